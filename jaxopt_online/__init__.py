@@ -1,0 +1,1 @@
+"""Sparse, regularised models in JAX."""
