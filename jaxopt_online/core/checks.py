@@ -1,0 +1,85 @@
+"""Checks of users' values. A traced value has no content to check, and passes."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_online.core.pytree import Number
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require(name: str, values: np.ndarray, valid: np.ndarray | np.bool_, expected: str) -> None:
+    """Raise a `ValueError` that names the first place where `valid` is false."""
+    if not valid.all():
+        place = np.unravel_index(np.argmin(valid), values.shape)
+        index = f"[{', '.join(map(str, place))}]" if place else ""
+        raise ValueError(f"{name} must be {expected}, but {name}{index} is {values[place]}")
+
+
+def real_array(name: str, value: Any) -> np.ndarray:
+    """`value` on the host, refused unless it holds real numbers."""
+    array = np.asarray(value)
+    if array.dtype == object and all(isinstance(item, numbers.Real) for item in array.flat):
+        return array.astype(np.float64)
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        found = repr(value) if array.ndim == 0 else f"values of type {array.dtype}"
+        raise ValueError(f"{name} must hold real numbers, not {found}")
+    return array
+
+
+def finite_array(name: str, value: Any, dtype: Any) -> np.ndarray:
+    """`value` on the host as `dtype`, refused unless every entry is finite there."""
+    array = real_array(name, value)
+    with np.errstate(over="ignore"):
+        converted = array.astype(dtype, copy=False)
+    require(name, array, np.isfinite(converted), f"finite in {converted.dtype}")
+    return converted
+
+
+def as_leaf(array: np.ndarray) -> Number:
+    """One type for every spelling of a number, so that `1` after `0.5` does not compile again."""
+    return float(array) if array.ndim == 0 else jnp.array(array, dtype=float)
+
+
+def magnitude(name: str, value: Any, *, positive: bool = False, scalar: bool = False) -> Number:
+    """A strength, radius or step size: finite, and not negative."""
+    if scalar and np.ndim(value) != 0:
+        raise ValueError(f"{name} must be one number, but has shape {np.shape(value)}")
+    if is_traced(value):
+        return jnp.asarray(value)
+    array = finite_array(name, value, np.float64)
+    require(name, array, array > 0 if positive else array >= 0, "positive" if positive else "zero or more")
+    return as_leaf(array)
+
+
+def count(name: str, value: Any, *, least: int = 1) -> int:
+    """A whole number that fits a 32-bit counter."""
+    if is_traced(value):
+        raise ValueError(f"{name} fixes a shape, so it cannot be traced: pass a Python integer")
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iu" or not least <= int(array) < 2**31:
+        raise ValueError(f"{name} must be a whole number from {least} to 2**31 - 1, not {value!r}")
+    return int(array)
+
+
+def period(name: str, value: Any) -> int | jax.Array:
+    """A count of rounds that fixes no shape, and so may be traced."""
+    return value if is_traced(value) else count(name, value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
+
+
+def finite_tree(name: str, tree: Any) -> None:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if not is_traced(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            finite_array(name + jax.tree_util.keystr(path), leaf, jnp.result_type(leaf))

@@ -1,0 +1,101 @@
+"""What a problem and a solver promise each other."""
+
+import abc
+import inspect
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+
+import jax
+
+from jaxopt_online.core.pytree import Params, Pytree
+
+State = TypeVar("State")
+
+
+class Assessment(NamedTuple):
+    """How good a point is."""
+
+    objective: jax.Array
+    gap: jax.Array
+    """A bound on `objective - optimum` if `certified`; otherwise a measure of stationarity."""
+    certified: jax.Array
+    nonzeros: jax.Array
+
+
+class Info(Protocol):
+    """Diagnostics of one step. Each family adds its own."""
+
+    @property
+    def passes(self) -> jax.Array:
+        """The work of the step, in passes over the data."""
+
+
+class Problem(Pytree, abc.ABC):
+    """What to minimise, with its data."""
+
+    @abc.abstractmethod
+    def objective(self, params: Params) -> jax.Array:
+        """The value to minimise."""
+
+    @abc.abstractmethod
+    def assess(self, params: Params) -> Assessment:
+        """The objective at `params`, and how far that is from the optimum."""
+
+    @abc.abstractmethod
+    def initial_params(self, params: Params | None = None) -> Params:
+        """The user's start, checked; or the default one."""
+
+    @abc.abstractmethod
+    def objective_at_zero(self, params: Params) -> jax.Array:
+        """The data term when all of `params` is zero: the yardstick for calling a run diverged."""
+
+    def cold_start(self) -> Params:
+        """Where `solve` starts when it may stop early: the optimum itself, if that is trivial."""
+        return self.initial_params()
+
+    def check_complete(self) -> None:
+        """Refuse data that will do as a chunk of a stream, but not as a whole training set."""
+
+
+class Solver(Pytree, abc.ABC, Generic[State]):
+    """A method of optimisation, as pure functions of a problem and a state."""
+
+    default_max_steps: ClassVar[int]
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, key: jax.Array | None = None, params: Params | None = None) -> State:
+        """The state before the first step. `params` is the start."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: State) -> tuple[State, Info]:
+        """The next state, and diagnostics."""
+
+    @abc.abstractmethod
+    def params(self, problem: Problem, state: State) -> Params:
+        """The model that `state` stands for."""
+
+    @abc.abstractmethod
+    def unmet_need(self, problem: Problem) -> str | None:
+        """What the method needs and `problem` lacks, or None if it fits."""
+
+    def assess(self, problem: Problem, state: State) -> Assessment:
+        """Override this where the state holds a better certificate than the model alone gives."""
+        return problem.assess(self.params(problem, state))
+
+    def check(self, problem: Problem) -> None:
+        """Refuse a problem that does not fit, naming the solvers that do."""
+        if not isinstance(problem, Problem):
+            raise ValueError(f"problem must be a LinearProblem or the like, not {type(problem).__name__}")
+        if need := self.unmet_need(problem):
+            fitting = ", ".join(sorted(_solvers_that_fit(Solver, problem))) or "none"
+            raise ValueError(f"{type(self).__name__} needs {need}. Solvers that fit this problem: {fitting}.")
+
+
+def _solvers_that_fit(base: type[Solver[Any]], problem: Problem) -> set[str]:
+    names = set()
+    for solver in base.__subclasses__():
+        names |= _solvers_that_fit(solver, problem)
+        # Ours all work with no arguments; a user's subclass need not.
+        built_in = solver.__module__.startswith("jaxopt_online.") and not inspect.isabstract(solver)
+        if built_in and solver().unmet_need(problem) is None:
+            names.add(solver.__name__)
+    return names

@@ -1,0 +1,76 @@
+"""What `solve` returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxopt_online.core.protocol import Solver
+from jaxopt_online.core.pytree import Params, Pytree
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. Under `jit` and `vmap` it is an integer array, which compares equal to a member."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    DIVERGED = 3
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and what to do about it."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "The gap is within the tolerance.",
+    Status.MAX_STEPS: (
+        "The steps ran out before the gap reached the tolerance. Take more of them; "
+        "if the features differ much in size, scale them first."
+    ),
+    Status.STALLED: "The gap is down to rounding error. Ask for a larger tolerance, or use float64.",
+    Status.DIVERGED: (
+        "The objective blew up, and this is the last finite iterate. "
+        "Use a smaller step size, or scale the features."
+    ),
+}
+
+
+class Trace(NamedTuple):
+    """One entry for each of `max_steps` steps. From `Result.steps` on, floats are NaN and counts are zero."""
+
+    objective: jax.Array
+    gap: jax.Array
+    passes: jax.Array
+    """Passes over the data so far, leaving out those that measure the objective and the gap."""
+    nonzeros: jax.Array
+    info: Any
+    """The solver's own diagnostics, such as `info.progressive_loss`."""
+
+
+class Result(Pytree):
+    """The end of a run.
+
+    Attributes:
+        params: The model, with all postponed updates applied.
+        objective: The objective at `params`.
+        gap: A proved bound on `objective - optimum` if `certified`; otherwise a measure of stationarity.
+        certified: Whether `gap` is such a bound.
+        status: Why the run ended.
+        steps: The steps that this call took.
+        solver: The solver that ran.
+        state: Its state, from which `solve(problem, result.solver, state=result.state)` goes on.
+        trace: The run, step by step.
+    """
+
+    params: Params
+    objective: jax.Array
+    gap: jax.Array
+    certified: jax.Array
+    status: Status | jax.Array
+    steps: jax.Array
+    solver: Solver[Any]
+    state: Any = dataclasses.field(repr=False)
+    trace: Trace = dataclasses.field(repr=False)

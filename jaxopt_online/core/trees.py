@@ -1,0 +1,30 @@
+"""Small operations on pytrees of arrays."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def all_finite(tree: Any) -> jax.Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def count_nonzero(tree: Any) -> jax.Array:
+    return sum((jnp.sum(leaf != 0, dtype=jnp.int32) for leaf in jax.tree.leaves(tree)), jnp.int32(0))
+
+
+def squared_norm(tree: Any) -> jax.Array:
+    return jnp.asarray(sum(jnp.sum(jnp.square(leaf)) for leaf in jax.tree.leaves(tree)))
+
+
+def per_row(values: Any, like: jax.Array) -> jax.Array:
+    """`values`, which follow the leading axes of `like`, in its type and ready to broadcast against it."""
+    values = jnp.asarray(values, like.dtype)
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

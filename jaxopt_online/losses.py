@@ -1,0 +1,254 @@
+"""Losses of a linear model, as functions of one row's label and margin `⟨a, w⟩ + c`.
+
+A loss of your own needs only its value; the derivative comes by autodiff:
+
+>>> import jax.numpy as jnp
+>>> class LogCosh(Loss):
+...     def value(self, label, margin):
+...         return jnp.log(jnp.cosh(margin - label))
+>>> print(round(float(LogCosh().derivative(0.0, 1.0)), 4))
+0.7616
+"""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import xlogy
+
+from jaxopt_online.core import checks
+from jaxopt_online.core.pytree import Number, Pytree, static
+
+__all__ = ["Hinge", "Huber", "Logistic", "Loss", "Multinomial", "Squared", "SquaredHinge"]
+
+
+class Loss(Pytree, abc.ABC):
+    """A convex function of the margin. Every method but `value` has a default."""
+
+    is_smooth: ClassVar[bool] = True
+    is_lipschitz: ClassVar[bool] = False
+    """Whether the derivative is bounded, so that one long step cannot start a blow-up."""
+    is_classifier: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        """The loss of one row."""
+
+    def derivative(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        """The slope in the margin; any subgradient at a kink."""
+        return jax.grad(self.value, argnums=1)(label, margin)
+
+    def curvature(self, label: jax.Array) -> Number:
+        """The second derivative that default step sizes allow for: its bound, where that is known."""
+        at_zero = jax.grad(self.derivative, argnums=1)(label, jnp.zeros_like(label))
+        return jnp.where(jnp.isfinite(at_zero), jnp.maximum(at_zero, 1), 1)
+
+    def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array | None:
+        """The convex conjugate at a slope in its domain. Without one, there is no duality gap."""
+        return None
+
+    @property
+    def margin_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def for_labels(self, labels: np.ndarray) -> Self:
+        """This loss, ready for `labels`; a `ValueError` if it cannot take them."""
+        return self
+
+    def best_constant(self, labels: jax.Array, shares: jax.Array) -> jax.Array:
+        """The one margin with the least mean loss over all rows, by bisection on the slope."""
+        limit = jnp.maximum(abs(labels).max(), 40)
+
+        def slope(margin: jax.Array) -> jax.Array:
+            return jnp.sum(shares * jax.vmap(self.derivative, (0, None))(labels, margin))
+
+        downhill = -jnp.sign(slope(jnp.zeros_like(limit)))
+
+        def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            near, far = ends
+            middle = (near + far) / 2
+            falling = slope(middle) * downhill < 0
+            return jnp.where(falling, middle, near), jnp.where(falling, far, middle)
+
+        # The near end lies short of a kink, where the slopes still make a tight dual point.
+        halvings = jnp.finfo(labels.dtype).nmant + 8
+        return jax.lax.fori_loop(0, halvings, halve, (jnp.zeros_like(limit), downhill * limit))[0]
+
+    def balance(self, labels: jax.Array, slopes: jax.Array, shares: jax.Array) -> jax.Array:
+        """Slopes near those given whose weighted mean is zero, as the dual of a free intercept demands.
+
+        Subtracting the mean would leave the conjugate's domain, so the heavier sign is scaled down.
+        """
+        up, down = jnp.sum(shares * jnp.maximum(slopes, 0)), jnp.sum(shares * jnp.maximum(-slopes, 0))
+        return slopes * jnp.where(slopes > 0, _at_most_one(down, up), _at_most_one(up, down))
+
+
+class FromFunction(Loss):
+    """What `LinearProblem` makes of a plain `function(label, margin)`."""
+
+    function: Callable[[jax.Array, jax.Array], jax.Array] = static()
+
+    def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        return self.function(label, margin)
+
+
+class _Binary(Loss):
+    is_classifier = True
+
+    def for_labels(self, labels: np.ndarray) -> Self:
+        checks.require("y", labels, abs(labels) == 1, f"-1 or +1 for the {type(self).__name__} loss")
+        return self
+
+
+class Logistic(_Binary):
+    """`log(1 + exp(-y·m))`, for labels ±1."""
+
+    is_lipschitz = True
+
+    def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        return jax.nn.softplus(-label * margin)
+
+    def derivative(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        return -label * jax.nn.sigmoid(-label * margin)
+
+    def curvature(self, label: jax.Array) -> Number:
+        return 0.25
+
+    def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
+        wrong = jnp.clip(-label * slope, 0, 1)
+        return xlogy(wrong, wrong) + xlogy(1 - wrong, 1 - wrong)
+
+
+class Hinge(_Binary):
+    """`max(0, 1 - y·m)`, for labels ±1."""
+
+    is_smooth = False
+    is_lipschitz = True
+
+    def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        return jax.nn.relu(1 - label * margin)
+
+    def derivative(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        return jnp.where(label * margin < 1, -label, 0.0)
+
+    def curvature(self, label: jax.Array) -> Number:
+        return 1.0  # The slope changes by one, over a margin of about one.
+
+    def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
+        return label * slope
+
+
+class SquaredHinge(_Binary):
+    """`max(0, 1 - y·m)²`, for labels ±1."""
+
+    def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        return jnp.square(jax.nn.relu(1 - label * margin))
+
+    def curvature(self, label: jax.Array) -> Number:
+        return 2.0
+
+    def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
+        return label * slope + jnp.square(slope) / 4
+
+
+class Squared(Loss):
+    """`½(m - y)²`."""
+
+    def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        return jnp.square(margin - label) / 2
+
+    def curvature(self, label: jax.Array) -> Number:
+        return 1.0
+
+    def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
+        return label * slope + jnp.square(slope) / 2
+
+
+class Huber(Loss):
+    """`½(m - y)²` within `delta` of the label, and linear beyond."""
+
+    delta: Number = 1.0
+    is_lipschitz = True
+
+    def __post_init__(self) -> None:
+        self._normalise(delta=checks.magnitude("delta", self.delta, positive=True, scalar=True))
+
+    def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        slope = self.derivative(label, margin)
+        return slope * (margin - label - slope / 2)
+
+    def derivative(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        delta = jnp.asarray(self.delta, jnp.result_type(margin, float))
+        return jnp.clip(margin - label, -delta, delta)
+
+    def curvature(self, label: jax.Array) -> Number:
+        return 1.0
+
+    def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
+        return label * slope + jnp.square(slope) / 2
+
+
+class Multinomial(Loss):
+    """Softmax cross-entropy, for labels `0 … n_classes - 1`. Weights have one column for each class.
+
+    `n_classes` defaults to the largest label plus one. Give it if the labels are traced, or if the first
+    chunk of a stream may lack a class.
+    """
+
+    n_classes: int | None = static(default=None)
+    is_lipschitz = True
+    is_classifier = True
+
+    def __post_init__(self) -> None:
+        if self.n_classes is not None:
+            self._normalise(n_classes=checks.count("n_classes", self.n_classes, least=2))
+
+    def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        return jax.nn.logsumexp(margin) - jnp.sum(_one_hot(label, margin) * margin)
+
+    def derivative(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        return jax.nn.softmax(margin) - _one_hot(label, margin)
+
+    def curvature(self, label: jax.Array) -> Number:
+        return 0.5
+
+    def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
+        chances = jnp.clip(slope + _one_hot(label, slope), 0, 1)
+        return jnp.sum(xlogy(chances, chances))
+
+    @property
+    def margin_shape(self) -> tuple[int, ...]:
+        if self.n_classes is None:
+            raise ValueError("the classes of traced labels cannot be counted: give Multinomial(n_classes)")
+        return (self.n_classes,)
+
+    def for_labels(self, labels: np.ndarray) -> Self:
+        limit = self.n_classes or 2**24  # float32 holds whole numbers exactly up to here.
+        valid = (labels >= 0) & (labels < limit) & (labels == np.floor(labels))
+        last = self.n_classes - 1 if self.n_classes else "the number of classes less one"
+        checks.require("y", labels, valid, f"a whole number from 0 to {last} for the Multinomial loss")
+        return self if self.n_classes else self.replace(n_classes=max(int(labels.max()) + 1, 2))
+
+    def best_constant(self, labels: jax.Array, shares: jax.Array) -> jax.Array:
+        truth = jax.vmap(_one_hot, (0, None))(labels, jnp.zeros(self.margin_shape, labels.dtype))
+        return jnp.log(jnp.maximum(shares @ truth, jnp.finfo(labels.dtype).tiny))
+
+    def balance(self, labels: jax.Array, slopes: jax.Array, shares: jax.Array) -> jax.Array:
+        """Each row gives up chance on the classes predicted too often, to those predicted too seldom."""
+        truth = jax.vmap(_one_hot)(labels, slopes)
+        chances = slopes + truth
+        seen, predicted = (jnp.sum(shares[:, None] * each, axis=0, keepdims=True) for each in (truth, chances))
+        surplus = chances * (1 - _at_most_one(seen, predicted))
+        shortfall = jnp.maximum(seen - predicted, 0)
+        return slopes - surplus + surplus.sum(axis=1, keepdims=True) * _at_most_one(shortfall, shortfall.sum(), 0)
+
+
+def _one_hot(label: jax.Array, like: jax.Array) -> jax.Array:
+    return (jnp.arange(like.shape[-1], dtype=like.dtype) == label).astype(like.dtype)
+
+
+def _at_most_one(part: jax.Array, whole: jax.Array, if_empty: float = 1) -> jax.Array:
+    return jnp.where(whole > 0, jnp.minimum(part / jnp.where(whole > 0, whole, 1), 1), if_empty)

@@ -1,0 +1,180 @@
+"""The interface of penalties, and their limitation to some leaves of a pytree."""
+
+import abc
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core.pytree import Number, Params, Pytree, static
+
+
+class Coupling(enum.Enum):
+    """Which weights a prox must see together."""
+
+    NONE = enum.auto()
+    GROUPS = enum.auto()
+    ALL = enum.auto()
+
+
+class Dual(NamedTuple):
+    """A penalty's share of the duality gap, at a point `v`."""
+
+    scale: jax.Array
+    """The largest factor, up to one, that brings `v` into the conjugate's domain."""
+    conjugate: jax.Array
+    """The conjugate at `scale · v`."""
+    exists: jax.Array
+    """False if some weight is neither penalised nor bounded, so that the gap could never close."""
+
+
+class Penalty(Pytree, abc.ABC):
+    """A convex function `R` with a prox. One of your own needs only `value` and `prox`."""
+
+    @abc.abstractmethod
+    def value(self, params: Params) -> jax.Array:
+        """`R(params)`; infinite outside a constraint."""
+
+    @abc.abstractmethod
+    def prox(self, params: Params, step: Number) -> Params:
+        """`argmin_w ½‖w - params‖² + step·R(w)`."""
+
+    def subgradient(self, params: Params) -> Params:
+        """A subgradient, leaving constraints aside."""
+        return jax.grad(self.value)(params)
+
+    def project(self, params: Params) -> Params:
+        """The nearest point at which `R` is finite."""
+        return self.prox(params, 0.0) if self.constrains else params
+
+    def dual(self, point: jax.Array) -> Dual | None:
+        """None where the conjugate is not known."""
+        return None
+
+    def check(self, params: Params) -> None:
+        """Refuse weights whose shapes do not suit this penalty's own arrays."""
+
+    def on(self, mask: Any) -> "Penalty":
+        """This penalty on some leaves of a pytree, leaving the others free.
+
+        `mask` is a pytree of booleans, or a prefix of one, or a function from the params to such a tree.
+
+        >>> from jaxopt_online.penalties import L1
+        >>> print(L1(1.0).on({"kernel": True, "bias": False}).value({"kernel": 2.0, "bias": 5.0}))
+        2.0
+        """
+        leaves, structure = jax.tree.flatten(mask)
+        return Masked(self, mask if callable(mask) else _FixedMask(structure, tuple(map(bool, leaves))))
+
+    @property
+    def coupling(self) -> Coupling:
+        """With `NONE`, the prox also takes a step for each weight, and array fields follow the features."""
+        return Coupling.ALL
+
+    @property
+    def constrains(self) -> bool:
+        """Whether `R` is infinite anywhere."""
+        return False
+
+    # What lazy solvers need: many postponed prox steps, applied as one.
+
+    @property
+    def can_catch_up(self) -> bool:
+        """Whether `elapsed` and `catch_up` hold. Their defaults do for a norm whose prox steps add up."""
+        return False
+
+    def elapsed(self, step: jax.Array) -> jax.Array:
+        """How far one prox of size `step` moves this penalty's clock."""
+        return step
+
+    def catch_up(self, params: Params, elapsed: Any) -> Params:
+        """All the prox steps whose `elapsed` times sum to this one, from a point where `R` is finite."""
+        return self.prox(params, elapsed)
+
+    @property
+    def has_linear_clock(self) -> bool:
+        """Whether `elapsed(step)` is `step`."""
+        return True
+
+    def spread(self, touched: Params) -> Params:
+        """The weights that must be brought up to date along with those `touched`."""
+        if self.coupling is Coupling.NONE:
+            return touched
+        anywhere = jnp.stack([leaf.any() for leaf in jax.tree.leaves(touched)]).any()
+        return jax.tree.map(lambda leaf: leaf | anywhere, touched)
+
+
+class Wrapper(Penalty):
+    """A penalty that has the traits of the one inside it."""
+
+    inner: Penalty
+
+    @property
+    def coupling(self) -> Coupling:
+        return self.inner.coupling
+
+    @property
+    def constrains(self) -> bool:
+        return self.inner.constrains
+
+    @property
+    def can_catch_up(self) -> bool:
+        return self.inner.can_catch_up
+
+    @property
+    def has_linear_clock(self) -> bool:
+        return self.inner.has_linear_clock
+
+    def elapsed(self, step: jax.Array) -> jax.Array:
+        return self.inner.elapsed(step)
+
+
+class _FixedMask(NamedTuple):
+    """A tree of booleans in a form that can be hashed."""
+
+    structure: Any
+    leaves: tuple[bool, ...]
+
+    def __call__(self, params: Params) -> Any:
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+
+class Masked(Wrapper):
+    """The result of `Penalty.on`."""
+
+    mask: Callable[[Params], Any] = static()
+
+    def value(self, params: Params) -> jax.Array:
+        return self.inner.value(self._chosen(params, params))
+
+    def prox(self, params: Params, step: Any) -> Params:
+        return self._merge(self.inner.prox(self._chosen(params, params), self._chosen(params, step)), params)
+
+    def catch_up(self, params: Params, elapsed: Any) -> Params:
+        return self._merge(self.inner.catch_up(self._chosen(params, params), self._chosen(params, elapsed)), params)
+
+    def subgradient(self, params: Params) -> Params:
+        return self._merge(self.inner.subgradient(self._chosen(params, params)), jax.tree.map(jnp.zeros_like, params))
+
+    def spread(self, touched: Params) -> Params:
+        return self._merge(self.inner.spread(self._chosen(touched, touched)), touched)
+
+    def check(self, params: Params) -> None:
+        try:
+            chosen = self._chosen(params, params)
+        except ValueError as error:
+            raise ValueError(f"the penalty's mask does not match the params: {error}") from None
+        if not jax.tree.leaves(chosen):
+            raise ValueError("the penalty's mask chooses no leaf of the params")
+        self.inner.check(chosen)
+
+    def _chosen(self, params: Params, tree: Any) -> Any:
+        """The masked leaves of `tree`, unless it is one number for all of `params`."""
+        if jax.tree.structure(tree) != jax.tree.structure(params):
+            return tree
+        return jax.tree.map(lambda chosen, part: part if chosen else None, self.mask(params), tree)
+
+    def _merge(self, chosen: Params, rest: Params) -> Params:
+        return jax.tree.map(lambda wanted, new, old: new if wanted else old, self.mask(rest), chosen, rest)

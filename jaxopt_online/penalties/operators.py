@@ -1,0 +1,55 @@
+"""Array operations that several penalties and sets share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.core.trees import per_row
+from jaxopt_online.penalties.base import Dual
+
+
+def soft_threshold(weights: jax.Array, threshold: jax.Array) -> jax.Array:
+    # Selects compile to bare min and max instructions; `clip` adds a NaN test that the subtraction makes needless.
+    capped = jnp.where(weights < threshold, weights, threshold)
+    return weights - jnp.where(capped > -threshold, capped, -threshold)
+
+
+def ratio(top: Any, bottom: jax.Array) -> jax.Array:
+    """`top / bottom`, and zero where `bottom` is."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+
+
+def root(squares: jax.Array) -> jax.Array:
+    """A square root whose gradient at zero is zero, so that a norm has a subgradient there."""
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def shrink_norm(weights: jax.Array, norm: jax.Array, threshold: Any) -> jax.Array:
+    """`weights`, whose norm is `norm`, made shorter by `threshold`."""
+    return weights * ratio(jnp.maximum(norm - threshold, 0), norm)
+
+
+def simplex_level(vector: jax.Array, total: Number) -> jax.Array:
+    """The `t` at which `max(vector - t, 0)` sums to `total` (Held, Wolfe and Crowder 1974)."""
+    sums = jnp.cumsum(jnp.sort(vector, descending=True))
+    return jnp.max((sums - per_row(total, sums)) / jnp.arange(1, vector.size + 1, dtype=vector.dtype))
+
+
+def norm_dual(dual_norms: jax.Array, strength: Number) -> Dual:
+    """The conjugate of a weighted sum of norms is zero wherever each dual norm is within its strength."""
+    strength = per_row(strength, dual_norms)
+    scale = jnp.min(jnp.where(dual_norms > strength, ratio(strength, dual_norms), 1))
+    return Dual(scale, jnp.zeros_like(scale), jnp.all(strength > 0))
+
+
+def check_per_feature(name: str, values: Number, params: Params) -> None:
+    """Refuse an array that does not follow the leading axes of every leaf."""
+    shape = jnp.shape(values)
+    for leaf in jax.tree.leaves(params):
+        if shape != jnp.shape(leaf)[: len(shape)]:
+            raise ValueError(
+                f"{name} must be one number or one for each feature, "
+                f"but has shape {shape} where the weights have {jnp.shape(leaf)}"
+            )

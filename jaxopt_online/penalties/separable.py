@@ -1,0 +1,142 @@
+"""The elastic net and its special cases, which act on each weight alone."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core import checks
+from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.core.trees import per_row
+from jaxopt_online.penalties.base import Coupling, Dual, Penalty
+from jaxopt_online.penalties.lifting import on_each_leaf, summed_over_leaves
+from jaxopt_online.penalties.operators import check_per_feature, ratio, soft_threshold
+
+
+class Net(Penalty):
+    """`Σ l1·|w| + (l2/2)·w²`. A term that a subclass lacks is None, and costs nothing at run time."""
+
+    @property
+    @abc.abstractmethod
+    def strengths(self) -> tuple[Number | None, Number | None]:
+        """`l1` and `l2`."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            self._normalise(**{field.name: checks.magnitude(field.name, getattr(self, field.name))})
+
+    def check(self, params: Params) -> None:
+        for field in dataclasses.fields(self):
+            check_per_feature(field.name, getattr(self, field.name), params)
+
+    @summed_over_leaves
+    def value(self, weights: jax.Array) -> jax.Array:
+        l1, l2 = self._both(weights)
+        return jnp.sum(abs(weights) * (l1 + l2 * abs(weights) / 2))
+
+    @on_each_leaf
+    def subgradient(self, weights: jax.Array) -> jax.Array:
+        l1, l2 = self._both(weights)
+        return l1 * jnp.sign(weights) + l2 * weights
+
+    @on_each_leaf
+    def prox(self, weights: jax.Array, step: Number) -> jax.Array:
+        l1, l2 = self.strengths
+        if l1 is not None:
+            weights = soft_threshold(weights, step * per_row(l1, weights))
+        return weights if l2 is None else weights / (1 + step * per_row(l2, weights))
+
+    def elapsed(self, step: jax.Array) -> jax.Array:
+        """`log(1 + l2·step) / l2`: sums of logarithms, since the product of the factors overflows."""
+        _, l2 = self.strengths
+        if l2 is None:
+            return step
+        rate = per_row(l2, step)
+        return jnp.where(_is_negligible(rate * step), step, ratio(jnp.log1p(rate * step), rate))
+
+    @on_each_leaf
+    def catch_up(self, weights: jax.Array, elapsed: Any) -> jax.Array:
+        l1, l2 = self.strengths
+        if l2 is None:
+            return self.prox(weights, elapsed)
+        rate = per_row(l2, weights)
+        lost = -jnp.expm1(-rate * elapsed)
+        weights = weights - lost * weights
+        if l1 is None:
+            return weights
+        discounted = jnp.where(_is_negligible(lost), elapsed, lost * ratio(1, rate))
+        return soft_threshold(weights, per_row(l1, weights) * discounted)
+
+    def dual(self, point: jax.Array, lower: Number = -jnp.inf, upper: Number = jnp.inf) -> Dual:
+        """With bounds, the dual of this penalty restricted to that box."""
+        l1, l2 = self._both(point)
+        lower, upper = per_row(lower, point), per_row(upper, point)
+        held = (l2 > 0) | jnp.isfinite(jnp.where(point > 0, upper, lower))
+        scale = jnp.min(jnp.where(held | (abs(point) <= l1), 1, ratio(l1, abs(point))))
+        pull = jnp.where(held, soft_threshold(scale * point, l1), 0)
+        unbounded = jnp.where(l2 > 0, ratio(pull, l2), jnp.where(pull == 0, 0, pull * jnp.inf))
+        best = jnp.clip(unbounded, lower, upper)
+        exists = jnp.all((l1 > 0) | (l2 > 0) | (jnp.isfinite(lower) & jnp.isfinite(upper)))
+        return Dual(scale, jnp.sum(scale * point * best) - self.value(best), exists)
+
+    @property
+    def coupling(self) -> Coupling:
+        return Coupling.NONE
+
+    @property
+    def can_catch_up(self) -> bool:
+        # Each L2 strength would need a clock of its own.
+        return self.strengths[1] is None or jnp.ndim(self.strengths[1]) == 0
+
+    @property
+    def has_linear_clock(self) -> bool:
+        return self.strengths[1] is None
+
+    def _both(self, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        l1, l2 = (per_row(0 if strength is None else strength, weights) for strength in self.strengths)
+        return l1, l2
+
+
+def _is_negligible(decay: jax.Array) -> jax.Array:
+    return decay < jnp.finfo(decay.dtype).eps
+
+
+class Zero(Net):
+    """No penalty."""
+
+    @property
+    def strengths(self) -> tuple[None, None]:
+        return None, None
+
+
+class L1(Net):
+    """`strength·‖w‖₁`, the lasso. `strength` is a number, or an array with one for each feature."""
+
+    strength: Number
+
+    @property
+    def strengths(self) -> tuple[Number, None]:
+        return self.strength, None
+
+
+class L2(Net):
+    """`(strength/2)·‖w‖²`, the ridge. `strength` is a number, or an array with one for each feature."""
+
+    strength: Number
+
+    @property
+    def strengths(self) -> tuple[None, Number]:
+        return None, self.strength
+
+
+class ElasticNet(Net):
+    """`l1·‖w‖₁ + (l2/2)·‖w‖²`. Each is a number, or an array with one for each feature."""
+
+    l1: Number
+    l2: Number
+
+    @property
+    def strengths(self) -> tuple[Number, Number]:
+        return self.l1, self.l2

@@ -1,0 +1,115 @@
+"""From any matrix to `Rows`. Indices and values are checked here, once: JAX would clamp a bad index silently."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxopt_online.core import checks
+from jaxopt_online.sparse import bcoo
+from jaxopt_online.sparse.interface import CSR
+from jaxopt_online.sparse.rows import DenseRows, Rows, SparseRows
+
+_LIMIT = 2**31
+
+
+def as_rows(X: Any) -> Rows:
+    """A checked copy of a SciPy sparse, BCOO, BCSR or dense matrix. Repeated entries are summed."""
+    if isinstance(X, Rows):
+        return X
+    is_sparse = scipy.sparse.issparse(X) or bcoo.is_jax_sparse(X)
+    if not is_sparse and not isinstance(X, jax.Array):
+        X = checks.real_array("X", X)
+    if len(X.shape) != 2 or 0 in X.shape:
+        raise ValueError(f"X must be a matrix with at least one row and one column, but has shape {X.shape}")
+    if max(X.shape) >= _LIMIT:
+        raise ValueError(f"X must have fewer than 2**31 rows and columns, but has shape {X.shape}")
+    checks.real_array("X", np.empty(0, X.dtype))
+    dtype = _working_type(X.dtype)
+    if not is_sparse:
+        return DenseRows(checks.finite_leaf("X", X, dtype))
+    if scipy.sparse.issparse(X):
+        return SparseRows(_from_scipy(X, dtype))
+    rows, columns, values = bcoo.coordinates(X)
+    if checks.is_traced((rows, columns, values)):
+        return SparseRows(_from_traced(rows, columns, values.astype(dtype), X.shape))
+    return SparseRows(_from_padded(np.asarray(rows), np.asarray(columns), np.asarray(values), X.shape, dtype))
+
+
+def _working_type(dtype: Any) -> np.dtype[Any]:
+    is_narrow = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
+    return np.dtype(np.float32 if is_narrow else jnp.result_type(float))
+
+
+def _from_padded(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: Any, dtype: Any) -> CSR:
+    # As in JAX, a negative index counts from the end, and one past the end is padding.
+    rows, columns = (
+        np.where(index < 0, index + size, index)
+        for index, size in zip((rows.astype(np.int64), columns.astype(np.int64)), shape, strict=True)
+    )
+    stored = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
+    matrix = scipy.sparse.coo_array((values[stored].astype(dtype), (rows[stored], columns[stored])), shape=shape)
+    return _from_scipy(matrix, dtype)
+
+
+def _from_scipy(X: Any, dtype: Any) -> CSR:
+    with np.errstate(over="ignore"):
+        matrix = _without_repeats(X, dtype)
+    if matrix.nnz >= _LIMIT:
+        raise ValueError(f"X must have fewer than 2**31 non-zeros, not {matrix.nnz:,}: learn from it in chunks")
+    if not (finite := np.isfinite(matrix.data)).all():
+        place = int(finite.argmin())
+        row = matrix.indptr.searchsorted(place, side="right") - 1
+        found = f"X[{row}, {matrix.indices[place]}] is {matrix.data[place]}"
+        raise ValueError(f"X must be finite in {dtype}, but {found}")
+    if not matrix.data.all():
+        matrix = matrix.copy()
+        matrix.eliminate_zeros()
+    # A loop over no entries still has to compile a read of one.
+    columns, values = (matrix.indices, matrix.data) if matrix.nnz else (np.zeros(1, int), np.zeros(1, dtype))
+    starts, columns = (each.astype(np.int32, copy=False).view(np.uint32) for each in (matrix.indptr, columns))
+    return CSR(*map(checks.device_copy, (starts, columns, values)), n_features=matrix.shape[1])
+
+
+def _without_repeats(X: Any, dtype: Any) -> Any:
+    """`X` as sorted CSR. It is rebuilt from its arrays, since SciPy sorts and sums a matrix in place."""
+    try:
+        if X.format in ("csr", "csc"):
+            build = scipy.sparse.csr_array if X.format == "csr" else scipy.sparse.csc_array
+            matrix = build((X.data.astype(dtype, copy=False), X.indices, X.indptr), shape=X.shape)
+            matrix.check_format(full_check=True)
+        else:
+            entries = X.tocoo()
+            matrix = scipy.sparse.coo_array((entries.data.astype(dtype, copy=False), entries.coords), shape=X.shape)
+    except ValueError as error:
+        raise ValueError(f"X is not a valid sparse matrix: {error}") from None
+    matrix = matrix.tocsr()
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def _from_traced(rows: jax.Array, columns: jax.Array, values: jax.Array, shape: Any) -> CSR:
+    """The same cleaning as for a SciPy matrix, in shapes that do not depend on the contents."""
+    n_rows, n_features = shape
+    rows, columns, values = (jnp.pad(each, (0, 1)) for each in (rows, columns, values))
+    rows, columns = (
+        jnp.where(index < 0, index + size, index).astype(jnp.uint32)
+        for index, size in zip((rows.astype(int), columns.astype(int)), shape, strict=True)
+    )
+
+    def sort_padding_last(keep: jax.Array, *entries: jax.Array) -> tuple[jax.Array, ...]:
+        fillers = (n_rows, 0, 0)
+        kept = [jnp.where(keep, each, filler) for each, filler in zip(entries, fillers, strict=True)]
+        return tuple(jax.lax.sort(kept, num_keys=2))
+
+    rows, columns, values = sort_padding_last((rows < n_rows) & (columns < n_features), rows, columns, values)
+    is_first = jnp.pad((rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1]), (1, 0), constant_values=True)
+    runs = jnp.cumsum(is_first) - 1
+    sums = jax.ops.segment_sum(values, runs, values.size, indices_are_sorted=True)[runs]
+    rows, columns, values = sort_padding_last(is_first & (sums != 0), rows, columns, sums)
+    starts = jnp.searchsorted(rows, jnp.arange(n_rows + 1, dtype=jnp.uint32))
+    return CSR(starts.astype(jnp.uint32), columns, values, n_features)

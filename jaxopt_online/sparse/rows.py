@@ -1,0 +1,120 @@
+"""A data matrix, sparse or dense, behind one set of operations."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_online.core.pytree import Pytree
+from jaxopt_online.core.trees import per_row
+from jaxopt_online.sparse import array_form
+from jaxopt_online.sparse.forms import in_best_form
+from jaxopt_online.sparse.interface import CSR, Form
+from jaxopt_online.sparse.loops import read, take
+
+
+class Rows(Pytree, abc.ABC):
+    """Weights have shape `(d,)` or `(d, k)`, and coefficients `(rows,)` or `(rows, k)` to match."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abc.abstractmethod
+    def values(self) -> jax.Array:
+        """Every non-zero, perhaps among zeros."""
+
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
+    @abc.abstractmethod
+    def matvec(self, weights: jax.Array) -> jax.Array:
+        """`X @ weights`."""
+
+    @abc.abstractmethod
+    def rmatvec(self, coefficients: jax.Array) -> jax.Array:
+        """`X.T @ coefficients`."""
+
+    @abc.abstractmethod
+    def products(self, form: Form, batch: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`X[batch] @ weights`, and the squared norm of each of those rows."""
+
+    @abc.abstractmethod
+    def combination(self, form: Form, batch: jax.Array, coefficients: jax.Array) -> jax.Array:
+        """`X[batch].T @ coefficients`."""
+
+    def take(self, form: Form, batch: jax.Array) -> jax.Array:
+        """`X[batch]`, dense."""
+        return self.combination(form, batch, jnp.eye(batch.size, dtype=self.dtype)).T
+
+
+class SparseRows(Rows):
+    csr: CSR
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.csr.shape
+
+    @property
+    def values(self) -> jax.Array:
+        return self.csr.values
+
+    def matvec(self, weights: jax.Array) -> jax.Array:
+        return _matvec(self.csr, weights)
+
+    def rmatvec(self, coefficients: jax.Array) -> jax.Array:
+        return in_best_form(lambda form: form.rmatvec(self.csr, coefficients))
+
+    def products(self, form: Form, batch: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return form.row_sums(self.csr, batch, lambda column, value: (value * read(weights, column), value * value))
+
+    def combination(self, form: Form, batch: jax.Array, coefficients: jax.Array) -> jax.Array:
+        zeros = jnp.zeros((self.shape[1], 1, *coefficients.shape[1:]), self.dtype)
+        return form.accumulate(self.csr, batch, coefficients, zeros)[:, 0]
+
+
+@jax.custom_jvp
+def _matvec(csr: CSR, weights: jax.Array) -> jax.Array:
+    return in_best_form(lambda form: form.matvec(csr, weights))
+
+
+@_matvec.defjvp
+def _matvec_jvp(primals: tuple[CSR, jax.Array], tangents: tuple[CSR, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    # Reverse mode cannot go through loops of unknown length, and the array form has none.
+    return jax.jvp(array_form.matvec, primals, tangents)
+
+
+class DenseRows(Rows):
+    matrix: jax.Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    @property
+    def values(self) -> jax.Array:
+        return self.matrix
+
+    def matvec(self, weights: jax.Array) -> jax.Array:
+        if len(self.matrix) == 1:  # A matrix product would keep a round from being one native function.
+            return jnp.sum(per_row(self.matrix[0], weights) * weights, axis=0, keepdims=True)
+        return jnp.matmul(self.matrix, weights, precision=lax.Precision.HIGHEST)
+
+    def rmatvec(self, coefficients: jax.Array) -> jax.Array:
+        if len(self.matrix) == 1:
+            return jnp.expand_dims(self.matrix[0], range(1, coefficients.ndim)) * coefficients
+        return jnp.tensordot(self.matrix, coefficients, (0, 0), precision=lax.Precision.HIGHEST)
+
+    def products(self, form: Form, batch: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        taken = self.take(form, batch)
+        return DenseRows(taken).matvec(weights), jnp.square(taken).sum(axis=1)
+
+    def combination(self, form: Form, batch: jax.Array, coefficients: jax.Array) -> jax.Array:
+        return DenseRows(self.take(form, batch)).rmatvec(coefficients)
+
+    def take(self, form: Form, batch: jax.Array) -> jax.Array:
+        return take(self.matrix, batch)
