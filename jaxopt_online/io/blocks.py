@@ -1,0 +1,165 @@
+"""Parse LIBSVM text into rows, one block of lines at a time and in memory bounded by the block."""
+
+import codecs
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopt_online.io import limits
+from jaxopt_online.io.diagnosis import explain, is_word
+from jaxopt_online.io.errors import FileFormatError, quote, refusal
+from jaxopt_online.io.numerals import Scanner
+from jaxopt_online.io.source import Lines
+
+_TOKENS_AT_ONCE = 2**14  # so that the scanner's temporaries stay in the cache
+
+_COMMENT = re.compile(rb"#(?<![^\s0-9.]#).*")  # a '#' that is stuck to a word, as in C#, belongs to it
+_QUERY_ID = re.compile(rb" qid:[\w.+-]+(?=\s)")
+_COUNTS = re.compile(rb"\s*+([0-9]++(?: ++[0-9]++){1,2}) *+(?=\n\s*+\S++ ++[0-9]++:)")
+
+
+class Block(NamedTuple):
+    """Rows in CSR form with the file's own indices, ascending in each row. Stored zeros are still there."""
+
+    lines: Lines
+    scanner: Scanner
+    label_starts: np.ndarray
+    labels: np.ndarray  # NaN where the label is a word
+    words: list[bytes]  # those labels
+    indptr: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+    entry_starts: np.ndarray
+
+    def refuse(self, start: int, cause: str) -> FileFormatError:
+        """The error for the token at `start`."""
+        return refusal(self.lines.name, self.lines.line_at(start), self.scanner.token(start), cause)
+
+
+def parse_blocks(texts: Iterable[Lines], dtype: np.dtype, notices: dict[str, str]) -> Iterator[Block]:
+    """Yields the blocks that hold rows. The first thing of each kind worth a warning goes in `notices`."""
+    at_start = True
+    for lines in texts:
+        lines = lines._replace(text=_without_extras(lines.text))
+        if at_start and (counts := _COUNTS.match(lines.text)):
+            place = f"{lines.name}, line {lines.line_at(counts.start(1))}"
+            notices["counts"] = f"{place}: skipped {quote(counts[1])}, which looks like a line of counts"
+            lines = lines._replace(text=lines.text[: counts.start(1)] + lines.text[counts.end(1) :])
+        if lines.text and not lines.text.isspace():
+            yield _narrowed(_in_order(_parse(lines, at_start), notices), dtype)
+            at_start = False
+
+
+def _without_extras(text: bytes) -> bytes:
+    """Leaves labels, pairs, spaces and line feeds. Every line keeps its number."""
+    if not text.isascii():  # files that were joined have a byte-order mark each
+        text = text.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+    for blank in (b"\t", b"\v", b"\f"):
+        if blank in text:
+            text = text.replace(blank, b" ")
+    if b"#" in text:
+        text = _COMMENT.sub(b"", text)
+    if b"q" in text:
+        text = _QUERY_ID.sub(b"", text)
+    return text
+
+
+def _parse(lines: Lines, at_start: bool) -> Block:
+    scanner = Scanner(lines.text)
+    blank = scanner.bytes <= ord(" ")
+    is_start = ~blank
+    is_start[1:] &= blank[:-1]
+    starts = np.flatnonzero(is_start)
+
+    line_ends = np.flatnonzero(scanner.bytes < ord(" "))
+    if (controls := line_ends[scanner.bytes.take(line_ends) != ord("\n")]).size:
+        raise _diagnose(lines, scanner, int(controls[0]), is_first_block=at_start)
+
+    is_label = np.zeros(len(starts) + 1, bool)
+    is_label[0] = is_label[-1] = True
+    is_label[starts.searchsorted(line_ends)] = True
+    row_bounds = np.flatnonzero(is_label)
+    label_starts, entry_starts = starts[row_bounds[:-1]], starts[~is_label[:-1]]
+    del blank, is_start, starts
+
+    labels = scanner.floats(label_starts)
+    word_starts = label_starts[np.isnan(labels)].tolist()
+    words = [scanner.token(start) for start in word_starts]
+    faults = label_starts[np.isinf(labels)][:1].tolist()
+    if not_words := {word for word in set(words) if not is_word(word)}:
+        faults.append(next(at for at, word in zip(word_starts, words, strict=True) if word in not_words))
+
+    indices, values = np.empty(len(entry_starts), np.int32), np.empty(len(entry_starts))
+    for first in range(0, len(entry_starts), _TOKENS_AT_ONCE):
+        part = slice(first, first + _TOKENS_AT_ONCE)
+        indices[part], values[part], valid = _pairs(scanner, entry_starts[part])
+        if not valid.all():
+            faults.append(int(entry_starts[first + valid.argmin()]))
+            break
+    if faults:
+        raise _diagnose(lines, scanner, min(faults), is_first_block=at_start)
+    indptr = row_bounds - np.arange(len(row_bounds))
+    return Block(lines, scanner, label_starts, labels, words, indptr, indices, values, entry_starts)
+
+
+def _pairs(scanner: Scanner, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    indices, ends = scanner.integers(starts)
+    if not (has_digits := ends > starts).all():
+        starts = starts + (scanner.bytes.take(starts) == ord("+"))
+        indices, ends = scanner.integers(starts)
+        has_digits = ends > starts
+    has_colon = scanner.bytes.take(ends) == ord(":")
+    values = scanner.floats(ends + 1)
+    return indices, values, has_digits & has_colon & (indices <= limits.MAX_INDEX) & np.isfinite(values)
+
+
+def _diagnose(lines: Lines, scanner: Scanner, offset: int, *, is_first_block: bool) -> FileFormatError:
+    text = lines.text
+    line_start = text.rfind(b"\n", 0, offset) + 1
+    start = max(line_start, text.rfind(b" ", line_start, offset) + 1)
+    token = scanner.token(start)
+    cause = explain(
+        token[:4096],
+        text[line_start : line_start + 4096].partition(b"\n")[0],
+        is_label=not text[line_start:start].strip(),
+        is_first_row=is_first_block and not text[:line_start].strip(),
+    )
+    return refusal(lines.name, lines.line_at(start), token, cause)
+
+
+def _in_order(block: Block, notices: dict[str, str]) -> Block:
+    """Sorts each row by index, and sums the entries that share one."""
+    ascending = np.ones(len(block.indices) + 1, bool)
+    ascending[1:-1] = block.indices[1:] > block.indices[:-1]
+    ascending[block.indptr] = True
+    if ascending.all():
+        return block
+
+    row_keys = np.arange(len(block.indptr), dtype=np.int64) << 32
+    keys = np.repeat(row_keys[:-1], np.diff(block.indptr)) | block.indices
+    order = keys.argsort(kind="stable")
+    keys, values, indptr = keys[order], block.values[order], block.indptr
+    is_new = np.concatenate([[True], keys[1:] != keys[:-1]])
+    if not is_new.all():
+        repeat = block.refuse(
+            block.entry_starts[order[~is_new].min()],
+            "this index is already in its row; repeated entries were summed, here and on any later line",
+        )
+        notices.setdefault("repeats", str(repeat))
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = np.add.reduceat(values, np.flatnonzero(is_new))
+        order, indptr = order[is_new], keys[is_new].searchsorted(row_keys)
+    return block._replace(
+        indptr=indptr, indices=block.indices[order], values=values, entry_starts=block.entry_starts[order]
+    )
+
+
+def _narrowed(block: Block, dtype: np.dtype) -> Block:
+    with np.errstate(over="ignore", under="ignore"):
+        values = block.values.astype(dtype, copy=False)
+    if not (finite := np.isfinite(values)).all():
+        cause = f"the value, with any others at its index, overflows {dtype.name}; scale the feature down"
+        raise block.refuse(block.entry_starts[~finite].min(), cause)
+    return block._replace(values=values)

@@ -1,0 +1,151 @@
+"""A trained linear model with all that is needed to predict from a file, in NumPy and SciPy alone."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.sparse import csr_array, issparse
+
+from jaxopt_online.io.labels import class_values, spell
+from jaxopt_online.io.layout import FileLayout
+from jaxopt_online.io.scaling import row_ranges, scale_rows_to_unit_length
+
+if TYPE_CHECKING:
+    from jaxopt_online.problems import LinearModel
+
+BINARY_LOSSES = ("logistic", "hinge", "squared-hinge")
+REGRESSION_LOSSES = ("squared", "huber")
+LOSSES = (*BINARY_LOSSES, *REGRESSION_LOSSES, "multinomial")
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Weights, and how to read and answer the rows that they apply to.
+
+    Attributes:
+        weights: Of shape (d,), or (d, k) for k classes.
+        intercept: Of shape () or (k,).
+        loss: "logistic", "hinge", "squared-hinge", "squared", "huber", "multinomial", or None if unknown.
+        labels: Class names in class order; for a binary model, the -1 class and then the +1 class. None
+            for regression. A classifier without them predicts ±1 or 0 … k−1.
+        zero_based: Whether the training file counted its features from 0.
+        unit_rows: Whether rows are scaled to length 1 before scoring. Features that the model has no
+            column for are dropped first, and do not count toward the length.
+    """
+
+    weights: np.ndarray
+    intercept: np.ndarray
+    _: KW_ONLY
+    loss: str | None = None
+    labels: tuple[str, ...] | None = None
+    zero_based: bool = False
+    unit_rows: bool = False
+
+    def __post_init__(self) -> None:
+        weights, intercept = (
+            _finite_floats(self.weights, "weights"),
+            _finite_floats(self.intercept, "intercept"),
+        )
+        if weights.ndim not in (1, 2) or not weights.size:
+            raise ValueError(f"weights must have shape (d,) or (d, k), not {weights.shape}")
+        if intercept.shape not in ((), weights.shape[1:]):
+            raise ValueError(f"intercept must have shape {weights.shape[1:]}, not {intercept.shape}")
+        object.__setattr__(self, "weights", weights)
+        object.__setattr__(self, "intercept", np.broadcast_to(intercept, weights.shape[1:]).copy())
+        object.__setattr__(self, "zero_based", bool(self.zero_based))
+        object.__setattr__(self, "unit_rows", bool(self.unit_rows))
+        if self.labels is not None:
+            object.__setattr__(self, "labels", tuple(map(spell, self.labels)))
+        self._check_classes()
+
+    def _check_classes(self) -> None:
+        if self.loss is not None:
+            if self.loss not in LOSSES:
+                raise ValueError(f"loss must be None or one of {', '.join(LOSSES)}, not {self.loss!r}")
+            if (self.loss == "multinomial") != (self.weights.ndim == 2):
+                raise ValueError(f"weights of shape {self.weights.shape} do not fit the {self.loss} loss")
+        if self.labels is None:
+            return
+        if self.loss in REGRESSION_LOSSES:
+            raise ValueError(f"labels must be None for the {self.loss} loss, which predicts quantities")
+        n_classes = self.weights.shape[1] if self.weights.ndim == 2 else 2
+        if len(self.labels) != n_classes or len(np.unique(class_values(self.labels))) != n_classes:
+            raise ValueError(f"labels must name {n_classes} different classes, not {self.labels[:10]}")
+
+    @property
+    def layout(self) -> FileLayout:
+        """For `load_svmlight(..., layout=model.layout)`, which reads a file as the training file was read."""
+        return FileLayout(zero_based=self.zero_based, n_features=len(self.weights), labels=self.labels)
+
+    @property
+    def params(self) -> "LinearModel":
+        """The weights and intercept as a problem's parameters, to start a solver from. Imports JAX."""
+        from jaxopt_online.problems import LinearModel
+
+        arrays: tuple[Any, Any] = (self.weights, self.intercept)
+        return LinearModel(*arrays)
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The scores of the rows of a SciPy sparse matrix or a dense array, of shape (n,) or (n, k)."""
+        X = X if issparse(X) else np.asarray(X)
+        if X.ndim != 2 or X.shape[1] != len(self.weights):
+            raise ValueError(
+                f"X must have shape (n, {len(self.weights)}), not {X.shape}; "
+                "read a file with load_svmlight(path, layout=model.layout)"
+            )
+        dtype = np.result_type(X.dtype, self.weights.dtype, np.float32)
+        X = csr_array(X if issparse(X) else X.astype(dtype, copy=False))
+        weights = np.ascontiguousarray(self.weights, dtype)
+        scores = np.empty((X.shape[0], *weights.shape[1:]), dtype)
+        for start, stop in row_ranges(X.indptr):
+            rows = X[start:stop].astype(dtype)  # a copy, so the caller's rows are not scaled
+            if (bad := np.flatnonzero(~np.isfinite(rows.data))).size:
+                row = start + rows.indptr.searchsorted(bad[0], side="right") - 1
+                raise ValueError(f"X[{row}, {rows.indices[bad[0]]}] is {rows.data[bad[0]]}")
+            if self.unit_rows:
+                scale_rows_to_unit_length(rows)
+            scores[start:stop] = rows @ weights + self.intercept
+        if (places := np.argwhere(~np.isfinite(scores))).size:
+            raise ValueError(f"the score of X[{places[0, 0]}] overflows {dtype}; scale the features down")
+        return scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Labels as `load_svmlight` gives them (float64, or str for words), so they compare with its `y`.
+
+        A regression model gives its scores, and so does a weight vector with neither loss nor labels.
+        """
+        scores = self.decision_function(X)
+        if self.labels is not None:
+            return class_values(self.labels)[winning_classes(scores)]
+        if scores.ndim == 2:
+            return winning_classes(scores)
+        return np.where(scores > 0, 1.0, -1.0) if self.loss in BINARY_LOSSES else scores
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each class, of shape (n, k) in class order; k is 2 for a binary model."""
+        if self.loss not in ("logistic", "multinomial"):
+            raise ValueError(
+                "only the logistic and multinomial losses give probabilities, "
+                f"and this model's loss is {self.loss or 'unknown'}"
+            )
+        from scipy.special import expit, softmax  # several MB that training has no use for
+
+        scores = self.decision_function(X)
+        return softmax(scores, axis=1) if scores.ndim == 2 else expit(np.stack([-scores, scores], axis=1))
+
+
+def winning_classes(scores: np.ndarray) -> np.ndarray:
+    """The index of each row's predicted class. A tie goes to the earlier class."""
+    return scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(np.intp)
+
+
+def _finite_floats(values: Any, name: str) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype not in (np.float16, np.float32, np.float64):
+        if not np.can_cast(array.dtype, np.float64):
+            raise ValueError(f"{name} must be an array of real numbers, not of {array.dtype}")
+        array = array.astype(np.float64)
+    if not (finite := np.isfinite(array)).all():
+        place = np.unravel_index(finite.argmin(), array.shape)
+        raise ValueError(f"{name}{list(map(int, place)) or ''} is {array[place]}")
+    return array

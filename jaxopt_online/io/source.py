@@ -1,0 +1,132 @@
+"""From a path, a pipe or an open file to blocks of whole lines: UTF-8, each ended by a line feed."""
+
+import codecs
+import os
+import re
+import sys
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from jaxopt_online.io import limits
+from jaxopt_online.io.compression import DamagedArchiveError, decompressed, peek
+from jaxopt_online.io.diagnosis import binary_kind
+from jaxopt_online.io.errors import FileFormatError, refusal
+
+Source = str | os.PathLike[str] | IO[bytes] | IO[str]
+
+BLOCK_BYTES = 2**18
+_READ_BYTES = 2**16
+_BLOCKS_AHEAD = 2
+
+# Without a byte-order mark, the zero bytes of the first characters tell the encoding.
+_WIDE_ENCODINGS = (
+    (rb"\xff\xfe\0\0|[^\0]\0\0\0[^\0]\0\0\0", "utf-32-le"),
+    (rb"\0\0\xfe\xff|\0\0\0[^\0]\0\0\0[^\0]", "utf-32-be"),
+    (rb"\xff\xfe|[^\0]\0[^\0]\0", "utf-16-le"),
+    (rb"\xfe\xff|\0[^\0]\0[^\0]", "utf-16-be"),
+)
+
+
+class Lines(NamedTuple):
+    """Whole lines of a file, and the number (from 1) of the first."""
+
+    name: str
+    first_line: int
+    text: bytes
+
+    def line_at(self, offset: int) -> int:
+        return self.first_line + self.text.count(b"\n", 0, offset)
+
+
+@contextmanager
+def open_source(source: Source) -> Iterator[tuple[str, Iterator[Lines]]]:
+    """A name for messages, and the blocks of lines. Only a file that is opened here is closed here."""
+    if isinstance(source, str) and source == "-":
+        yield "standard input", _read_lines("standard input", getattr(sys.stdin, "buffer", sys.stdin))
+    elif isinstance(source, str | os.PathLike):
+        name = os.fsdecode(source)
+        with open(source, "rb") as file, ThreadPoolExecutor(1) as worker:
+            blocks = _read_lines(name, file)
+            # A thread that waits on a pipe could not be interrupted.
+            yield name, _read_ahead(blocks, worker) if file.seekable() else blocks
+    elif hasattr(source, "read"):
+        own_name = getattr(source, "name", None)
+        name = own_name if isinstance(own_name, str) and own_name else "the open file"
+        yield name, _read_lines(name, source)
+    else:
+        raise TypeError(f"source must be a path, '-' or an open file, not {type(source).__name__}")
+
+
+def _read_ahead(blocks: Iterator[Lines], worker: ThreadPoolExecutor) -> Iterator[Lines]:
+    """Expands the next blocks while this one is parsed: xz and bzip2 take longer than the parser."""
+    fetch = partial(next, blocks, None)
+    upcoming = deque(worker.submit(fetch) for _ in range(_BLOCKS_AHEAD))
+    while (lines := upcoming.popleft().result()) is not None:
+        upcoming.append(worker.submit(fetch))
+        yield lines
+
+
+def _read_lines(name: str, file: IO[Any]) -> Iterator[Lines]:
+    """Reads `file` once, in blocks of about `BLOCK_BYTES`; a longer line makes a longer block."""
+    line = 1
+    pending = bytearray()
+    whole = 0  # how much of `pending` is whole lines
+    try:
+        for chunk in _with_line_feeds(_as_utf8(decompressed(_chunks(name, file), name), name)):
+            line_end = chunk.find(b"\n")
+            if len(pending) - whole + (len(chunk) if line_end < 0 else line_end) > limits.MAX_LINE_BYTES:
+                cause = f"this line is longer than the limit of {limits.MAX_LINE_BYTES >> 20} MiB"
+                raise refusal(name, line + pending.count(b"\n"), bytes(pending[whole : whole + 80]), cause)
+            if line_end >= 0:
+                whole = len(pending) + chunk.rfind(b"\n") + 1
+            pending += chunk
+            if whole >= BLOCK_BYTES:
+                text = bytes(memoryview(pending)[:whole])
+                pending, whole = pending[whole:], 0
+                yield Lines(name, line, text)
+                line += int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+    except DamagedArchiveError as error:
+        line += pending.count(b"\n")
+        raise FileFormatError(f"{name}, line {line}: {error}") from None
+    if pending:
+        yield Lines(name, line, bytes(pending) + b"\n")
+
+
+def _chunks(name: str, file: IO[Any]) -> Iterator[bytes]:
+    try:
+        while chunk := file.read(_READ_BYTES):
+            yield chunk.encode(errors="surrogatepass") if isinstance(chunk, str) else chunk
+    except UnicodeError as error:
+        raise FileFormatError(f"{name} cannot be decoded ({error}); open it in binary mode") from None
+    except EOFError:  # from a file that the caller opened with gzip.open or the like
+        raise DamagedArchiveError("the archive is truncated; copy or download it again") from None
+    if chunk is None:
+        raise ValueError(f"{name} is in non-blocking mode, where a pause cannot be told from the end")
+
+
+def _as_utf8(chunks: Iterator[bytes], name: str) -> Iterator[bytes]:
+    head, chunks = peek(chunks, 512)
+    if kind := binary_kind(head):
+        raise FileFormatError(f"{name} is not LIBSVM data: it looks like {kind}")
+    for pattern, encoding in _WIDE_ENCODINGS:
+        if re.match(pattern, head):
+            # What cannot be decoded is harmless in a comment, and is refused anywhere else.
+            return (text.encode() for text in codecs.iterdecode(chunks, encoding, errors="replace"))
+    return chunks
+
+
+def _with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    after_return = False
+    for chunk in filter(None, chunks):
+        if after_return:
+            chunk = chunk.removeprefix(b"\n")
+        after_return = chunk.endswith(b"\r")
+        if b"\r" in chunk:
+            chunk = b"\n".join(chunk.splitlines()) + (b"\n" if chunk[-1] in b"\r\n" else b"")
+        yield chunk
