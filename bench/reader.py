@@ -1,4 +1,4 @@
-"""The reader against scikit-learn's: time, and peak memory. Run as `python -m bench.reader`.
+"""The reader against scikit-learn's: time, and peak memory. Run as `python -m bench.reader DATA_FOLDER`.
 
 Times are wall-clock, the best of three runs taken in turn. Both readers parse on one thread; ours reads
 and expands the file on a second. Peak memory is that of a fresh process which imports the reader and
@@ -6,6 +6,7 @@ reads float32, above one that has imported NumPy and SciPy's sparse arrays (Linu
 cannot open xz or zstd by name, so it is handed an open file.
 """
 
+import argparse
 import bz2
 import gzip
 import lzma
@@ -51,15 +52,24 @@ print(peak() - bare, X.data.nbytes + X.indices.nbytes + X.indptr.nbytes)
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument(
+        "data",
+        nargs="?",
+        type=Path,
+        default=os.environ.get("JAXOPT_ONLINE_DATA") or None,
+        help="the folder of a9a, books6000 and news20 as .svm.xz (default: $JAXOPT_ONLINE_DATA)",
+    )
+    folder = parser.parse_args().data
     print("| File | Non-zeros | Ours, ns each | scikit-learn, ns each | Times as fast | Peak memory / CSR |")
     print("| --- | --- | --- | --- | --- | --- |")
     with tempfile.TemporaryDirectory() as scratch:
-        for title, path, timed in _files(Path(scratch)):
+        for title, path, timed in _files(folder, Path(scratch)):
             speed = _speed(path) if timed else "| | | "
             print(f"| {title} | {speed} | {_memory(path)} |", flush=True)
 
 
-def _files(scratch: Path) -> Iterator[tuple[str, Path, bool]]:
+def _files(folder: Path | None, scratch: Path) -> Iterator[tuple[str, Path, bool]]:
     rng = np.random.default_rng(0)
     X = random_array((10_000, 100_000), density=1e-3, format="csr", rng=rng, data_sampler=rng.normal)
     path = scratch / "file.svm"
@@ -68,11 +78,11 @@ def _files(scratch: Path) -> Iterator[tuple[str, Path, bool]]:
         dump_svmlight_file(X, rng.choice([-1, 1], X.shape[0]), str(path), zero_based=False)
         yield f"{title} (synthetic)", path, True
 
-    if not (folder := os.environ.get("JAXOPT_ONLINE_DATA")):
-        print("JAXOPT_ONLINE_DATA is not set: the real files are left out.", file=sys.stderr)
+    if folder is None:
+        print("No data folder was given: the real files are left out.", file=sys.stderr)
         return
     for name in ("a9a", "books6000", "news20"):
-        original = Path(folder, f"{name}.svm.xz")
+        original = folder / f"{name}.svm.xz"
         text = lzma.decompress(original.read_bytes())
         path.write_bytes(text)
         yield name, path, True
