@@ -1,1 +1,88 @@
-"""Sparse, regularised models in JAX."""
+"""Sparse, regularised models in JAX.
+
+A problem says what to minimise, a solver is a pure state transition, and `solve` runs one on the other:
+
+>>> import numpy as np
+>>> import jaxopt_online as jo
+>>> X = np.random.default_rng(0).normal(size=(500, 4))
+>>> problem = jo.LinearProblem(X, np.sign(X[:, 0]), jo.losses.Logistic(), jo.penalties.L1(0.1))
+>>> print(jo.solve(problem, jo.RDA()).params.weights != 0)
+[ True False False False]
+
+Names load on first use, so importing the package imports no JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxopt_online import losses, penalties, sets
+    from jaxopt_online.core.protocol import Problem, Solver
+    from jaxopt_online.core.result import Result, Status
+    from jaxopt_online.io import DataWarning, FileLayout, Model, load_model, load_svmlight, save_model
+    from jaxopt_online.online import (
+        FOBOS,
+        FTRL,
+        RDA,
+        AdaGrad,
+        DelayedProx,
+        GeneralDelay,
+        LazyProx,
+        Subgradient,
+        regret,
+    )
+    from jaxopt_online.problems import FiniteSumProblem, LinearModel, LinearProblem
+    from jaxopt_online.solving import solve
+    from jaxopt_online.sparse import force_form
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FOBOS",
+    "FTRL",
+    "RDA",
+    "AdaGrad",
+    "DataWarning",
+    "DelayedProx",
+    "FileLayout",
+    "FiniteSumProblem",
+    "GeneralDelay",
+    "LazyProx",
+    "LinearModel",
+    "LinearProblem",
+    "Model",
+    "Problem",
+    "Result",
+    "Solver",
+    "Status",
+    "Subgradient",
+    "force_form",
+    "load_model",
+    "load_svmlight",
+    "losses",
+    "penalties",
+    "regret",
+    "save_model",
+    "sets",
+    "solve",
+]
+
+_SUBMODULES = ("losses", "penalties", "sets")
+
+# Searched in order. Files come first, since reading one must not import JAX.
+_HOMES = ("io", "core.protocol", "core.result", "sparse", "problems", "online", "solving")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in __all__:
+        for home in _HOMES:
+            module = importlib.import_module(f"{__name__}.{home}")
+            if name in vars(module):
+                return globals().setdefault(name, vars(module)[name])
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

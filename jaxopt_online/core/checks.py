@@ -43,6 +43,19 @@ def finite_array(name: str, value: Any, dtype: Any) -> np.ndarray:
     return converted
 
 
+def device_copy(array: np.ndarray) -> jax.Array:
+    """Unlike `device_put`, this never shares memory that the caller may write to later."""
+    return jnp.array(array)
+
+
+def finite_leaf(name: str, value: Any, dtype: Any) -> jax.Array:
+    """`value` on the device as `dtype`, refused unless every entry is finite there."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    array = finite_array(name, value, dtype)
+    return value if isinstance(value, jax.Array) and value.dtype == dtype else device_copy(array)
+
+
 def as_leaf(array: np.ndarray) -> Number:
     """One type for every spelling of a number, so that `1` after `0.5` does not compile again."""
     return float(array) if array.ndim == 0 else jnp.array(array, dtype=float)
@@ -57,6 +70,23 @@ def magnitude(name: str, value: Any, *, positive: bool = False, scalar: bool = F
     array = finite_array(name, value, np.float64)
     require(name, array, array > 0 if positive else array >= 0, "positive" if positive else "zero or more")
     return as_leaf(array)
+
+
+def fraction(name: str, value: Any) -> Number:
+    checked = magnitude(name, value, scalar=True)
+    if not is_traced(checked) and checked > 1:
+        raise ValueError(f"{name} must be a fraction from 0 to 1, not {value}")
+    return checked
+
+
+def random_key(key: Any) -> None:
+    """Refuse anything but None or one key, of either of JAX's kinds."""
+    if key is None:
+        return
+    is_array = isinstance(key, jax.Array | np.ndarray)
+    is_typed = is_array and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0
+    if not is_typed and not (is_array and key.dtype == np.uint32 and key.ndim == 1):
+        raise ValueError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}")
 
 
 def count(name: str, value: Any, *, least: int = 1) -> int:
@@ -79,7 +109,14 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
 
 
-def finite_tree(name: str, tree: Any) -> None:
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        if not is_traced(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
-            finite_array(name + jax.tree_util.keystr(path), leaf, jnp.result_type(leaf))
+def finite_tree(name: str, tree: Any) -> Any:
+    """`tree` with every leaf on the device, refused unless all are finite."""
+
+    def checked(path: Any, leaf: Any) -> jax.Array:
+        where = name + jax.tree_util.keystr(path)
+        dtype = leaf.dtype if isinstance(leaf, jax.Array) else real_array(where, leaf).dtype
+        if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+            return leaf
+        return finite_leaf(where, leaf, jax.dtypes.canonicalize_dtype(dtype))
+
+    return jax.tree.map_with_path(checked, tree)

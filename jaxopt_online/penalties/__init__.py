@@ -5,9 +5,9 @@
 [1.5 0. ]
 """
 
-from jaxopt_online.penalties.base import Penalty
+from jaxopt_online.penalties.base import Coupling, Penalty
 from jaxopt_online.penalties.group_lasso import GroupLasso
 from jaxopt_online.penalties.norms import L2Norm, LinfNorm
 from jaxopt_online.penalties.separable import L1, L2, ElasticNet, Zero
 
-__all__ = ["L1", "L2", "ElasticNet", "GroupLasso", "L2Norm", "LinfNorm", "Penalty", "Zero"]
+__all__ = ["L1", "L2", "Coupling", "ElasticNet", "GroupLasso", "L2Norm", "LinfNorm", "Penalty", "Zero"]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxopt_online.core.pytree import Number, Params, Pytree, static
 
@@ -98,6 +99,18 @@ class Penalty(Pytree, abc.ABC):
         """Whether `elapsed(step)` is `step`."""
         return True
 
+    def at(self, feature: jax.Array) -> "Penalty":
+        """The penalty on one feature's weights, or on its group's. Not defined if the coupling is `ALL`."""
+
+        def entry(leaf: Any) -> Any:
+            return lax.dynamic_index_in_dim(leaf, feature, keepdims=False) if jnp.ndim(leaf) else leaf
+
+        return jax.tree.map(entry, self)
+
+    def group_around(self) -> Callable[[jax.Array], jax.Array] | None:
+        """From a feature to all those of its group, where a group spans features."""
+        return None
+
     def spread(self, touched: Params) -> Params:
         """The weights that must be brought up to date along with those `touched`."""
         if self.coupling is Coupling.NONE:
@@ -153,10 +166,14 @@ class Masked(Wrapper):
         return self._merge(self.inner.prox(self._chosen(params, params), self._chosen(params, step)), params)
 
     def catch_up(self, params: Params, elapsed: Any) -> Params:
-        return self._merge(self.inner.catch_up(self._chosen(params, params), self._chosen(params, elapsed)), params)
+        return self._merge(
+            self.inner.catch_up(self._chosen(params, params), self._chosen(params, elapsed)), params
+        )
 
     def subgradient(self, params: Params) -> Params:
-        return self._merge(self.inner.subgradient(self._chosen(params, params)), jax.tree.map(jnp.zeros_like, params))
+        return self._merge(
+            self.inner.subgradient(self._chosen(params, params)), jax.tree.map(jnp.zeros_like, params)
+        )
 
     def spread(self, touched: Params) -> Params:
         return self._merge(self.inner.spread(self._chosen(touched, touched)), touched)

@@ -1,5 +1,6 @@
 """The group lasso (Yuan and Lin 2006)."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxopt_online.core.pytree import Number, Params, Pytree, static
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.penalties.base import Coupling, Dual, Penalty
 from jaxopt_online.penalties.lifting import on_each_leaf, summed_over_leaves
+from jaxopt_online.penalties.norms import L2Norm
 from jaxopt_online.penalties.operators import norm_dual, root, shrink_norm
 
 
@@ -28,19 +30,30 @@ class Partition(Pytree):
     def from_labels(cls, labels: Any) -> "Partition":
         if checks.is_traced(labels):
             raise ValueError("groups fixes shapes, so it cannot be traced: build the GroupLasso outside jit")
-        if not np.iterable(labels) or np.ndim(next(iter(labels), [])) or np.asarray(labels).dtype.kind not in "iuU":
+        if (
+            not np.iterable(labels)
+            or np.ndim(next(iter(labels), []))
+            or np.asarray(labels).dtype.kind not in "iuU"
+        ):
             raise ValueError("groups must give each feature's group, as in [0, 0, 1, 1, 1]")
         _, group_of, sizes = np.unique(np.asarray(labels), return_inverse=True, return_counts=True)
         by_group = np.pad(np.argsort(group_of, kind="stable"), (0, sizes.max()))
         starts = np.concatenate([[0], np.cumsum(sizes)])
-        group_of, by_group, starts = (jnp.asarray(each.astype(np.uint32)) for each in (group_of, by_group, starts))
+        group_of, by_group, starts = (
+            jnp.asarray(each.astype(np.uint32)) for each in (group_of, by_group, starts)
+        )
         return cls(group_of, by_group, starts, int(sizes.max()))
 
-    def members(self, group: jax.Array) -> jax.Array:
-        """The features of one group, padded to the largest with an index that is out of range."""
-        start, stop = lax.dynamic_slice_in_dim(self.starts, group, 2)
+    def group(self, feature: jax.Array) -> jax.Array:
+        return lax.dynamic_index_in_dim(self.group_of, feature, keepdims=False)
+
+    def around(self, feature: jax.Array) -> jax.Array:
+        """The features of its group, padded to the largest with an index that is out of range."""
+        start, stop = lax.dynamic_slice_in_dim(self.starts, self.group(feature), 2)
         features = lax.dynamic_slice_in_dim(self.by_group, start, self.largest)
-        return jnp.where(jnp.arange(self.largest, dtype=jnp.uint32) < stop - start, features, self.group_of.size)
+        return jnp.where(
+            jnp.arange(self.largest, dtype=jnp.uint32) < stop - start, features, self.group_of.size
+        )
 
 
 class GroupLasso(Penalty):
@@ -67,7 +80,9 @@ class GroupLasso(Penalty):
             if self.groups is not None:
                 n_features, n_groups = self.groups.group_of.size, self.groups.starts.size - 1
             if jnp.shape(leaf)[:1] != (n_features,):
-                raise ValueError(f"groups labels {n_features} features, but the weights have shape {jnp.shape(leaf)}")
+                raise ValueError(
+                    f"groups labels {n_features} features, but the weights have shape {jnp.shape(leaf)}"
+                )
             if jnp.shape(self.strength) not in ((), (n_groups,)):
                 raise ValueError(
                     f"strength must be one number or one for each of the {n_groups} groups, "
@@ -83,6 +98,15 @@ class GroupLasso(Penalty):
     def prox(self, weights: jax.Array, step: Number) -> jax.Array:
         norms, strength = (self._for_members(each, weights) for each in (self._norms(weights), self.strength))
         return shrink_norm(weights, norms, step * strength)
+
+    def at(self, feature: jax.Array) -> Penalty:
+        if not jnp.ndim(self.strength):
+            return L2Norm(self.strength)
+        group = feature if self.groups is None else self.groups.group(feature)
+        return L2Norm(lax.dynamic_index_in_dim(jnp.asarray(self.strength), group, keepdims=False))
+
+    def group_around(self) -> Callable[[jax.Array], jax.Array] | None:
+        return None if self.groups is None else self.groups.around
 
     @on_each_leaf
     def spread(self, touched: jax.Array) -> jax.Array:
@@ -107,4 +131,6 @@ class GroupLasso(Penalty):
 
     def _for_members(self, per_group: Number, like: jax.Array) -> jax.Array:
         values = jnp.asarray(per_group)
-        return per_row(values[self.groups.group_of] if values.ndim and self.groups is not None else values, like)
+        return per_row(
+            values[self.groups.group_of] if values.ndim and self.groups is not None else values, like
+        )

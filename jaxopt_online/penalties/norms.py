@@ -29,9 +29,10 @@ class L2Norm(_Norm):
         norm = root(squared_norm(params))
         return per_row(self.strength, norm) * norm
 
-    @on_joined_leaves
-    def prox(self, weights: jax.Array, step: Number) -> jax.Array:
-        return shrink_norm(weights, root(squared_norm(weights)), step * per_row(self.strength, weights))
+    def prox(self, params: Params, step: Number) -> Params:
+        norm = root(squared_norm(params))
+        threshold = step * per_row(self.strength, norm)
+        return jax.tree.map(lambda weights: shrink_norm(weights, norm, threshold), params)
 
     def dual(self, point: jax.Array) -> Dual:
         return norm_dual(root(squared_norm(point)), self.strength)

@@ -57,11 +57,11 @@ class Table(Pytree):
         batch: jax.Array,
         coefficients: jax.Array,
         revise: Callable[[jax.Array, Entry, jax.Array], Entry],
-        group_of: Callable[[jax.Array], jax.Array] | None = None,
+        group_around: Callable[[jax.Array], jax.Array] | None = None,
     ) -> Self:
         """Call `revise(feature, entry, gradient)` once wherever the gradient `Σ coefficient·row` is not zero.
 
-        With `group_of`, the entry and the gradient are those of the feature's whole group. That, and a batch
+        With `group_around`, the entry and the gradient are those of the feature's whole group. That, and a batch
         of several rows, need the scratch slot.
         """
 
@@ -69,20 +69,22 @@ class Table(Pytree):
             return feature, self._pack(revise(feature, self._unpack(read(array, feature), 0), gradient), 0)
 
         def from_scratch(array: jax.Array, feature: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
-            index = feature if group_of is None else group_of(feature)
+            index = feature if group_around is None else group_around(feature)
             old = _read(array, index)
             gradient = _slot(old, -1, index.ndim)
             new = self._pack(revise(feature, self._unpack(old, index.ndim), gradient), index.ndim)
             # Packing clears the scratch slot, so a second visit finds no gradient.
             return index, jnp.where((gradient != 0).any(), new, old)
 
-        if batch.size == 1 and group_of is None:
+        if batch.size == 1 and group_around is None:
             return self.replace(array=form.rewrite(csr, batch, coefficients, self.array, at_once))
         summed = form.accumulate(csr, batch, coefficients, self.array)
         return self.replace(array=form.rewrite(csr, batch, coefficients, summed, from_scratch))
 
     def _unpack(self, packed: jax.Array, axis: int) -> Entry:
-        return self.structure.unflatten(_slot(packed, slot, axis) for slot in range(self.structure.num_leaves))
+        return self.structure.unflatten(
+            _slot(packed, slot, axis) for slot in range(self.structure.num_leaves)
+        )
 
     def _pack(self, entry: Entry, axis: int) -> jax.Array:
         slots = jax.tree.leaves(entry)

@@ -1,0 +1,49 @@
+"""Regret against a fixed model."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_online.core import checks
+from jaxopt_online.core.pytree import Params
+from jaxopt_online.online.solver import OnlineSolver
+from jaxopt_online.online.state import OnlineState
+from jaxopt_online.problems import RowProblem
+
+
+def regret(
+    problem: RowProblem,
+    solver: OnlineSolver,
+    comparator: Params,
+    *,
+    passes: int = 1,
+    params: Params | None = None,
+    key: jax.Array | None = None,
+) -> jax.Array:
+    """The regret after each round `T`: `Σ_{t≤T} f_t(w_t) + R(w_t) - f_t(comparator) - R(comparator)`.
+
+    `w_t` are the weights that round `t` was scored at, which for a lazy method may still owe some shrinkage.
+    The solver starts afresh from `params`, and makes `passes` passes over the rows.
+    """
+    if not isinstance(solver, OnlineSolver):
+        raise ValueError(f"regret needs an online solver such as LazyProx(), not {solver!r}")
+    state = solver.init(problem, key, params)
+    return _regret(
+        problem, solver, checks.finite_tree("comparator", comparator), state, checks.count("passes", passes)
+    )
+
+
+@functools.partial(jax.jit, static_argnames="passes")
+def _regret(
+    problem: RowProblem, solver: OnlineSolver, comparator: Params, state: OnlineState, passes: int
+) -> jax.Array:
+    costs = problem.losses(comparator) + problem.penalty.value(problem.penalised(comparator))
+
+    def play(state: OnlineState, _: None) -> tuple[OnlineState, jax.Array]:
+        state, rounds = solver.record(problem, state)
+        rival = jnp.sum(jnp.where(rounds.shares != 0, rounds.shares * costs[rounds.rows], 0), axis=1)
+        return state, rounds.loss + rounds.penalty - rival
+
+    return jnp.cumsum(lax.scan(play, state, length=passes)[1])

@@ -1,0 +1,7 @@
+"""What to minimise, with its data."""
+
+from jaxopt_online.problems.finite_sum import FiniteSumProblem
+from jaxopt_online.problems.linear import LinearModel, LinearProblem
+from jaxopt_online.problems.row_problem import RowProblem
+
+__all__ = ["FiniteSumProblem", "LinearModel", "LinearProblem", "RowProblem"]

@@ -1,0 +1,160 @@
+"""Regularised linear models."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_online.core import checks
+from jaxopt_online.core.protocol import Assessment
+from jaxopt_online.core.pytree import Params, static
+from jaxopt_online.core.trees import per_row
+from jaxopt_online.losses import FromFunction, Loss
+from jaxopt_online.penalties import Penalty
+from jaxopt_online.penalties.base import Masked
+from jaxopt_online.problems.optimality import assess_linear
+from jaxopt_online.problems.row_problem import RowProblem
+from jaxopt_online.sparse import Form, as_rows
+from jaxopt_online.sparse.loops import take
+
+
+class LinearModel(NamedTuple):
+    """The margins of rows `X` are `X @ weights + intercept`."""
+
+    weights: jax.Array
+    """Of shape `(d,)`, or `(d, k)` for `k` classes."""
+    intercept: jax.Array
+    """Of shape `()` or `(k,)`. It is never penalised."""
+
+
+class LinearProblem(RowProblem):
+    """`Σ s_i·loss(y_i, ⟨a_i, w⟩ + c) / Σ s_i + penalty(w)`, over a `LinearModel(w, c)`.
+
+    Args:
+        X: The rows `a_i`: any SciPy sparse matrix, a BCOO or BCSR array, or a dense array. They are copied.
+            Work is in float32 if `X` is, and otherwise in JAX's default precision.
+        y: ±1 for a binary loss, `0 … k-1` for `Multinomial`, and any numbers for regression.
+        loss: One of `losses`, or a function of one label and one margin.
+        penalty: One of `penalties` or `sets`.
+        fit_intercept: If false, `c` stays zero.
+        sample_weight: The `s_i`, zero or more.
+    """
+
+    X: Any
+    y: Any
+    loss: Loss
+    penalty: Penalty
+    _: dataclasses.KW_ONLY
+    fit_intercept: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        self._normalise(X=as_rows(self.X), loss=_as_loss(self.loss), fit_intercept=bool(self.fit_intercept))
+        labels = self._one_for_each_row("y", self.y, self.X.dtype)
+        if not checks.is_traced(self.y):
+            self._normalise(loss=self.loss.for_labels(checks.real_array("y", self.y)))
+        self._normalise(y=labels)
+        self._check_shared_fields(self.X.dtype)
+        if isinstance(self.penalty, Masked):
+            raise ValueError("a LinearProblem's penalty sees the weights alone, so it takes no mask")
+        self.penalty.check(np.broadcast_to(0.0, self.weights_shape))
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.X.shape[0])
+
+    @property
+    def weights_shape(self) -> tuple[int, ...]:
+        return (self.X.shape[1], *self.loss.margin_shape)
+
+    def margins(self, params: LinearModel) -> jax.Array:
+        weights, intercept = self._as_model(params)
+        return self.X.matvec(weights) + intercept[None]
+
+    def losses(self, params: LinearModel) -> jax.Array:
+        return jax.vmap(self.loss.value)(self.y, self.margins(params))
+
+    def examples(self, form: Form, batch: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.X.take(form, batch), take(self.y, batch)
+
+    def example_loss(self, params: LinearModel, example: tuple[jax.Array, jax.Array]) -> jax.Array:
+        row, label = example
+        return self.loss.value(
+            label, jnp.sum(per_row(row, params.weights) * params.weights, axis=0) + params.intercept
+        )
+
+    def penalised(self, params: LinearModel) -> jax.Array:
+        return self._as_model(params).weights
+
+    def assess(self, params: LinearModel) -> Assessment:
+        return assess_linear(self, self._as_model(params))
+
+    def initial_params(self, params: Params | None = None) -> LinearModel:
+        if params is None:
+            params = np.broadcast_to(np.float32(0), self.weights_shape)
+        weights, intercept = checks.finite_tree("params", self._as_model(params))
+        return LinearModel(weights, intercept if self.fit_intercept else jnp.zeros_like(intercept))
+
+    def cold_start(self) -> LinearModel:
+        return _null_model_if_optimal(self)
+
+    def check_complete(self) -> None:
+        super().check_complete()
+        if self.loss.is_classifier and self.n_rows > 1 and not checks.is_traced((self.y, self.sample_weight)):
+            labels = np.asarray(self.y)
+            labels = labels if self.sample_weight is None else labels[np.asarray(self.sample_weight) > 0]
+            if (labels == labels[0]).all():
+                which = "every row" if len(labels) == self.n_rows else "every row of positive sample_weight"
+                raise ValueError(f"y must hold at least two classes, but {which} has the label {labels[0]:g}")
+
+    def check_weights_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        """A model may know more classes than these rows show, as it does on a chunk of a stream."""
+        wanted = self.weights_shape
+        if len(shape) != len(wanted) or shape[0] != wanted[0] or shape < wanted:
+            raise ValueError(
+                f"this problem needs weights of shape {wanted}, but those of {name} have shape {shape}"
+            )
+
+    def _as_model(self, params: Params) -> LinearModel:
+        """From a model, or from weights alone."""
+        weights, intercept = params if isinstance(params, tuple) and len(params) == 2 else (params, 0.0)
+        try:
+            weights, intercept = jnp.asarray(weights, self.X.dtype), jnp.asarray(intercept, self.X.dtype)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"params must be a LinearModel or its weights, not {type(params).__name__}"
+            ) from None
+        self.check_weights_shape("params", weights.shape)
+        if intercept.shape not in ((), weights.shape[1:]):
+            raise ValueError(
+                f"the intercept of params must have shape {weights.shape[1:]}, not {intercept.shape}"
+            )
+        return LinearModel(weights, jnp.broadcast_to(intercept, weights.shape[1:]))
+
+
+def _as_loss(loss: Any) -> Loss:
+    if isinstance(loss, Loss):
+        return loss
+    if isinstance(loss, type) or not callable(loss):
+        raise ValueError(
+            f"loss must be like losses.Logistic(), or a function of a label and a margin, not {loss!r}"
+        )
+    return FromFunction(loss)
+
+
+@jax.jit
+def _null_model_if_optimal(problem: LinearProblem) -> LinearModel:
+    """Zero weights with their best intercept, if the penalty is strong enough to hold them there; else zeros.
+
+    A stochastic method would only hover near that point, where the user is owed exact zeros.
+    """
+    zeros = problem.initial_params()
+    if not problem.fit_intercept:
+        return zeros
+    constant = problem.loss.best_constant(problem.y, problem.shares(problem.X.dtype))
+    slopes = jax.vmap(problem.loss.derivative, (0, None))(problem.y, constant)
+    if not problem.loss.is_smooth:  # At a kink, this picks the subgradients that leave the intercept still.
+        slopes = problem.loss.balance(problem.y, slopes, problem.shares(slopes.dtype))
+    moves = problem.penalty.prox(-problem.X.rmatvec(problem.weighted(slopes)), 1.0).any()
+    return zeros._replace(intercept=jnp.where(moves, 0, constant))

@@ -1,0 +1,94 @@
+"""What all problems that average a loss over rows have in common."""
+
+import abc
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_online.core import checks
+from jaxopt_online.core.protocol import Problem
+from jaxopt_online.core.pytree import Params
+from jaxopt_online.core.trees import per_row
+from jaxopt_online.penalties import Penalty, Zero
+from jaxopt_online.sparse import Form
+
+
+class RowProblem(Problem):
+    """`Σ s_i·f_i(params) / Σ s_i + R(params)`, for sample weights `s`."""
+
+    sample_weight: Any = dataclasses.field(default=None, kw_only=True)
+
+    if TYPE_CHECKING:  # A field of each subclass, so that it can come last in their signatures.
+
+        @property
+        def penalty(self) -> Penalty: ...
+
+    @property
+    @abc.abstractmethod
+    def n_rows(self) -> int: ...
+
+    @abc.abstractmethod
+    def losses(self, params: Params) -> jax.Array:
+        """`f_i(params)` for every row."""
+
+    @abc.abstractmethod
+    def examples(self, form: Form, batch: jax.Array) -> Any:
+        """Some rows, as a pytree of dense arrays with a leading axis."""
+
+    @abc.abstractmethod
+    def example_loss(self, params: Params, example: Any) -> jax.Array:
+        """`f_i(params)` for one of `examples`."""
+
+    def penalised(self, params: Params) -> Params:
+        """The part of `params` that the penalty sees."""
+        return params
+
+    def objective(self, params: Params) -> jax.Array:
+        return self.mean(self.losses(params)) + self.penalty.value(self.penalised(params))
+
+    def objective_at_zero(self, params: Params) -> jax.Array:
+        return self.mean(self.losses(jax.tree.map(jnp.zeros_like, params)))
+
+    def shares(self, dtype: Any) -> jax.Array:
+        """The sample weights, scaled to sum to one."""
+        if self.sample_weight is None:
+            return jnp.full(self.n_rows, 1 / self.n_rows, dtype)
+        relative = self.sample_weight / self.sample_weight.max()  # The plain sum may overflow.
+        return (relative / relative.sum()).astype(dtype)
+
+    def weighted(self, values: jax.Array) -> jax.Array:
+        """Each row's value times its share. A row of weight zero counts for nothing, even if it overflowed."""
+        shares = per_row(self.shares(values.dtype), values)
+        return jnp.where(shares == 0, 0, shares * values)
+
+    def mean(self, values: jax.Array) -> jax.Array:
+        return self.weighted(values).sum(axis=0)
+
+    def check_complete(self) -> None:
+        known = self.sample_weight is not None and not checks.is_traced(self.sample_weight)
+        if known and not np.any(self.sample_weight):
+            raise ValueError("sample_weight is zero for every row, so there is nothing to fit")
+
+    def _check_shared_fields(self, dtype: Any) -> None:
+        if self.penalty is None:
+            self._normalise(penalty=Zero())
+        if not isinstance(self.penalty, Penalty):
+            raise ValueError(
+                f"penalty must be like penalties.L1(0.01) or sets.Box(0, 1), not {self.penalty!r}"
+            )
+        if self.sample_weight is not None:
+            self._normalise(sample_weight=self._one_for_each_row("sample_weight", self.sample_weight, dtype))
+            if not checks.is_traced(self.sample_weight):
+                weights = np.asarray(self.sample_weight)
+                checks.require("sample_weight", weights, weights >= 0, "zero or more")
+
+    def _one_for_each_row(self, name: str, values: Any, dtype: Any) -> jax.Array:
+        vector = checks.finite_leaf(name, values, dtype)
+        if vector.shape != (self.n_rows,):
+            raise ValueError(
+                f"{name} must have one entry for each of the {self.n_rows} rows, but has shape {vector.shape}"
+            )
+        return vector

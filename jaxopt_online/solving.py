@@ -1,0 +1,77 @@
+"""The public entry: check the request, pick a solver, and run the driver."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from tqdm import tqdm
+
+from jaxopt_online.core import checks
+from jaxopt_online.core.driver import Report, drive
+from jaxopt_online.core.protocol import Assessment, Problem, Solver
+from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.core.result import Result
+from jaxopt_online.online import FOBOS, LazyProx
+
+
+def solve(
+    problem: Problem,
+    solver: Solver[Any] | None = None,
+    *,
+    params: Params | None = None,
+    key: jax.Array | None = None,
+    tol: Number | None = None,
+    max_steps: int | None = None,
+    state: Any = None,
+    progress: bool | Report | None = False,
+) -> Result:
+    """Run a solver on a problem. Works under `jit` and `vmap`.
+
+    Args:
+        problem: What to minimise.
+        solver: By default, one that fits the problem.
+        params: The start.
+        key: For solvers that draw random numbers. By default, `jax.random.key(0)`.
+        tol: Stop once `Result.gap` is this small; zero runs all `max_steps`. By default 1e-6 in float64, and
+            1e-4 in float32.
+        max_steps: By default the solver's own limit, which is 10 passes for the online solvers.
+        state: Go on from this `Result.state`, in place of `params` and `key`.
+        progress: True for a bar on standard error, or a function that is called after each step with its
+            number and its `Assessment`. Ignored under `jit`.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a LinearProblem or the like, not {type(problem).__name__}")
+    solver = _default_solver(problem) if solver is None else solver
+    if not isinstance(solver, Solver):
+        raise ValueError(f"solver must be like LazyProx() or FOBOS(0.1), not {solver!r}")
+    solver.check(problem)
+    max_steps = (
+        solver.default_max_steps if max_steps is None else checks.count("max_steps", max_steps, least=0)
+    )
+    tol = None if tol is None else checks.magnitude("tol", tol, scalar=True)
+
+    if state is None:
+        problem.check_complete()
+        may_stop = checks.is_traced(tol) or tol != 0
+        state = solver.init(problem, key, problem.cold_start() if params is None and may_stop else params)
+    elif params is not None:
+        raise ValueError("state already holds the model: pass params or state, not both")
+    if tol is None:
+        model = jax.eval_shape(solver.params, problem, state)
+        tol = 1e-6 if jnp.result_type(*jax.tree.leaves(model)) == jnp.float64 else 1e-4
+
+    if progress is not True:
+        return drive(problem, solver, state, tol, max_steps, progress or None)
+    with tqdm(total=max_steps, unit="step", disable=checks.is_traced((problem, solver, state))) as bar:
+
+        def show(step: int, assessment: Assessment) -> None:
+            bar.set_postfix(objective=float(assessment.objective), gap=float(assessment.gap), refresh=False)
+            bar.update(step - bar.n)
+
+        return drive(problem, solver, state, tol, max_steps, show)
+
+
+def _default_solver(problem: Problem) -> Solver[Any]:
+    """The fastest that fits. The last is returned even if it does not, for the sake of its refusal."""
+    candidates = (LazyProx(catch_up="before", shuffle=True), FOBOS(shuffle=True))
+    return next((solver for solver in candidates if solver.unmet_need(problem) is None), candidates[-1])
