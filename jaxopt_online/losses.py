@@ -240,16 +240,10 @@ class Multinomial(Loss):
         """Each row gives up chance on the classes predicted too often, to those predicted too seldom."""
         truth = jax.vmap(_one_hot)(labels, slopes)
         chances = slopes + truth
-        seen, predicted = (
-            jnp.sum(shares[:, None] * each, axis=0, keepdims=True) for each in (truth, chances)
-        )
+        seen, predicted = (jnp.sum(shares[:, None] * each, axis=0, keepdims=True) for each in (truth, chances))
         surplus = chances * (1 - _at_most_one(seen, predicted))
         shortfall = jnp.maximum(seen - predicted, 0)
-        return (
-            slopes
-            - surplus
-            + surplus.sum(axis=1, keepdims=True) * _at_most_one(shortfall, shortfall.sum(), 0)
-        )
+        return slopes - surplus + surplus.sum(axis=1, keepdims=True) * _at_most_one(shortfall, shortfall.sum(), 0)
 
 
 def _one_hot(label: jax.Array, like: jax.Array) -> jax.Array:

@@ -40,9 +40,7 @@ class ConvexSet(Penalty):
         """The nearest point of the set."""
 
     def value(self, params: Params) -> jax.Array:
-        return jnp.where(self.contains(params), 0, jnp.inf).astype(
-            jnp.result_type(float, *jax.tree.leaves(params))
-        )
+        return jnp.where(self.contains(params), 0, jnp.inf).astype(jnp.result_type(float, *jax.tree.leaves(params)))
 
     def prox(self, params: Params, step: Number) -> Params:
         return self.project(params)

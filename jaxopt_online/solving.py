@@ -45,9 +45,7 @@ def solve(
     if not isinstance(solver, Solver):
         raise ValueError(f"solver must be like LazyProx() or FOBOS(0.1), not {solver!r}")
     solver.check(problem)
-    max_steps = (
-        solver.default_max_steps if max_steps is None else checks.count("max_steps", max_steps, least=0)
-    )
+    max_steps = solver.default_max_steps if max_steps is None else checks.count("max_steps", max_steps, least=0)
     tol = None if tol is None else checks.magnitude("tol", tol, scalar=True)
 
     if state is None:

@@ -66,9 +66,7 @@ def _begin(problem: Problem, solver: Solver[Any], state: Any, tol: Number, max_s
     assessment = solver.assess(problem, state)
     _, info = jax.eval_shape(solver.step, problem, state)
     passes = jnp.zeros((), info.passes.dtype)
-    trace = jax.tree.map(
-        blank, Trace(assessment.objective, assessment.gap, passes, assessment.nonzeros, info)
-    )
+    trace = jax.tree.map(blank, Trace(assessment.objective, assessment.gap, passes, assessment.nonzeros, info))
 
     yardsticks = jnp.stack([assessment.objective, problem.objective_at_zero(solver.params(problem, state))])
     yardstick = jnp.nanmax(jnp.where(jnp.isfinite(yardsticks), yardsticks, jnp.nan))
@@ -84,15 +82,11 @@ def _advance(problem: Problem, solver: Solver[Any], run: _Run, tol: Number, unti
         passes = run.passes + info.passes
         entry = Trace(assessment.objective, assessment.gap, passes, assessment.nonzeros, info)
         trace = jax.tree.map(lambda column, value: column.at[run.steps].set(value), run.trace, entry)
-        advanced = _Run(
-            state, assessment, _verdict(assessment, tol), run.steps + 1, passes, run.ceiling, trace
-        )
+        advanced = _Run(state, assessment, _verdict(assessment, tol), run.steps + 1, passes, run.ceiling, trace)
         finite = trees.all_finite((assessment.objective, solver.params(problem, state)))
         return trees.select(finite, advanced, run._replace(status=jnp.int32(Status.DIVERGED)))
 
-    return lax.while_loop(
-        lambda run: (run.status == Status.MAX_STEPS.value) & (run.steps < until), take_step, run
-    )
+    return lax.while_loop(lambda run: (run.status == Status.MAX_STEPS.value) & (run.steps < until), take_step, run)
 
 
 @jax.jit

@@ -32,8 +32,7 @@ _ADVICE = {
     ),
     Status.STALLED: "The gap is down to rounding error. Ask for a larger tolerance, or use float64.",
     Status.DIVERGED: (
-        "The objective blew up, and this is the last finite iterate. "
-        "Use a smaller step size, or scale the features."
+        "The objective blew up, and this is the last finite iterate. Use a smaller step size, or scale the features."
     ),
 }
 

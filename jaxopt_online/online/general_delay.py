@@ -71,12 +71,8 @@ class GeneralDelay(OnlineSolver):
         elif self.delayed_loss is not None:
             self._normalise(delayed_loss=checks.fraction("delayed_loss", self.delayed_loss))
         if isinstance(self.delayed_penalty, tuple | list):
-            if len(self.delayed_penalty) != 2 or not all(
-                isinstance(part, Penalty) for part in self.delayed_penalty
-            ):
-                raise ValueError(
-                    f"delayed_penalty must be a fraction or two penalties, not {self.delayed_penalty!r}"
-                )
+            if len(self.delayed_penalty) != 2 or not all(isinstance(part, Penalty) for part in self.delayed_penalty):
+                raise ValueError(f"delayed_penalty must be a fraction or two penalties, not {self.delayed_penalty!r}")
             self._normalise(delayed_penalty=tuple(self.delayed_penalty))
         elif self.delayed_penalty is not None:
             self._normalise(delayed_penalty=checks.fraction("delayed_penalty", self.delayed_penalty))
@@ -85,9 +81,7 @@ class GeneralDelay(OnlineSolver):
         batch = Batch(jnp.zeros(self.batch_size, jnp.uint32), jnp.zeros(self.batch_size, dtype))
         shapes = jax.eval_shape(lambda: self._kept(array_form, problem, batch, jnp.zeros((), dtype)))
         if (size := self.every * sum(leaf.size for leaf in jax.tree.leaves(shapes))) > _MOST_STORED:
-            raise ValueError(
-                f"every={self.every} would keep {size:,} numbers between replays: make it smaller"
-            )
+            raise ValueError(f"every={self.every} would keep {size:,} numbers between replays: make it smaller")
         return zeros_for(shapes, self.every)
 
     def _revised(
@@ -98,9 +92,7 @@ class GeneralDelay(OnlineSolver):
     def _lazy_part(self, penalty: Penalty) -> Penalty:
         return Zero()
 
-    def _play(
-        self, form: Form, setting: Setting, state: OnlineState, batch: Batch
-    ) -> tuple[OnlineState, jax.Array]:
+    def _play(self, form: Form, setting: Setting, state: OnlineState, batch: Batch) -> tuple[OnlineState, jax.Array]:
         """A step along the whole loss, less the postponed part; then the prox of what is due now."""
         problem = setting.view.problem
         stepped, outputs = super()._play(form, setting, state, batch)
@@ -131,18 +123,12 @@ class GeneralDelay(OnlineSolver):
 
     def _kept(self, form: Form, problem: RowProblem, batch: Batch, step: jax.Array) -> _Round:
         padding = (0, self.batch_size - batch.rows.size)
-        examples = (
-            None
-            if self.delayed_loss is None
-            else problem.examples(form, jnp.pad(batch.rows, padding, "edge"))
-        )
+        examples = None if self.delayed_loss is None else problem.examples(form, jnp.pad(batch.rows, padding, "edge"))
         return _Round(step, jnp.pad(batch.shares, padding), examples)
 
     def _penalty_parts(self, problem: RowProblem, state: OnlineState) -> tuple[_Part | None, _Part]:
         if isinstance(self.delayed_penalty, tuple):
-            now, later = (
-                _Part(1.0, views.flat_penalty(part, state.unravel)) for part in self.delayed_penalty
-            )
+            now, later = (_Part(1.0, views.flat_penalty(part, state.unravel)) for part in self.delayed_penalty)
             return now, later
         whole = views.flat_penalty(problem.penalty, state.unravel)
         if self.delayed_penalty is None:
@@ -163,9 +149,7 @@ class GeneralDelay(OnlineSolver):
             return state
         point = setting.of_whole(state, self._played)
         if self.delayed_loss is not None:
-            gradient = jax.grad(self._postponed_loss)(
-                setting.of_whole(gradient_at, self._played), setting, state, this
-            )
+            gradient = jax.grad(self._postponed_loss)(setting.of_whole(gradient_at, self._played), setting, state, this)
             point = jax.tree.map(lambda value, slope: value - sign * this.step * slope, point, gradient)
         weights, intercept = point
         if part is not None:
@@ -173,9 +157,7 @@ class GeneralDelay(OnlineSolver):
             weights = jnp.where(part.share > 0, part.penalty.prox(weights, step), weights)
         return state.holding(weights, intercept)
 
-    def _postponed_loss(
-        self, point: tuple[Any, Any], setting: Setting, state: OnlineState, this: _Round
-    ) -> jax.Array:
+    def _postponed_loss(self, point: tuple[Any, Any], setting: Setting, state: OnlineState, this: _Round) -> jax.Array:
         def term(example: Any) -> jax.Array:
             params = views.joined(state, *point)
             if callable(self.delayed_loss):

@@ -63,11 +63,7 @@ class LazyProx(OnlineSolver):
             return "a penalty that acts on each weight or each group alone"
         if not problem.penalty.can_catch_up:
             return "a penalty whose prox steps can be applied as one, which rules out an L2 strength for each feature"
-        if (
-            self._is_per_coordinate
-            and problem.sample_weight is not None
-            and not problem.penalty.has_linear_clock
-        ):
+        if self._is_per_coordinate and problem.sample_weight is not None and not problem.penalty.has_linear_clock:
             return "a step size that all weights share, to catch up on an L2 penalty under sample weights"
         return None
 

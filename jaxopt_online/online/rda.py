@@ -51,7 +51,5 @@ class RDA(DualAveraging):
     def _played(self, entry: _Sums, now: Moment) -> jax.Array:
         return now.penalty.prox(entry.start - now.step * entry.gradients, now.step * now.memory.total)
 
-    def _revised(
-        self, entry: _Sums, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
-    ) -> _Sums:
+    def _revised(self, entry: _Sums, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment) -> _Sums:
         return entry._replace(gradients=entry.gradients + gradient)

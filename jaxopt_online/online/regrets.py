@@ -30,9 +30,7 @@ def regret(
     if not isinstance(solver, OnlineSolver):
         raise ValueError(f"regret needs an online solver such as LazyProx(), not {solver!r}")
     state = solver.init(problem, key, params)
-    return _regret(
-        problem, solver, checks.finite_tree("comparator", comparator), state, checks.count("passes", passes)
-    )
+    return _regret(problem, solver, checks.finite_tree("comparator", comparator), state, checks.count("passes", passes))
 
 
 @functools.partial(jax.jit, static_argnames="passes")

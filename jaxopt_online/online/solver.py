@@ -41,9 +41,7 @@ class Setting(NamedTuple):
         def apply(entry: Entry, penalty: Penalty) -> Any:
             return function(entry.method, self.moment(state, entry, penalty))
 
-        return apply(state.weights.whole(), self.view.penalty), state.intercept and apply(
-            state.intercept, Zero()
-        )
+        return apply(state.weights.whole(), self.view.penalty), state.intercept and apply(state.intercept, Zero())
 
 
 class OnlineSolver(Solver[OnlineState]):
@@ -81,9 +79,7 @@ class OnlineSolver(Solver[OnlineState]):
         return memory
 
     @abc.abstractmethod
-    def _revised(
-        self, entry: Any, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
-    ) -> Any:
+    def _revised(self, entry: Any, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment) -> Any:
         """The entry after that round."""
 
     def _lazy_part(self, penalty: Penalty) -> Penalty | None:
@@ -109,11 +105,7 @@ class OnlineSolver(Solver[OnlineState]):
     def _pace(self, view: views.View) -> Pace:
         if self.step_size is None:
             is_linear = isinstance(view.problem, LinearProblem)
-            return (
-                step_sizes.FromSmoothness(self.batch_size)
-                if is_linear
-                else step_sizes.DistanceOverGradients()
-            )
+            return step_sizes.FromSmoothness(self.batch_size) if is_linear else step_sizes.DistanceOverGradients()
         if isinstance(self.step_size, Pace):
             return self.step_size
         assert not callable(self.step_size)
@@ -139,9 +131,7 @@ class OnlineSolver(Solver[OnlineState]):
             return "a penalty that acts on each weight alone, since each has its own step size"
         return None
 
-    def init(
-        self, problem: Problem, key: jax.Array | None = None, params: Params | None = None
-    ) -> OnlineState:
+    def init(self, problem: Problem, key: jax.Array | None = None, params: Params | None = None) -> OnlineState:
         self.check(problem)
         checks.random_key(key)
         return self._init(problem, key, problem.initial_params(params))
@@ -168,9 +158,7 @@ class OnlineSolver(Solver[OnlineState]):
             play = functools.partial(self._play, form, setting)
             played = functools.partial(self._played_in, setting)
             events = self._events(setting, state)
-            return tallied_rounds(
-                form, setting.view, order, state, play, played, events, self._plays_stored_weights
-            )
+            return tallied_rounds(form, setting.view, order, state, play, played, events, self._plays_stored_weights)
 
         state, setting, order, (outputs, tally) = self._sweep(problem, state, run)
         rows, shares = order.batches()
@@ -214,9 +202,7 @@ class OnlineSolver(Solver[OnlineState]):
         state, outputs = in_best_form(lambda form: run(form, setting, order, state))
         return state.replace(seed=None if seed is None else next_seed(seed)), setting, order, outputs
 
-    def _play(
-        self, form: Form, setting: Setting, state: OnlineState, batch: Batch
-    ) -> tuple[OnlineState, jax.Array]:
+    def _play(self, form: Form, setting: Setting, state: OnlineState, batch: Batch) -> tuple[OnlineState, jax.Array]:
         """One round."""
         view, pace = setting
         score = view.score(form, state, batch, functools.partial(self._played_in, setting, state))
@@ -259,9 +245,7 @@ class OnlineSolver(Solver[OnlineState]):
         """Refuses a state that this solver could not have made for a problem like this one."""
         self.check(problem)
         if not isinstance(state, OnlineState):
-            raise ValueError(
-                f"state must come from this solver's init or step, but is a {type(state).__name__}"
-            )
+            raise ValueError(f"state must come from this solver's init or step, but is a {type(state).__name__}")
         setting, dtype = self._setting(problem, state.unravel), state.weights.array.dtype
         signature = self._signature(setting, problem.X.dtype if isinstance(problem, LinearProblem) else dtype)
         if signature != state.made_by:

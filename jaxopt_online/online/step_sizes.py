@@ -175,9 +175,7 @@ class AdaGrad(Pace):
     def __post_init__(self) -> None:
         self._normalise(damping=checks.magnitude("damping", self.damping, positive=True, scalar=True))
         if self.step_size is not None:
-            self._normalise(
-                step_size=checks.magnitude("step_size", self.step_size, positive=True, scalar=True)
-            )
+            self._normalise(step_size=checks.magnitude("step_size", self.step_size, positive=True, scalar=True))
 
     @property
     def name(self) -> str:
@@ -224,9 +222,7 @@ def checked_step_size(step_size: StepSize) -> StepSize:
     if step_size is None or isinstance(step_size, Pace):
         return step_size
     if isinstance(step_size, type):
-        raise ValueError(
-            f"step_size must be a number, a schedule or AdaGrad(), not the class {step_size.__name__}"
-        )
+        raise ValueError(f"step_size must be a number, a schedule or AdaGrad(), not the class {step_size.__name__}")
     if callable(step_size):
         return Scheduled(step_size)
     return checks.magnitude("step_size", step_size, positive=True, scalar=True)

@@ -26,9 +26,7 @@ class Subgradient(OnlineSolver):
     def _revised(
         self, entry: jax.Array, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
     ) -> jax.Array:
-        return after.penalty.project(
-            entry - after.step * (gradient + weight * after.penalty.subgradient(entry))
-        )
+        return after.penalty.project(entry - after.step * (gradient + weight * after.penalty.subgradient(entry)))
 
     def _pace(self, view: View) -> Pace:
         pace = super()._pace(view)

@@ -47,9 +47,7 @@ def tallied_rounds(
         return state, (output, tally)
 
     is_additive = view.penalty.coupling is Coupling.NONE and not view.penalty.constrains
-    if not (
-        isinstance(view, TouchedFeatures) and plays_stored_weights and is_additive and order.batch_size == 1
-    ):
+    if not (isinstance(view, TouchedFeatures) and plays_stored_weights and is_additive and order.batch_size == 1):
         return form.run_rounds(play_and_recount, state, order.count, order.capacity, events)
 
     def of_row(state: OnlineState, batch: Batch) -> Tally:
@@ -62,21 +60,15 @@ def tallied_rounds(
         (state, tally), batch = carry, order.batch(number)
         before = of_row(state, batch)
         # Makes the round's writes wait for these reads; XLA would otherwise copy the table to keep them apart.
-        state, output = play(
-            state, batch._replace(shares=batch.shares + 0 * before.nonzeros.astype(order.dtype))
-        )
-        changed = jax.tree.map(
-            lambda total, old, new: total + (new - old), tally, before, of_row(state, batch)
-        )
+        state, output = play(state, batch._replace(shares=batch.shares + 0 * before.nonzeros.astype(order.dtype)))
+        changed = jax.tree.map(lambda total, old, new: total + (new - old), tally, before, of_row(state, batch))
         return (state, changed), (output, tally)
 
     def with_tally(state: OnlineState) -> tuple[OnlineState, Tally]:
         return state, of_whole(state)
 
     def recounting(event: Event) -> Event:
-        return Event(
-            lambda carry: event.countdown(carry[0]), lambda carry: with_tally(event.handle(carry[0]))
-        )
+        return Event(lambda carry: event.countdown(carry[0]), lambda carry: with_tally(event.handle(carry[0])))
 
     (state, _), outputs = form.run_rounds(
         play_and_follow,

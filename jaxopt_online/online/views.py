@@ -51,9 +51,7 @@ class View(Pytree, abc.ABC):
     def score(self, form: Form, state: OnlineState, batch: Batch, played: Played) -> Score: ...
 
     @abc.abstractmethod
-    def revised(
-        self, form: Form, state: OnlineState, batch: Batch, score: Score, revised: Revised
-    ) -> OnlineState: ...
+    def revised(self, form: Form, state: OnlineState, batch: Batch, score: Score, revised: Revised) -> OnlineState: ...
 
     @abc.abstractmethod
     def losses(self, rows: jax.Array, outputs: jax.Array) -> jax.Array:
@@ -66,9 +64,7 @@ class View(Pytree, abc.ABC):
         old = table.whole()
         if self.lazy_penalty is None:
             return table.holding(revised(old, gradient, self.penalty))
-        touched = self.lazy_penalty.spread(
-            (gradient != 0).any(axis=tuple(range(1, gradient.ndim)), keepdims=True)
-        )
+        touched = self.lazy_penalty.spread((gradient != 0).any(axis=tuple(range(1, gradient.ndim)), keepdims=True))
         touched = jnp.broadcast_to(touched, gradient.shape)
         return table.holding(trees.select(touched, revised(old, gradient, self.lazy_penalty), old))
 
@@ -92,27 +88,19 @@ class AllFeatures(View):
         )
         return Score(margins, trees.per_row(batch.shares, slopes) * slopes, seen)
 
-    def revised(
-        self, form: Form, state: OnlineState, batch: Batch, score: Score, revised: Revised
-    ) -> OnlineState:
+    def revised(self, form: Form, state: OnlineState, batch: Batch, score: Score, revised: Revised) -> OnlineState:
         weights = self._revised_weights(form, state.weights, batch.rows, score.slopes, revised)
         if state.intercept is None:
             return state.replace(weights=weights)
-        return state.replace(
-            weights=weights, intercept=revised(state.intercept, score.slopes.sum(axis=0), Zero())
-        )
+        return state.replace(weights=weights, intercept=revised(state.intercept, score.slopes.sum(axis=0), Zero()))
 
     def losses(self, rows: jax.Array, outputs: jax.Array) -> jax.Array:
         return jax.vmap(jax.vmap(self.problem.loss.value))(self.problem.y[rows], outputs)
 
-    def _products(
-        self, form: Form, table: Table, rows: jax.Array, played: Played
-    ) -> tuple[jax.Array, jax.Array]:
+    def _products(self, form: Form, table: Table, rows: jax.Array, played: Played) -> tuple[jax.Array, jax.Array]:
         return self.problem.X.products(form, rows, played(table.whole(), self.penalty))
 
-    def _revised_weights(
-        self, form: Form, table: Table, rows: jax.Array, slopes: jax.Array, revised: Revised
-    ) -> Table:
+    def _revised_weights(self, form: Form, table: Table, rows: jax.Array, slopes: jax.Array, revised: Revised) -> Table:
         return self._revised_whole(table, self.problem.X.combination(form, rows, slopes), revised)
 
 
@@ -124,9 +112,7 @@ class TouchedFeatures(AllFeatures):
     def prepared(self, table: Table, batch_size: int) -> Table:
         return table.with_scratch() if batch_size > 1 or self.lazy_penalty.group_around() else table
 
-    def _products(
-        self, form: Form, table: Table, rows: jax.Array, played: Played
-    ) -> tuple[jax.Array, jax.Array]:
+    def _products(self, form: Form, table: Table, rows: jax.Array, played: Played) -> tuple[jax.Array, jax.Array]:
         group_around = self.lazy_penalty.group_around()
 
         def weight(feature: jax.Array) -> jax.Array:
@@ -136,13 +122,9 @@ class TouchedFeatures(AllFeatures):
             weights = played(table.at(group), self.lazy_penalty.at(feature))
             return jnp.sum(trees.per_row(group == feature, weights) * weights, axis=0)
 
-        return form.row_sums(
-            self.problem.X.csr, rows, lambda feature, value: (value * weight(feature), value * value)
-        )
+        return form.row_sums(self.problem.X.csr, rows, lambda feature, value: (value * weight(feature), value * value))
 
-    def _revised_weights(
-        self, form: Form, table: Table, rows: jax.Array, slopes: jax.Array, revised: Revised
-    ) -> Table:
+    def _revised_weights(self, form: Form, table: Table, rows: jax.Array, slopes: jax.Array, revised: Revised) -> Table:
         def revise(feature: jax.Array, entry: Entry, gradient: jax.Array) -> Entry:
             return revised(entry, gradient, self.lazy_penalty.at(feature))
 
@@ -165,9 +147,7 @@ class AnyFunction(View):
         gradient, losses = jax.grad(loss, has_aux=True)(weights)
         return Score(losses, gradient, Point(weights, gradient))
 
-    def revised(
-        self, form: Form, state: OnlineState, batch: Batch, score: Score, revised: Revised
-    ) -> OnlineState:
+    def revised(self, form: Form, state: OnlineState, batch: Batch, score: Score, revised: Revised) -> OnlineState:
         return state.replace(weights=self._revised_whole(state.weights, score.slopes, revised))
 
     def losses(self, rows: jax.Array, outputs: jax.Array) -> jax.Array:
@@ -201,6 +181,4 @@ def joined(state: OnlineState, weights: jax.Array, intercept: jax.Array | None) 
     """The inverse of `split`."""
     if state.unravel is not None:
         return state.unravel(weights)
-    return LinearModel(
-        weights, jnp.zeros(weights.shape[1:], weights.dtype) if intercept is None else intercept
-    )
+    return LinearModel(weights, jnp.zeros(weights.shape[1:], weights.dtype) if intercept is None else intercept)

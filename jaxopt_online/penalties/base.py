@@ -166,14 +166,10 @@ class Masked(Wrapper):
         return self._merge(self.inner.prox(self._chosen(params, params), self._chosen(params, step)), params)
 
     def catch_up(self, params: Params, elapsed: Any) -> Params:
-        return self._merge(
-            self.inner.catch_up(self._chosen(params, params), self._chosen(params, elapsed)), params
-        )
+        return self._merge(self.inner.catch_up(self._chosen(params, params), self._chosen(params, elapsed)), params)
 
     def subgradient(self, params: Params) -> Params:
-        return self._merge(
-            self.inner.subgradient(self._chosen(params, params)), jax.tree.map(jnp.zeros_like, params)
-        )
+        return self._merge(self.inner.subgradient(self._chosen(params, params)), jax.tree.map(jnp.zeros_like, params))
 
     def spread(self, touched: Params) -> Params:
         return self._merge(self.inner.spread(self._chosen(touched, touched)), touched)

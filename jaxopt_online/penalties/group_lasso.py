@@ -30,18 +30,12 @@ class Partition(Pytree):
     def from_labels(cls, labels: Any) -> "Partition":
         if checks.is_traced(labels):
             raise ValueError("groups fixes shapes, so it cannot be traced: build the GroupLasso outside jit")
-        if (
-            not np.iterable(labels)
-            or np.ndim(next(iter(labels), []))
-            or np.asarray(labels).dtype.kind not in "iuU"
-        ):
+        if not np.iterable(labels) or np.ndim(next(iter(labels), [])) or np.asarray(labels).dtype.kind not in "iuU":
             raise ValueError("groups must give each feature's group, as in [0, 0, 1, 1, 1]")
         _, group_of, sizes = np.unique(np.asarray(labels), return_inverse=True, return_counts=True)
         by_group = np.pad(np.argsort(group_of, kind="stable"), (0, sizes.max()))
         starts = np.concatenate([[0], np.cumsum(sizes)])
-        group_of, by_group, starts = (
-            jnp.asarray(each.astype(np.uint32)) for each in (group_of, by_group, starts)
-        )
+        group_of, by_group, starts = (jnp.asarray(each.astype(np.uint32)) for each in (group_of, by_group, starts))
         return cls(group_of, by_group, starts, int(sizes.max()))
 
     def group(self, feature: jax.Array) -> jax.Array:
@@ -51,9 +45,7 @@ class Partition(Pytree):
         """The features of its group, padded to the largest with an index that is out of range."""
         start, stop = lax.dynamic_slice_in_dim(self.starts, self.group(feature), 2)
         features = lax.dynamic_slice_in_dim(self.by_group, start, self.largest)
-        return jnp.where(
-            jnp.arange(self.largest, dtype=jnp.uint32) < stop - start, features, self.group_of.size
-        )
+        return jnp.where(jnp.arange(self.largest, dtype=jnp.uint32) < stop - start, features, self.group_of.size)
 
 
 class GroupLasso(Penalty):
@@ -80,9 +72,7 @@ class GroupLasso(Penalty):
             if self.groups is not None:
                 n_features, n_groups = self.groups.group_of.size, self.groups.starts.size - 1
             if jnp.shape(leaf)[:1] != (n_features,):
-                raise ValueError(
-                    f"groups labels {n_features} features, but the weights have shape {jnp.shape(leaf)}"
-                )
+                raise ValueError(f"groups labels {n_features} features, but the weights have shape {jnp.shape(leaf)}")
             if jnp.shape(self.strength) not in ((), (n_groups,)):
                 raise ValueError(
                     f"strength must be one number or one for each of the {n_groups} groups, "
@@ -131,6 +121,4 @@ class GroupLasso(Penalty):
 
     def _for_members(self, per_group: Number, like: jax.Array) -> jax.Array:
         values = jnp.asarray(per_group)
-        return per_row(
-            values[self.groups.group_of] if values.ndim and self.groups is not None else values, like
-        )
+        return per_row(values[self.groups.group_of] if values.ndim and self.groups is not None else values, like)

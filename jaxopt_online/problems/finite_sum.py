@@ -47,9 +47,7 @@ class FiniteSumProblem(RowProblem):
         self._normalise(data=checks.finite_tree("data", self.data))
         shapes = [leaf.shape for leaf in jax.tree.leaves(self.data)]
         if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
-            raise ValueError(
-                f"the arrays of data must share a leading axis of examples, but have shapes {shapes}"
-            )
+            raise ValueError(f"the arrays of data must share a leading axis of examples, but have shapes {shapes}")
         self._check_shared_fields(jnp.result_type(float))
 
     @property
@@ -74,9 +72,7 @@ class FiniteSumProblem(RowProblem):
 
     def initial_params(self, params: Params | None = None) -> Params:
         if not jax.tree.leaves(params):
-            raise ValueError(
-                "a FiniteSumProblem cannot know the shape of its params: pass a start as params="
-            )
+            raise ValueError("a FiniteSumProblem cannot know the shape of its params: pass a start as params=")
         params = checks.finite_tree("params", params)
         dtype = jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(params)), jnp.float32)
         self.penalty.check(params)
@@ -87,6 +83,4 @@ class FiniteSumProblem(RowProblem):
 def _assess(problem: FiniteSumProblem, params: Params) -> Assessment:
     loss, gradient = jax.value_and_grad(lambda params: problem.mean(problem.losses(params)))(params)
     gap = stationarity(problem.penalty, params, gradient)
-    return Assessment(
-        loss + problem.penalty.value(params), gap, jnp.asarray(False), trees.count_nonzero(params)
-    )
+    return Assessment(loss + problem.penalty.value(params), gap, jnp.asarray(False), trees.count_nonzero(params))

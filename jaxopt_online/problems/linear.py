@@ -80,9 +80,7 @@ class LinearProblem(RowProblem):
 
     def example_loss(self, params: LinearModel, example: tuple[jax.Array, jax.Array]) -> jax.Array:
         row, label = example
-        return self.loss.value(
-            label, jnp.sum(per_row(row, params.weights) * params.weights, axis=0) + params.intercept
-        )
+        return self.loss.value(label, jnp.sum(per_row(row, params.weights) * params.weights, axis=0) + params.intercept)
 
     def penalised(self, params: LinearModel) -> jax.Array:
         return self._as_model(params).weights
@@ -112,9 +110,7 @@ class LinearProblem(RowProblem):
         """A model may know more classes than these rows show, as it does on a chunk of a stream."""
         wanted = self.weights_shape
         if len(shape) != len(wanted) or shape[0] != wanted[0] or shape < wanted:
-            raise ValueError(
-                f"this problem needs weights of shape {wanted}, but those of {name} have shape {shape}"
-            )
+            raise ValueError(f"this problem needs weights of shape {wanted}, but those of {name} have shape {shape}")
 
     def _as_model(self, params: Params) -> LinearModel:
         """From a model, or from weights alone."""
@@ -122,14 +118,10 @@ class LinearProblem(RowProblem):
         try:
             weights, intercept = jnp.asarray(weights, self.X.dtype), jnp.asarray(intercept, self.X.dtype)
         except (TypeError, ValueError):
-            raise ValueError(
-                f"params must be a LinearModel or its weights, not {type(params).__name__}"
-            ) from None
+            raise ValueError(f"params must be a LinearModel or its weights, not {type(params).__name__}") from None
         self.check_weights_shape("params", weights.shape)
         if intercept.shape not in ((), weights.shape[1:]):
-            raise ValueError(
-                f"the intercept of params must have shape {weights.shape[1:]}, not {intercept.shape}"
-            )
+            raise ValueError(f"the intercept of params must have shape {weights.shape[1:]}, not {intercept.shape}")
         return LinearModel(weights, jnp.broadcast_to(intercept, weights.shape[1:]))
 
 
@@ -137,9 +129,7 @@ def _as_loss(loss: Any) -> Loss:
     if isinstance(loss, Loss):
         return loss
     if isinstance(loss, type) or not callable(loss):
-        raise ValueError(
-            f"loss must be like losses.Logistic(), or a function of a label and a margin, not {loss!r}"
-        )
+        raise ValueError(f"loss must be like losses.Logistic(), or a function of a label and a margin, not {loss!r}")
     return FromFunction(loss)
 
 

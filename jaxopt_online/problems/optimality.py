@@ -39,9 +39,7 @@ def assess_linear(problem: "LinearProblem", params: "LinearModel") -> Assessment
     gap = _linear_stationarity(problem, weights, gradient, slopes)
     if has_dual:
         # Far from the optimum, the dual point zero can be the better of the two.
-        lower = jnp.fmax(
-            _dual_objective(problem, slopes, gradient), _dual_objective(problem, 0 * margins, 0 * weights)
-        )
+        lower = jnp.fmax(_dual_objective(problem, slopes, gradient), _dual_objective(problem, 0 * margins, 0 * weights))
         rounding = jnp.finfo(objective.dtype).eps * abs(objective)
         gap = jnp.where(certified, jnp.maximum(objective - lower, 0) + rounding, gap)
     return Assessment(objective, gap, certified, trees.count_nonzero(weights))

@@ -76,9 +76,7 @@ class RowProblem(Problem):
         if self.penalty is None:
             self._normalise(penalty=Zero())
         if not isinstance(self.penalty, Penalty):
-            raise ValueError(
-                f"penalty must be like penalties.L1(0.01) or sets.Box(0, 1), not {self.penalty!r}"
-            )
+            raise ValueError(f"penalty must be like penalties.L1(0.01) or sets.Box(0, 1), not {self.penalty!r}")
         if self.sample_weight is not None:
             self._normalise(sample_weight=self._one_for_each_row("sample_weight", self.sample_weight, dtype))
             if not checks.is_traced(self.sample_weight):

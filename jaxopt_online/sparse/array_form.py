@@ -42,9 +42,7 @@ def accumulate(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.A
     return _fold_gradient(csr, batch, coefficients, add, array)
 
 
-def rewrite(
-    csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Array, change: Change
-) -> jax.Array:
+def rewrite(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Array, change: Change) -> jax.Array:
     def put(array: jax.Array, gradient: Any) -> jax.Array:
         columns = gradient.indices[:, 0]
         index, contents = jax.vmap(change, (None, 0, 0))(array, columns, gradient.data)
@@ -84,9 +82,7 @@ def run_rounds(
         return when(number < count, lambda both: play_and_handle(both[0], number), (carry, blank))
 
     is_full = isinstance(count, int) and count == capacity
-    return lax.scan(
-        play_and_handle if is_full else play_if_any_left, carry, jnp.arange(capacity, dtype=jnp.int32)
-    )
+    return lax.scan(play_and_handle if is_full else play_if_any_left, carry, jnp.arange(capacity, dtype=jnp.int32))
 
 
 def _owners(csr: CSR) -> jax.Array:
@@ -128,8 +124,6 @@ def _fold(
         owners = jnp.searchsorted(ends, places, side="right", method="scan_unrolled")
         positions = jnp.where(places < ends[-1], places + shifts[owners], csr.values.size)
         columns = csr.columns.at[positions].get(mode="fill", fill_value=csr.n_features)
-        return visit(
-            carry, _Segment(owners, columns, csr.values.at[positions].get(mode="fill", fill_value=0))
-        )
+        return visit(carry, _Segment(owners, columns, csr.values.at[positions].get(mode="fill", fill_value=0)))
 
     return lax.fori_loop(jnp.uint32(0), (ends[-1] + width - 1) // width, visit_segment, carry)

@@ -50,9 +50,7 @@ def _from_padded(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shap
         for index, size in zip((rows.astype(np.int64), columns.astype(np.int64)), shape, strict=True)
     )
     stored = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
-    matrix = scipy.sparse.coo_array(
-        (values[stored].astype(dtype), (rows[stored], columns[stored])), shape=shape
-    )
+    matrix = scipy.sparse.coo_array((values[stored].astype(dtype), (rows[stored], columns[stored])), shape=shape)
     return _from_scipy(matrix, dtype)
 
 
@@ -60,9 +58,7 @@ def _from_scipy(X: Any, dtype: Any) -> CSR:
     with np.errstate(over="ignore"):
         matrix = _without_repeats(X, dtype)
     if matrix.nnz >= _LIMIT:
-        raise ValueError(
-            f"X must have fewer than 2**31 non-zeros, not {matrix.nnz:,}: learn from it in chunks"
-        )
+        raise ValueError(f"X must have fewer than 2**31 non-zeros, not {matrix.nnz:,}: learn from it in chunks")
     if not (finite := np.isfinite(matrix.data)).all():
         place = int(finite.argmin())
         row = matrix.indptr.searchsorted(place, side="right") - 1
@@ -86,9 +82,7 @@ def _without_repeats(X: Any, dtype: Any) -> Any:
             matrix.check_format(full_check=True)
         else:
             entries = X.tocoo()
-            matrix = scipy.sparse.coo_array(
-                (entries.data.astype(dtype, copy=False), entries.coords), shape=X.shape
-            )
+            matrix = scipy.sparse.coo_array((entries.data.astype(dtype, copy=False), entries.coords), shape=X.shape)
     except ValueError as error:
         raise ValueError(f"X is not a valid sparse matrix: {error}") from None
     matrix = matrix.tocsr()

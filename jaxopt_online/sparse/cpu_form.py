@@ -24,9 +24,7 @@ def row_sums(csr: CSR, batch: jax.Array, term: Term) -> Any:
         return jax.tree.map(lambda total: total[None], sum_row(batch[0]))
 
     def store(place: jax.Array, sums: Any) -> Any:
-        return jax.tree.map(
-            lambda array, total: write(array, place, total), sums, sum_row(read(batch, place))
-        )
+        return jax.tree.map(lambda array, total: write(array, place, total), sums, sum_row(read(batch, place)))
 
     sums = zeros_for(shapes, batch.size)
     return _each_row(batch.size, store, sums, max(leaf.size for leaf in jax.tree.leaves(sums)))
@@ -40,9 +38,7 @@ def accumulate(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.A
     return rewrite(csr, batch, coefficients, array, add)
 
 
-def rewrite(
-    csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Array, change: Change
-) -> jax.Array:
+def rewrite(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Array, change: Change) -> jax.Array:
     change = jax.jit(change)  # Traced once, though unrolled.
     column = jax.ShapeDtypeStruct((), jnp.uint32)
     _, contents = jax.eval_shape(change, array, column, coefficients[0])
@@ -92,23 +88,17 @@ def run_rounds(
         start, carry, outputs = progress
         length = functools.reduce(jnp.minimum, (event.countdown(carry) for event in events), count - start)
         stop = start + jnp.maximum(length, 1).astype(jnp.int32)
-        carry, outputs = natively(
-            lambda both: lax.fori_loop(start, stop, play_and_store, both), (carry, outputs)
-        )
+        carry, outputs = natively(lambda both: lax.fori_loop(start, stop, play_and_store, both), (carry, outputs))
         return stop, handle_due(events, carry), outputs
 
-    return lax.while_loop(lambda progress: progress[0] < count, play_to_next_event, (first, carry, outputs))[
-        1:
-    ]
+    return lax.while_loop(lambda progress: progress[0] < count, play_to_next_event, (first, carry, outputs))[1:]
 
 
 def _all_rows(csr: CSR) -> jax.Array:
     return jnp.arange(csr.shape[0], dtype=jnp.uint32)
 
 
-def _each_row(
-    count: int, body: Callable[[jax.Array, Carry], Carry], carry: Carry, operand_size: int
-) -> Carry:
+def _each_row(count: int, body: Callable[[jax.Array, Carry], Carry], carry: Carry, operand_size: int) -> Carry:
     def loop(carry: Carry) -> Carry:
         return lax.fori_loop(jnp.uint32(0), jnp.uint32(count), body, carry)
 
@@ -119,9 +109,7 @@ def _each_row(
 def _row_summer(csr: CSR, term: Term) -> tuple[Callable[[jax.Array], Any], Any]:
     """A function from a row to its sum, and the shapes of that sum."""
     term = jax.jit(term)  # Traced once, though unrolled.
-    shapes = jax.eval_shape(
-        term, *(jax.ShapeDtypeStruct((), each.dtype) for each in (csr.columns, csr.values))
-    )
+    shapes = jax.eval_shape(term, *(jax.ShapeDtypeStruct((), each.dtype) for each in (csr.columns, csr.values)))
     unroll = 1 if any(leaf.ndim for leaf in jax.tree.leaves(shapes)) else _UNROLL
 
     def visit(total: Any, nonzeros: NonZeros) -> Any:

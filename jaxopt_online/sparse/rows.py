@@ -70,9 +70,7 @@ class SparseRows(Rows):
         return in_best_form(lambda form: form.rmatvec(self.csr, coefficients))
 
     def products(self, form: Form, batch: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return form.row_sums(
-            self.csr, batch, lambda column, value: (value * read(weights, column), value * value)
-        )
+        return form.row_sums(self.csr, batch, lambda column, value: (value * read(weights, column), value * value))
 
     def combination(self, form: Form, batch: jax.Array, coefficients: jax.Array) -> jax.Array:
         zeros = jnp.zeros((self.shape[1], 1, *coefficients.shape[1:]), self.dtype)
@@ -85,9 +83,7 @@ def _matvec(csr: CSR, weights: jax.Array) -> jax.Array:
 
 
 @_matvec.defjvp
-def _matvec_jvp(
-    primals: tuple[CSR, jax.Array], tangents: tuple[CSR, jax.Array]
-) -> tuple[jax.Array, jax.Array]:
+def _matvec_jvp(primals: tuple[CSR, jax.Array], tangents: tuple[CSR, jax.Array]) -> tuple[jax.Array, jax.Array]:
     # Reverse mode cannot go through loops of unknown length, and the array form has none.
     return jax.jvp(array_form.matvec, primals, tangents)
 

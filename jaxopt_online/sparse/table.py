@@ -82,9 +82,7 @@ class Table(Pytree):
         return self.replace(array=form.rewrite(csr, batch, coefficients, summed, from_scratch))
 
     def _unpack(self, packed: jax.Array, axis: int) -> Entry:
-        return self.structure.unflatten(
-            _slot(packed, slot, axis) for slot in range(self.structure.num_leaves)
-        )
+        return self.structure.unflatten(_slot(packed, slot, axis) for slot in range(self.structure.num_leaves))
 
     def _pack(self, entry: Entry, axis: int) -> jax.Array:
         slots = jax.tree.leaves(entry)
