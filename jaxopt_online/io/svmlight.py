@@ -114,9 +114,7 @@ def load_svmlight(
     )
 
 
-def _columns(
-    n_features: int | None, zero_based: IndexBase, layout: FileLayout | None
-) -> tuple[int | None, IndexBase]:
+def _columns(n_features: int | None, zero_based: IndexBase, layout: FileLayout | None) -> tuple[int | None, IndexBase]:
     """The width and the index base that the arguments ask for, checked."""
     if layout is not None:
         if not isinstance(layout, FileLayout):

@@ -130,9 +130,7 @@ def test_saving_keeps_a_link_and_the_permissions(write, tmp_path):
     assert (target.stat().st_mode & 0o777, load_model(target).labels) == (0o600, MODEL.labels)
 
 
-@pytest.mark.parametrize(
-    ("name", "cause"), [("no/m", "does not exist"), (".", "a folder"), ("link", "an input")]
-)
+@pytest.mark.parametrize(("name", "cause"), [("no/m", "does not exist"), (".", "a folder"), ("link", "an input")])
 def test_a_bad_output_path_is_found_early(write, tmp_path, name, cause):
     (tmp_path / "link").symlink_to(data := write("1 1:1\n"))
     with pytest.raises(ValueError, match=cause):

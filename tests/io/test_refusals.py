@@ -55,9 +55,7 @@ COMPRESSORS = [
     ],
 )
 def test_a_bad_token_is_named_with_its_line(write, line, token, cause):
-    path = write(
-        "# a comment\r\n\r\n" + GOOD * 30 + line + "\n" + GOOD + "1 later:fault\n" * (token != "spam")
-    )
+    path = write("# a comment\r\n\r\n" + GOOD * 30 + line + "\n" + GOOD + "1 later:fault\n" * (token != "spam"))
     with pytest.raises(ValueError, match=re.escape(f"{path}, line 63: {token!r}: ") + f".*{cause}"):
         load_svmlight(path)
 

@@ -152,6 +152,4 @@ def test_a_bad_argument_is_named(write, arguments):
 
 
 def test_importing_does_not_import_jax():
-    subprocess.run(
-        [sys.executable, "-c", "import sys, jaxopt_online.io; sys.exit('jax' in sys.modules)"], check=True
-    )
+    subprocess.run([sys.executable, "-c", "import sys, jaxopt_online.io; sys.exit('jax' in sys.modules)"], check=True)

@@ -1,0 +1,117 @@
+"""Training from end to end. Each new kind of problem compiles for seconds, so there are few."""
+
+import errno
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from jaxopt_online.io import load_model
+
+BINARY = "train rows -o model --l1 0.01"
+REGRESSION = "train rows -o model --tol 1e-9 --no-intercept"
+
+
+def mail(row):
+    return "spam" if row[0] - row[1] > 0.3 else "café"
+
+
+def price(row):
+    return 3 * row[0] - 2 * row[4]
+
+
+def test_train_then_predict(cli, write_rows):
+    X, y = write_rows("rows", mail, first_index=0, in_order_of_label=True)
+    _, expected = write_rows("test", mail, first_index=0, seed=1)
+    trained = cli(f"{BINARY} --test test --json")
+    figures, model = trained.json(), load_model("model")
+    assert (trained.code, trained.err) == (0, "")
+    assert (model.labels, model.zero_based, model.weights.dtype) == (("café", "spam"), True, np.float32)
+
+    margins = np.where(y == "spam", 1, -1) * (X @ model.weights + model.intercept)
+    objective = np.logaddexp(0, -margins).mean() + 0.01 * abs(model.weights).sum()
+    assert figures["objective"] == pytest.approx(objective, rel=1e-5)
+    assert (figures["rows"], figures["features"], figures["status"]) == (300, 5, "max_steps")
+    assert figures["nonzeros"] == np.count_nonzero(model.weights)
+    assert len(figures["progressive_loss"]) == figures["passes"]
+    assert figures["accuracy"] == np.mean(cli("predict model test").out.split() == expected) > 0.95
+
+
+def test_the_seed_decides_the_model(cli, write_rows):
+    write_rows("rows", mail)
+    models = []
+    for seed in (1, 1, 2):
+        assert cli(BINARY, "--seed", seed).code == 0
+        models.append(Path("model").read_bytes())
+    assert models[0] == models[1] != models[2]
+
+
+def test_summary_and_plot(cli, write_rows):
+    write_rows("rows", mail)
+    code, out, err = cli(f"{BINARY} --test rows --plot run.png")
+    assert (code, err) == (0, "")
+    for words in ("300 rows", "2 classes", "logistic loss, l1 0.01", "Progressive loss", "accuracy"):
+        assert words in out
+    assert np.ptp(imread("run.png")[..., :3], axis=2).max() > 0.5  # only the curves have colour
+
+
+def test_progress_on_a_terminal(cli, write_rows, monkeypatch):
+    write_rows("rows", mail)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    trained = cli(f"{BINARY} --json")
+    assert "%|" in trained.err
+    assert trained.json()["rows"] == 300
+
+
+def test_a_strength_that_zeroes_every_weight(cli, write_rows):
+    write_rows("rows", mail)
+    trained = cli("train rows -o model --l1 10 --json --plot run.svg")
+    assert (trained.code, trained.json()["nonzeros"]) == (0, 0)
+    assert "smaller --l1" in trained.err
+
+
+def test_a_missed_tolerance_brings_advice(cli, write_rows):
+    write_rows("rows", mail)
+    assert "above --tol. The steps ran out" in cli(f"{BINARY} --tol 2e-5").err
+
+
+def test_a_full_disk_leaves_the_old_model(cli, write_rows, monkeypatch):
+    def fail(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    write_rows("rows", mail)
+    Path("model").write_text("old")
+    monkeypatch.setattr(os, "fsync", fail)
+    assert cli(BINARY) == (1, "", "jaxopt-online: error: cannot write model: No space left on device\n")
+    assert (Path("model").read_text(), sorted(os.listdir())) == ("old", ["model", "rows"])
+
+
+def test_multiclass_with_unit_rows(cli, write_rows):
+    _, y = write_rows("rows", lambda row: ("10", "2.0", "+7")[row[:3].argmax()])
+    assert cli("train rows -o model --loss logistic --unit-rows --json").json()["loss"] == "multinomial"
+    assert load_model("model").unit_rows
+    assert np.mean(cli("predict model rows").out.split() == y) > 0.9
+
+
+def test_regression_to_a_tolerance_that_needs_float64(cli, write_rows):
+    write_rows("rows", price)
+    trained = cli(f"{REGRESSION} --step-size 0.3 --test rows --json")
+    assert "this is regression" in trained.err
+    assert trained.json()["status"] == "converged"
+    assert trained.json()["rmse"] < 1e-8
+    np.testing.assert_allclose(load_model("model").weights, [3, 0, 0, 0, -2], atol=1e-8)
+
+
+def test_divergence_fails_and_saves_nothing(cli, write_rows):
+    write_rows("rows", price)
+    trained = cli(f"{REGRESSION} --step-size 1e9 --json")
+    assert (trained.code, trained.json()["status"], os.listdir()) == (1, "diverged", ["rows"])
+    assert "smaller --step-size" in trained.err
+
+
+def test_accuracy_on_a9a_with_no_tuning(cli, real_data):
+    trained = cli("train -o model --json", real_data / "a9a.svm.xz", "--test", real_data / "a9a.t.svm.xz")
+    assert trained.json()["accuracy"] >= 0.845
