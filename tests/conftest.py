@@ -15,3 +15,11 @@ def real_data():
     if not folder:
         pytest.skip("JAXOPT_ONLINE_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture
+def float64():
+    import jax
+
+    with jax.enable_x64(True):
+        yield

@@ -1,17 +1,14 @@
 """Which rows each round of a pass shows."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxopt_online.core.pytree import Pytree, static
+from jaxopt_online.online.shuffling import shuffled
 from jaxopt_online.problems import RowProblem
-from jaxopt_online.sparse.loops import read, take
-
-_FEISTEL_ROUNDS = 4
+from jaxopt_online.sparse.loops import take
 
 
 class Batch(NamedTuple):
@@ -76,38 +73,3 @@ class Order(Pytree):
         numbers = jnp.arange(self.capacity, dtype=jnp.int32)
         rows, shares = jax.vmap(self.batch)(numbers)
         return Batch(rows, jnp.where(numbers[:, None] < self.count, shares, 0))
-
-
-def next_seed(seed: jax.Array) -> jax.Array:
-    return seed.at[0].add(1)
-
-
-def seed_from(key: jax.Array) -> jax.Array:
-    """Plain integers, which any checkpoint can hold, from a key of any kind."""
-    return jax.random.bits(key, (2,), jnp.uint32)
-
-
-def shuffled(seed: jax.Array, count: int) -> jax.Array:
-    """A random permutation in linear time. Sorting random keys would cost more than the pass itself.
-
-    A Feistel network with random tables permutes the smallest square that holds `count`, and is applied
-    again to whatever lands beyond it (Black and Rogaway 2002).
-    """
-    side = math.isqrt(count - 1) + 1
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    tables = jax.random.bits(key, (_FEISTEL_ROUNDS, side), jnp.uint32) % side
-
-    def permuted(places: jax.Array) -> jax.Array:
-        def mix(number: jax.Array, halves: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            left, right = halves
-            mixed = left + read(tables, number).at[right].get(mode="promise_in_bounds")
-            return right, jnp.where(mixed < side, mixed, mixed - side)
-
-        left, right = lax.fori_loop(0, _FEISTEL_ROUNDS, mix, (places // side, places % side))
-        return left * side + right
-
-    return lax.while_loop(
-        lambda places: (places >= count).any(),
-        lambda places: jnp.where(places >= count, permuted(places), places),
-        permuted(jnp.arange(count, dtype=jnp.uint32)),
-    )

@@ -17,7 +17,8 @@ from jaxopt_online.core.protocol import Problem, Solver
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.online import step_sizes, views
 from jaxopt_online.online.counting import ERA, Clock
-from jaxopt_online.online.order import Batch, Order, next_seed, seed_from
+from jaxopt_online.online.order import Batch, Order
+from jaxopt_online.online.shuffling import next_seed, seed_from
 from jaxopt_online.online.state import Entry, Moment, OnlineInfo, OnlineState, Rounds
 from jaxopt_online.online.step_sizes import Pace, StepSize
 from jaxopt_online.online.tally import tallied_rounds
@@ -188,7 +189,7 @@ class OnlineSolver(Solver[OnlineState]):
             memory=memory,
             pace=pace_memory,
             clock=Clock.start(),
-            seed=seed_from(jax.random.key(0) if key is None else key) if self.shuffle else None,
+            seed=seed_from(key) if self.shuffle else None,
             unravel=unravel,
             made_by=self._signature(setting, weights.dtype),
         )

@@ -1,0 +1,57 @@
+"""Random orders of the rows, in linear time.
+
+`jax.random.permutation` sorts, which takes longer than a pass over short rows, and longer to compile.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_FEISTEL_ROUNDS = 6
+
+
+def seed_from(key: jax.Array | None) -> jax.Array:
+    """Two plain integers, which any checkpoint can hold: one from the key, and a count of shuffles."""
+    digest = zero = jnp.zeros((), jnp.uint32)
+    for word in jax.random.key_data(jax.random.key(0) if key is None else key):
+        digest = _scrambled(digest + word + 1)
+    return jnp.stack([digest, zero])
+
+
+def next_seed(seed: jax.Array) -> jax.Array:
+    return seed + np.array([0, 1], np.uint32)
+
+
+def shuffled(seed: jax.Array, count: int) -> jax.Array:
+    """A permutation of `0 … count - 1`.
+
+    A Feistel network permutes a square that holds `count`, and is applied again to whatever lands beyond it
+    (Black and Rogaway 2002).
+    """
+    side = max(math.isqrt(count - 1) + 1, 4)
+    salt = _scrambled(seed[0] ^ _scrambled(seed[1]))
+
+    def walk(walking: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        places, is_first = walking
+
+        def mix(number: jax.Array, joined: jax.Array) -> jax.Array:
+            left, right = joined >> 16, joined & 0xFFFF
+            mixed = left + (((_scrambled(salt ^ (number << 16 | right)) >> 16) * side) >> 16)
+            return right << 16 | jnp.where(mixed < side, mixed, mixed - side)
+
+        joined = lax.fori_loop(jnp.uint32(0), jnp.uint32(_FEISTEL_ROUNDS), mix, places // side << 16 | places % side)
+        landed = (joined >> 16) * side + (joined & 0xFFFF)
+        return jnp.where(is_first | (places >= count), landed, places), jnp.asarray(False)
+
+    start = (jnp.arange(count, dtype=jnp.uint32), jnp.asarray(True))
+    return lax.while_loop(lambda walking: walking[1] | (walking[0].max() >= count), walk, start)[0]
+
+
+def _scrambled(word: jax.Array) -> jax.Array:
+    """MurmurHash3's finaliser: every bit of the result depends on every bit of `word`."""
+    word = (word ^ word >> 16) * np.uint32(0x85EBCA6B)
+    word = (word ^ word >> 13) * np.uint32(0xC2B2AE35)
+    return word ^ word >> 16
