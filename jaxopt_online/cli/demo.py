@@ -9,7 +9,7 @@ from jaxopt_online.cli.plotting import check_can_plot, plot_run
 from jaxopt_online.cli.scoring import describe_score, measure
 from jaxopt_online.cli.synthetic import planted_corpus
 from jaxopt_online.cli.targets import Targets
-from jaxopt_online.cli.terminal import CommandError, print_json, print_table
+from jaxopt_online.cli.terminal import CommandError, print_json, print_table, show
 from jaxopt_online.io import Model
 
 _TRAINING_ROWS, _TEST_ROWS, _WORDS, _PLANTED = 40_000, 10_000, 200_000, 100
@@ -22,10 +22,9 @@ def run(options: Namespace) -> None:
     if options.plot is not None:
         check_can_plot(options.plot)
     if not options.json:
-        print(
+        show(
             f"Synthetic data: {_TRAINING_ROWS:,} generated documents over {_WORDS:,} words.\n"
-            f"A planted model of {_PLANTED} words sets their labels, with noise. Training has to find it.\n",
-            flush=True,
+            f"A planted model of {_PLANTED} words sets their labels, with noise. Training has to find it.\n"
         )
     from jaxopt_online.cli.fitting import Settings, fit
 
@@ -60,4 +59,4 @@ def run(options: Namespace) -> None:
         }
         | ({} if options.plot is None else {"Plot": options.plot})
     )
-    print("\nOn a LIBSVM file of your own: jaxopt-online train DATA -o MODEL --l1 1e-4")
+    show("\nOn a LIBSVM file of your own: jaxopt-online train DATA -o MODEL --l1 1e-4")

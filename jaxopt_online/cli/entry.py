@@ -16,6 +16,9 @@ INTERRUPTED = 130  # what a shell expects after Ctrl-C
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs the command line on `argv`, or on the process's arguments, and returns the exit code."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:  # it was closed before the process began
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)

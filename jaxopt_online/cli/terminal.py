@@ -30,20 +30,24 @@ def tell(kind: str, message: object) -> None:
         print(f"{PROGRAM}: {kind}: {message}", file=sys.stderr)
 
 
+def show(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"  # which may lack the letters of a path
+    with writing("standard output"):
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
 def print_json(figures: Mapping[str, Any]) -> None:
     """JSON has no NaN or infinity, so those become null."""
     finite = {
         name: None if isinstance(value, float) and not math.isfinite(value) else value
         for name, value in figures.items()
     }
-    print(json.dumps(finite, allow_nan=False))
+    show(json.dumps(finite, allow_nan=False))
 
 
 def print_table(rows: Mapping[str, str]) -> None:
     width = max(map(len, rows))
-    text = "\n".join(f"{title:<{width}}  {value}" for title, value in rows.items())
-    encoding = sys.stdout.encoding or "utf-8"  # which may lack the letters of a path or a label
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    show("\n".join(f"{title:<{width}}  {value}" for title, value in rows.items()))
 
 
 def counted(number: int, noun: str) -> str:

@@ -1,5 +1,6 @@
 import gzip
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -89,3 +90,12 @@ def test_a_broken_pipe_is_quiet(spawn, options):
         process.stdin.write(b"4 1:1\n")
         process.stdin.close()
         assert (process.stderr.read(), process.wait()) == (b"", 0)
+
+
+def test_closed_standard_streams(cli, monkeypatch):
+    prepare()
+    with monkeypatch.context() as patch:
+        for name in ("stdin", "stdout"):
+            patch.setattr(sys, name, None)
+        assert cli("predict model rows").code == 0
+        assert "standard input is empty" in cli("predict model -").err
