@@ -11,7 +11,8 @@ from jaxopt_online.core.driver import Report, drive
 from jaxopt_online.core.protocol import Assessment, Problem, Solver
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.result import Result
-from jaxopt_online.online import FOBOS, LazyProx
+from jaxopt_online.online import FOBOS, FTRL, LazyProx
+from jaxopt_online.problems import LinearProblem
 
 
 def solve(
@@ -70,6 +71,6 @@ def solve(
 
 
 def _default_solver(problem: Problem) -> Solver[Any]:
-    """The fastest that fits. The last is returned even if it does not, for the sake of its refusal."""
-    candidates = (LazyProx(catch_up="before", shuffle=True), FOBOS(shuffle=True))
-    return next((solver for solver in candidates if solver.unmet_need(problem) is None), candidates[-1])
+    """On a linear model FTRL is the sparsest and needs the least luck with scale. FOBOS takes any penalty."""
+    preferred = (FTRL(shuffle=True), LazyProx(shuffle=True)) if isinstance(problem, LinearProblem) else ()
+    return next((solver for solver in preferred if solver.unmet_need(problem) is None), FOBOS(shuffle=True))

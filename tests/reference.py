@@ -14,7 +14,10 @@ LOSSES = {
     "hinge": (lambda y, m: max(0, 1 - y * m), lambda y, m: -y * (y * m < 1)),
     "squared hinge": (lambda y, m: max(0, 1 - y * m) ** 2, lambda y, m: -2 * y * max(0, 1 - y * m)),
     "squared": (lambda y, m: (m - y) ** 2 / 2, lambda y, m: m - y),
-    "huber": (lambda y, m: (m - y) ** 2 / 2 if abs(m - y) < 1 else abs(m - y) - 0.5, lambda y, m: np.clip(m - y, -1, 1)),
+    "huber": (
+        lambda y, m: (m - y) ** 2 / 2 if abs(m - y) < 1 else abs(m - y) - 0.5,
+        lambda y, m: np.clip(m - y, -1, 1),
+    ),
     "multinomial": (lambda y, m: logsumexp(m) - m[int(y)], lambda y, m: softmax(m) - np.eye(len(m))[int(y)]),
     "log cosh": (lambda y, m: np.log(np.cosh(m - y)), lambda y, m: np.tanh(m - y)),
 }
@@ -255,7 +258,9 @@ class Run:
     nonzeros: list
 
 
-def run(make_method, X, y, loss, penalty, step, *, passes=2, batch_size=1, sample_weight=None, intercept=True, start=None):
+def run(
+    make_method, X, y, loss, penalty, step, *, passes=2, batch_size=1, sample_weight=None, intercept=True, start=None
+):
     """`step(t)` is the step size of round `t`, counted from one."""
     value, slope = LOSSES[loss]
     classes = (int(y.max()) + 1,) if loss == "multinomial" else ()

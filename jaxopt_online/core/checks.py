@@ -25,7 +25,10 @@ def require(name: str, values: np.ndarray, valid: np.ndarray | np.bool_, expecte
 
 def real_array(name: str, value: Any) -> np.ndarray:
     """`value` on the host, refused unless it holds real numbers."""
-    array = np.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be an array, but its rows differ in length") from None
     if array.dtype == object and all(isinstance(item, numbers.Real) for item in array.flat):
         return array.astype(np.float64)
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):

@@ -23,25 +23,30 @@ class _Dataclass:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        has_checks = "__init__" in vars(cls) or hasattr(cls, "__post_init__")
         dataclasses.dataclass(frozen=True, eq=False)(cls)
-        fields = dataclasses.fields(cls)
-        fixed = [field.name for field in fields if field.metadata.get("static")]
-        traced = [field.name for field in fields if field.name not in fixed]
+        (_register_without_constructor if has_checks else jax.tree_util.register_dataclass)(cls)
 
-        def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(node, name) for name in traced], tuple(getattr(node, name) for name in fixed)
 
-        def flatten_with_keys(node: Any) -> tuple[Iterable[Any], tuple[Any, ...]]:
-            children, settings = flatten(node)
-            return list(zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)), settings
+def _register_without_constructor(cls: Any) -> None:
+    """JAX rebuilds nodes around placeholders, which a constructor's checks would refuse."""
+    fields = dataclasses.fields(cls)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
 
-        def unflatten(settings: tuple[Any, ...], children: Iterable[Any]) -> Any:
-            # JAX rebuilds nodes around placeholders, which the constructor's checks would refuse.
-            node = object.__new__(cls)
-            vars(node).update(zip(fixed + traced, (*settings, *children), strict=True))
-            return node
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in traced], tuple([getattr(node, name) for name in fixed])
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    def flatten_with_keys(node: Any) -> tuple[Iterable[Any], tuple[Any, ...]]:
+        children, settings = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)), settings
+
+    def unflatten(settings: tuple[Any, ...], children: Iterable[Any]) -> Any:
+        node = object.__new__(cls)
+        vars(node).update(zip(fixed + traced, (*settings, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
 class Pytree(_Dataclass):

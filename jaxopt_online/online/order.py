@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_online.core.pytree import Pytree, static
 from jaxopt_online.online.shuffling import shuffled
+from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import RowProblem
 from jaxopt_online.sparse.loops import take
 
@@ -72,4 +73,16 @@ class Order(Pytree):
         """All of them, stacked. Those past `count` have no share."""
         numbers = jnp.arange(self.capacity, dtype=jnp.int32)
         rows, shares = jax.vmap(self.batch)(numbers)
-        return Batch(rows, jnp.where(numbers[:, None] < self.count, shares, 0))
+        return Batch(
+            rows, shares if self.sample_weight is None else jnp.where(numbers[:, None] < self.count, shares, 0)
+        )
+
+    @property
+    def total_weight(self) -> jax.Array:
+        return jnp.asarray(self.n_rows if self.sample_weight is None else self.sample_weight.sum(), self.dtype)
+
+    def mean(self, values: jax.Array) -> jax.Array:
+        """The weighted mean over rows of `values`, which are laid out like `batches`."""
+        rows, shares = self.batches()
+        weighted = values if self.sample_weight is None else self.sample_weight[rows] * values
+        return ratio(jnp.sum(jnp.where(shares != 0, weighted, 0)), self.total_weight)

@@ -146,10 +146,8 @@ class OnlineSolver(Solver[OnlineState]):
             return form.run_rounds(play, state, order.count, order.capacity, self._events(setting, state))
 
         state, setting, order, outputs = self._sweep(problem, state, run)
-        rows, shares = order.batches()
-        weights = shares * jnp.sum(shares != 0, axis=1, keepdims=True, dtype=shares.dtype)
-        total = jnp.sum(jnp.where(weights != 0, weights * setting.view.losses(rows, outputs), 0))
-        return state, OnlineInfo(total / weights.sum(), weights.sum(), jnp.ones((), total.dtype))
+        loss = order.mean(setting.view.losses(order.batches().rows, outputs))
+        return state, OnlineInfo(loss, order.total_weight, jnp.ones_like(loss))
 
     @jax.jit
     def record(self, problem: Any, state: OnlineState) -> tuple[OnlineState, Rounds]:

@@ -46,8 +46,7 @@ class OnlineState(Pytree):
 
     def holding(self, weights: Any, intercept: Any) -> "OnlineState":
         """This state, with the method's entries replaced."""
-        # Finishing the reads before the write lets XLA reuse the table's buffer, where it would copy it.
-        table = self.weights.holding(jax.lax.optimization_barrier(self.weights.whole()._replace(method=weights)))
+        table = self.weights.holding(self.weights.whole()._replace(method=weights))
         return self.replace(weights=table, intercept=self.intercept and self.intercept._replace(method=intercept))
 
 

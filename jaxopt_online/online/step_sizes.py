@@ -12,8 +12,9 @@ from jaxopt_online.core.pytree import Number, Pytree, static
 from jaxopt_online.online.counting import Clock
 from jaxopt_online.penalties.operators import ratio
 
-_BOLDNESS = 16.0
-_REACH = 2.0
+_BOLDNESS = 8
+"""For each class, the factor on `1/(L·√t)`. Theory has the unknown distance to the optimum in its place."""
+
 _FIRST_DISTANCE = 1e-3
 
 
@@ -85,7 +86,8 @@ class InverseSqrt(_Given):
 
     def advanced(self, memory: _Latest, clock: Clock, seen: Any) -> _Latest:
         dtype = memory.step.dtype
-        return _Latest(jnp.asarray(self.first, dtype) / jnp.sqrt(clock.ticked().as_float(dtype)))
+        # Two instructions, where XLA would turn a division by a root into thirty.
+        return _Latest(jnp.asarray(self.first, dtype) * jnp.sqrt(1 / clock.ticked().as_float(dtype)))
 
 
 class Scheduled(_Given):
@@ -101,10 +103,11 @@ class _Smoothness(NamedTuple):
     step: jax.Array
     mean: jax.Array
     largest: jax.Array
+    boldness: jax.Array
 
 
 class FromSmoothness(Pace):
-    """The default for linear models: `1/L` until `_BOLDNESS/(L·√t)` is smaller, for the rows' mean smoothness.
+    """The default for linear models: `1/L`, and later a multiple of `1/(L·√t)`, for the mean smoothness `L` so far.
 
     Under a loss with unbounded slope one step that is too long starts a blow-up, so there the step also stays
     below the inverse of the largest smoothness seen.
@@ -115,15 +118,16 @@ class FromSmoothness(Pace):
     """For a method that takes gradient steps on the penalty."""
 
     def start(self, weights: jax.Array, is_linear: bool) -> _Smoothness:
-        return _Smoothness(*(jnp.zeros((), weights.dtype) for _ in _Smoothness._fields))
+        zero, n_classes = jnp.zeros((), weights.dtype), weights.shape[1] if weights.ndim == 2 else 2
+        return _Smoothness(zero, zero, zero, zero + _BOLDNESS * n_classes)
 
     def advanced(self, memory: _Smoothness, clock: Clock, seen: RowSizes) -> _Smoothness:
         t = clock.ticked().as_float(memory.step.dtype)
         mean = memory.mean + (seen.smoothness - memory.mean) / t
         largest = mean if seen.is_lipschitz else jnp.maximum(memory.largest, seen.smoothness)
         # Averaging b rows divides the gradient's noise by √b.
-        inverse = jnp.maximum(largest, mean * (jnp.sqrt(t / self.batch_size) / _BOLDNESS))
-        return _Smoothness(ratio(1, inverse + self.penalty_smoothness), mean, largest)
+        inverse = jnp.maximum(largest, mean * (jnp.sqrt(t / self.batch_size) / memory.boldness))
+        return _Smoothness(ratio(1, inverse + self.penalty_smoothness), mean, largest, memory.boldness)
 
 
 class _Travel(NamedTuple):
@@ -211,7 +215,7 @@ class AdaGrad(Pace):
             reach = jnp.asarray(1.0 if self.step_size is None else self.step_size, squares.dtype)
             return reach / (damping + jnp.sqrt(squares))
         squared_label = jnp.where(scales.squared_label > 0, scales.squared_label, 1)
-        reach = _REACH * jnp.sqrt(ratio(squared_label, scales.squared_norm))
+        reach = jnp.sqrt(ratio(squared_label, scales.squared_norm))
         return reach / (damping * reach * scales.smoothness + jnp.sqrt(squares))
 
 

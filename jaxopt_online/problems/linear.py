@@ -75,6 +75,9 @@ class LinearProblem(RowProblem):
     def losses(self, params: LinearModel) -> jax.Array:
         return jax.vmap(self.loss.value)(self.y, self.margins(params))
 
+    def objective_at_zero(self, params: LinearModel) -> jax.Array:
+        return self.mean(jax.vmap(self.loss.value, (0, None))(self.y, jnp.zeros_like(params.intercept)))
+
     def examples(self, form: Form, batch: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self.X.take(form, batch), take(self.y, batch)
 

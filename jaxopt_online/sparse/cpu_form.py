@@ -48,8 +48,13 @@ def rewrite(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Arra
         coefficient = read(coefficients, place)
 
         def visit(array: jax.Array, nonzeros: NonZeros) -> jax.Array:
-            for column, value in nonzeros:
-                array = _put(array, *change(array, column, coefficient * value))
+            indices, contents = zip(
+                *(change(array, column, coefficient * value) for column, value in nonzeros), strict=True
+            )
+            # All reads before any write: no read then waits to learn whether a write was to its address.
+            block = lax.optimization_barrier(jnp.stack(contents)) if len(contents) > 1 else contents
+            for place, index in enumerate(indices):
+                array = _put(array, index, block[place])
             return array
 
         start, stop = read_run(csr.starts, read(batch, place), 2)
@@ -82,7 +87,7 @@ def run_rounds(
 
     def play_and_store(number: jax.Array, both: tuple[Carry, Any]) -> tuple[Carry, Any]:
         carry, output = play(both[0], number)
-        return carry, jax.tree.map(lambda array, value: write(array, number, value), both[1], output)
+        return carry, jax.tree.map(lambda array, value: write(array, number.astype(jnp.uint32), value), both[1], output)
 
     def play_to_next_event(progress: tuple[jax.Array, Carry, Any]) -> tuple[jax.Array, Carry, Any]:
         start, carry, outputs = progress

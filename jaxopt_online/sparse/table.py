@@ -44,6 +44,8 @@ class Table(Pytree):
 
     def holding(self, entry: Entry) -> Self:
         """This table, with `entry` in place of its whole."""
+        if self.array.shape[1] > 1:  # With all slots computed before any is written, XLA reuses the buffer.
+            entry = jax.lax.optimization_barrier(entry)
         return self.replace(array=self._pack(entry, axis=1))
 
     def at(self, index: jax.Array) -> Entry:

@@ -38,10 +38,23 @@ VARIANTS = {
 }
 
 
-def check(method, loss, penalty, *, matrix=scipy.sparse.csr_array, atol=1e-10, start=None, batch_size=1, **options):
+def check(
+    method,
+    loss,
+    penalty,
+    *,
+    matrix=scipy.sparse.csr_array,
+    atol=1e-10,
+    start=None,
+    batch_size=1,
+    compiler=None,
+    **options,
+):
     solver, twin = {**METHODS, **VARIANTS}[method][:2]
     problem = cases.problem(loss, penalty, matrix, **options)
-    weights, intercepts = cases.models_by_pass(problem, solver.replace(batch_size=batch_size), params=start)
+    weights, intercepts = cases.models_by_pass(
+        problem, solver.replace(batch_size=batch_size), 2, compiler, params=start
+    )
     expected = reference.run(
         twin,
         *cases.data(loss),
@@ -61,7 +74,8 @@ def check(method, loss, penalty, *, matrix=scipy.sparse.csr_array, atol=1e-10, s
 
 @pytest.mark.parametrize(("method", "penalty"), [(name, p) for name, (*_, taken) in METHODS.items() for p in taken])
 def test_each_method_with_each_penalty_that_it_takes(method, penalty):
-    check(method, "logistic", penalty)
+    # There are many, and most of their time would go into polishing machine code.
+    check(method, "logistic", penalty, compiler={"xla_backend_optimization_level": 0})
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -119,7 +133,9 @@ def test_dense_rows(method, loss, penalty, batch_size):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_float32(method):
-    weights = check(method, "logistic", "elastic net", matrix=lambda X: scipy.sparse.csr_array(X, dtype="f4"), atol=1e-5)
+    weights = check(
+        method, "logistic", "elastic net", matrix=lambda X: scipy.sparse.csr_array(X, dtype="f4"), atol=1e-5
+    )
     assert weights.dtype == np.float32
 
 

@@ -1,0 +1,110 @@
+"""A state goes on over other rows, and for billions of rounds."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+
+import jaxopt_online as jo
+from jaxopt_online.online.counting import ERA, Clock, Sum
+from tests import cases, reference
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def as_one_shape(X):
+    """Dense rows, sparse only once traced, so that all chunks of one length compile once."""
+    return BCOO.fromdense(X, nse=X.size)
+
+
+@pytest.mark.parametrize(
+    ("solver", "loss"),
+    [(jo.LazyProx(flush_every=5), "squared"), (jo.FTRL(), "multinomial"), (jo.GeneralDelay(None, 4, 0.5), "logistic")],
+    ids=["lazy", "ftrl", "general delay"],
+)
+def test_chunks_of_any_size_give_the_same_weights(solver, loss):
+    whole = cases.problem(loss, "elastic net", sample_weight=cases.sample_weights())
+    X, y = cases.data(loss)
+
+    @jax.jit
+    def learn(state, X, y, weights):
+        return solver.step(
+            jo.LinearProblem(as_one_shape(X), y, whole.loss, whole.penalty, sample_weight=weights), state
+        )
+
+    expected, info = solver.step(whole, solver.init(whole))
+    state, total_loss = solver.init(whole), 0
+    for rows in np.split(np.arange(cases.N_ROWS), np.cumsum([1, 1, 7, 1, 7, 7, 1, 1, 7, 1])):
+        state, part = learn(state, X[rows], y[rows], cases.sample_weights()[rows])
+        state = pickle.loads(pickle.dumps(jax.device_get(state)))
+        total_loss += part.weight * part.progressive_loss
+    np.testing.assert_allclose(solver.params(whole, state).weights, solver.params(whole, expected).weights, atol=1e-13)
+    assert total_loss == pytest.approx(info.weight * info.progressive_loss)
+
+
+def test_a_chunk_may_lack_the_last_classes():
+    X, y = cases.data("multinomial")
+    whole, solver = cases.problem("multinomial", matrix=np.asarray), jo.LazyProx()
+    chunk = jo.LinearProblem(X[y == 0], y[y == 0], jo.losses.Multinomial(), whole.penalty)
+    state, _ = solver.step(chunk, solver.init(whole))
+    assert solver.params(chunk, state).intercept.argsort()[2] == 0
+    with pytest.raises(
+        ValueError, match=r"needs weights of shape \(13, 3\), but those of the state have shape \(13, 2\)"
+    ):
+        solver.step(whole, solver.init(chunk))
+
+
+def test_a_foreign_state_is_refused():
+    problem = cases.problem()
+    state = jo.LazyProx().init(problem)
+    for solver, other, message in [
+        (jo.RDA(), problem, "that of LazyProx .* cannot go on as RDA"),
+        (jo.LazyProx(0.1), problem, "a default step size.*a given step size"),
+        (jo.LazyProx(), problem.replace(fit_intercept=False), "with no intercept"),
+        (jo.LazyProx(), problem.replace(X=np.ones((cases.N_ROWS, 20))), r"weights of shape \(20,\)"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            solver.step(other, state)
+
+
+@pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-10), (np.float32, 1e-6)])
+def test_rounds_beyond_every_32_bit_limit(dtype, atol):
+    """Each run crosses the end of an era, where all stamps are moved."""
+    X, y = cases.data()
+    problem = cases.problem(penalty="elastic net", matrix=lambda X: BCOO.fromdense(X.astype(dtype)))
+    for played in (2**24 - 30, 2**31 - 30, 2**40 - 30):
+        first = 0.1 * played**0.5
+        solver = jo.LazyProx(first, flush_every=50)
+        eras, rounds = map(jnp.int32, divmod(played, ERA))
+        state = solver.init(problem).replace(clock=Clock(eras, rounds, rounds))
+        for _ in range(2):
+            state, _ = solver.step(problem, state)
+        twin, step = (
+            cases.PENALTIES["elastic net"][1],
+            lambda t, first=first, played=played: first / (played + t) ** 0.5,
+        )
+        expected = reference.run(lambda: reference.LazyAfter(50), X, y, "logistic", twin, step)
+        np.testing.assert_allclose(solver.params(problem, state).weights, expected.models[-1][0], rtol=0, atol=atol)
+        assert int(state.clock.eras) * ERA + int(state.clock.rounds) == played + 2 * len(y)
+
+
+def test_shrinkage_over_more_than_2_to_the_24_rounds_in_float32():
+    """One feature is in every row and one in none; with no gradient, both must shrink by the summed step."""
+    n, passes, strength = 100_003, 200, 1e-4
+    X = BCOO.fromdense(np.tile(np.float32([1, 0]), (n, 1)))
+    problem = jo.LinearProblem(X, np.zeros(n), lambda label, margin: 0 * margin, jo.penalties.L1(strength))
+    weights, _ = cases.models_by_pass(problem, jo.LazyProx(1.0), passes, params=np.ones(2))
+    np.testing.assert_allclose(weights[-1], 1 - strength * np.sum(np.arange(1.0, n * passes + 1) ** -0.5), rtol=1e-5)
+
+
+def test_counts_neither_wrap_nor_stall():
+    assert [int(Clock(jnp.int32(eras), jnp.int32(5), 0).as_integer()) for eras in (2047, 2048, 9999)] == [
+        2047 * ERA + 5,
+        2**31 - 1,
+        2**31 - 1,
+    ]
+    large = Sum(jnp.float32(2**24), jnp.float32(0))
+    assert jax.lax.fori_loop(0, 1000, lambda _, total: total.plus(jnp.float32(1)), large).total == 2**24 + 1000

@@ -1,0 +1,95 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from jaxopt_online import penalties, sets
+from tests import cases, optimum, reference
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+prox = jax.jit(lambda penalty, point, step: penalty.prox(point, step))
+
+
+@pytest.mark.parametrize("name", cases.PENALTIES)
+def test_prox_and_value_agree_with_cvxpy(name):
+    make, twin = cases.PENALTIES[name]
+    point = np.random.default_rng(0).normal(size=(cases.N_FEATURES, 2))
+    found, value = jax.jit(lambda penalty: (w := penalty.prox(point, 1.7), penalty.value(w)))(make())
+    np.testing.assert_allclose(found, optimum.prox(twin, point, 1.7), atol=2e-5)
+    assert value == pytest.approx(twin.value(np.asarray(found)), abs=1e-12)
+
+
+@pytest.mark.parametrize("p", [1.5, 3, np.inf])
+def test_projection_onto_any_ball(p):
+    point = np.random.default_rng(0).normal(size=7)
+    ball = sets.LpBall(p, 0.8)
+    found = prox(ball, point, 1.0)
+    np.testing.assert_allclose(found, optimum.prox(reference.Ball(p, 0.8), point, 1), atol=2e-5)
+    np.testing.assert_array_equal(prox(ball, point / 100, 1.0), point / 100)
+    assert (ball.value(found), ball.value(point)) == (0, np.inf)
+
+
+@pytest.mark.parametrize("constraint", [sets.L1Ball(0.3), sets.L2Ball(0.3), sets.Simplex(), sets.Box(0.1, 0.3)])
+def test_a_float32_projection_from_far_away_lands_inside(constraint):
+    point = 1e4 * np.random.default_rng(0).normal(size=5000).astype(np.float32)
+    assert jax.jit(lambda set_: set_.value(set_.project(point)))(constraint) == 0
+
+
+@jax.jit
+def caught_up(l1, l2, lower, weights, steps):
+    penalty = penalties.ElasticNet(l1, l2) + sets.Box(lower)
+    return penalty.catch_up(weights, penalty.elapsed(steps).sum())
+
+
+@given(
+    l1=st.sampled_from([0.0, 1e-3, 0.5]),
+    l2=st.sampled_from([0.0, 1e-300, 1e-9, 0.1, 1e4]),
+    lower=st.sampled_from([-np.inf, 0.0, 0.25]),
+    weights=arrays(float, 4, elements=st.floats(-5, 5)),
+    steps=arrays(float, 60, elements=st.floats(0, 2)),
+)
+def test_catching_up_equals_the_missed_steps_one_by_one(l1, l2, lower, weights, steps):
+    twin = reference.Net(l1, l2, lower)
+    expected = weights = twin.project(weights)
+    for step in steps:
+        expected = twin.prox(expected, step)
+    np.testing.assert_allclose(caught_up(l1, l2, lower, weights, steps), expected, rtol=0, atol=1e-12)
+
+
+def test_a_norm_spans_the_chosen_leaves_and_no_others():
+    params = {"a": jnp.array([3.0]), "b": jnp.array([[4.0]]), "bias": jnp.array(9.0)}
+    for mask in (
+        {"a": True, "b": True, "bias": False},
+        lambda params: jax.tree.map(lambda leaf: leaf.ndim > 0, params),
+    ):
+        penalty = penalties.L2Norm(2.5).on(mask)
+        assert penalty.value(params) == 12.5
+        assert jax.tree.map(float, jax.tree.map(jnp.sum, prox(penalty, params, 1.0))) == {"a": 1.5, "b": 2, "bias": 9}
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: penalties.L1(-0.1), "strength must be zero or more, but strength is -0.1"),
+        (lambda: penalties.ElasticNet(0.1, [0, np.nan]), r"l2\[1\] is nan"),
+        (lambda: penalties.L2("0.1"), "strength must hold real numbers"),
+        (lambda: penalties.L2Norm([1, 2]), "strength must be one number"),
+        (lambda: penalties.GroupLasso(0.1, [[0, 1], [2]]), "groups must give each feature's group"),
+        (lambda: penalties.GroupLasso([1, 2], [0, 1, 2]).check(np.ones(3)), "one for each of the 3 groups"),
+        (lambda: penalties.GroupLasso(1, [0, 1]).check(np.ones(3)), "groups labels 2 features"),
+        (lambda: penalties.L1([1, 2]).check(np.ones(3)), "one for each feature"),
+        (lambda: penalties.L1(1).on({"w": True}).check({"v": 1.0}), "mask does not match"),
+        (lambda: penalties.L1(1).on({"w": False}).check({"w": 1.0}), "chooses no leaf"),
+        (lambda: sets.Box([0, 2], 1), r"lower\[1\] is 2"),
+        (lambda: sets.Box(0) + penalties.L2Norm(1), "not to L2Norm"),
+        (lambda: sets.L1Ball(-1), "radius must be zero or more"),
+        (lambda: sets.LpBall(0.5, 1), "p must be a plain number from 1"),
+    ],
+)
+def test_bad_settings_are_refused_by_name(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

@@ -1,0 +1,98 @@
+"""What XLA makes of a pass. One hidden copy of the weights in a loop costs a factor of thousands."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxopt_online as jo
+from jaxopt_online.catalog import SOLVERS
+from tests import cases
+
+N, D = 60, 20_011
+
+
+def wide_problem(penalty, loss="logistic", **options):
+    X = scipy.sparse.random_array((N, D), density=0.001, dtype=np.float32, rng=0)
+    y = np.arange(N) % 3 if loss == "multinomial" else np.resize([-1, 1], N)
+    return jo.LinearProblem(X, y, cases.LOSSES[loss], penalty, **options)
+
+
+def reachable(hlo, roots):
+    """The instructions of the computations `roots`, and of all that they call."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", hlo, re.MULTILINE | re.DOTALL))
+    seen, waiting = set(), list(roots)
+    while waiting:
+        if (name := waiting.pop()) not in seen:
+            seen.add(name)
+            waiting += [callee for callee in re.findall(r"%([\w.\-]+)", bodies[name]) if callee in bodies]
+    return [line for name in seen for line in bodies[name].splitlines()]
+
+
+def large(lines, operation):
+    sizes = ((line, re.search(rf"= \w+\[([\d,]+)\]\S* {operation}\(", line)) for line in lines)
+    return [line for line, size in sizes if size and math.prod(map(int, size[1].split(","))) >= D]
+
+
+def copies_in_loops(hlo):
+    return large(reachable(hlo, re.findall(r"body=%([\w.\-]+)", hlo)), "copy")
+
+
+def compiled(method, problem, solver):
+    return method.lower(solver, problem, jax.eval_shape(solver.init, problem)).compile().as_text()
+
+
+L1, NET = jo.penalties.L1(0.01), jo.penalties.ElasticNet(0.01, 0.1)
+LAZY = {
+    "after": lambda: (wide_problem(L1), jo.LazyProx(0.1)),
+    "before, flushed": lambda: (wide_problem(NET + jo.sets.Box(0)), jo.LazyProx(None, "before", 9, shuffle=True)),
+    "minibatches": lambda: (wide_problem(L1, "hinge", sample_weight=np.ones(N)), jo.LazyProx(batch_size=8)),
+    "groups": lambda: (wide_problem(jo.penalties.GroupLasso(0.1, np.arange(D) // 4)), jo.LazyProx(0.1, "before")),
+    "adagrad": lambda: (wide_problem(jo.penalties.L1(np.ones(D)), "log cosh"), jo.LazyProx(jo.AdaGrad())),
+    "delayed": lambda: (wide_problem(jo.penalties.L2Norm(0.1)), jo.DelayedProx()),
+    "rda": lambda: (wide_problem(NET, "squared"), jo.RDA()),
+    "ftrl": lambda: (wide_problem(L1, "multinomial"), jo.FTRL()),
+}
+
+
+@pytest.mark.parametrize("name", LAZY)
+def test_a_lazy_pass_is_one_native_loop_that_copies_no_weights(name):
+    hlo = compiled(jo.LazyProx.step, *LAZY[name]())
+    assert not copies_in_loops(hlo)
+    (kernel,) = re.findall(r"^%(xla_metadata_call\S*) ", hlo, re.MULTILINE)
+    assert not large(
+        reachable(hlo, [kernel]), r"(?!parameter|get-tuple-element|dynamic-update-slice|fusion|bitcast)\S+"
+    )
+
+
+@pytest.mark.parametrize("name", ["after", "before, flushed", "minibatches", "groups", "ftrl"])
+def test_the_array_form_copies_no_weights(name):
+    with jo.force_form("array"):
+        assert not copies_in_loops(compiled(jo.LazyProx.step, *LAZY[name]()))
+
+
+def test_recording_copies_no_weights():
+    assert not copies_in_loops(compiled(jo.LazyProx.record, *LAZY["after"]()))
+
+
+def test_the_search_for_copies_finds_one():
+    def swap(index, pair):
+        return pair[0].at[index].set(pair[1][index + 1]), pair[1].at[index].set(pair[0][index + 1])
+
+    loop = jax.jit(lambda pair: jax.lax.fori_loop(0, N, swap, pair))
+    assert copies_in_loops(loop.lower((jnp.zeros(D), jnp.ones(D))).compile().as_text())
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("name", SOLVERS.values())
+def test_accelerators_get_the_array_form(name, platform):
+    solver = getattr(jo, name)(shuffle=True, batch_size=4 if platform == "cuda" else 1)
+    leaves, structure = jax.tree.flatten(cases.problem(penalty="elastic net"))
+    run = jax.jit(lambda leaves: tuple(jo.solve(structure.unflatten(leaves), solver).params))
+    module = jax.export.export(run, platforms=[platform])(leaves).mlir_module()
+    assert "stablehlo.scatter" in module
+    assert "xla_cpu_small_call" not in module
