@@ -64,8 +64,10 @@ def _begin(problem: Problem, solver: Solver[Any], state: Any, max_steps: int) ->
     assessment, info = _outputs.eval_shape(problem, solver, state)
     entry = Trace(assessment.objective, assessment.gap, info.passes, assessment.nonzeros, info)
     assessment, trace = jax.tree.map(blank, assessment), jax.tree.map(lambda leaf: blank(leaf, max_steps), entry)
-    counts: Any = (np.int32(Status.MAX_STEPS), np.int32(_UNASSESSED), np.zeros((), info.passes.dtype))
-    return _Run(state, assessment, *counts, assessment.objective, trace)
+    status, steps, passes = jax.device_put(
+        (np.int32(Status.MAX_STEPS), np.int32(_UNASSESSED), np.zeros((), info.passes.dtype))
+    )
+    return _Run(state, assessment, status, steps, passes, assessment.objective, trace)
 
 
 @jax.jit

@@ -90,7 +90,7 @@ class Solver(Pytree, abc.ABC, Generic[State]):
             raise ValueError(f"{type(self).__name__} needs {need}. Solvers that fit this problem: {fitting}.")
 
 
-def _solvers_that_fit(base: type[Solver[Any]], problem: Problem) -> set[str]:
+def _solvers_that_fit(base: type[Any], problem: Problem) -> set[str]:
     names = set()
     for solver in base.__subclasses__():
         names |= _solvers_that_fit(solver, problem)

@@ -16,6 +16,11 @@ def all_finite(tree: Any) -> jax.Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
+def have_same_structure(first: Any, second: Any) -> bool:
+    structure: Any = jax.tree.structure(first)
+    return bool(structure == jax.tree.structure(second))
+
+
 def count_nonzero(tree: Any) -> jax.Array:
     return sum((jnp.sum(leaf != 0, dtype=jnp.int32) for leaf in jax.tree.leaves(tree)), jnp.int32(0))
 

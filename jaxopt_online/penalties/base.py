@@ -1,6 +1,7 @@
 """The interface of penalties, and their limitation to some leaves of a pytree."""
 
 import abc
+import dataclasses
 import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.core.pytree import Number, Params, Pytree, static
+from jaxopt_online.core.trees import have_same_structure
 
 
 class Coupling(enum.Enum):
@@ -67,7 +69,9 @@ class Penalty(Pytree, abc.ABC):
         2.0
         """
         leaves, structure = jax.tree.flatten(mask)
-        return Masked(self, mask if callable(mask) else _FixedMask(structure, tuple(map(bool, leaves))))
+        # A callable pytree of booleans, such as a mask in the shape of a model, is a tree.
+        is_function = len(leaves) == 1 and callable(leaves[0])
+        return Masked(self, mask if is_function else _FixedMask(structure, tuple(map(bool, leaves))))
 
     @property
     def coupling(self) -> Coupling:
@@ -144,7 +148,8 @@ class Wrapper(Penalty):
         return self.inner.elapsed(step)
 
 
-class _FixedMask(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _FixedMask:
     """A tree of booleans in a form that can be hashed."""
 
     structure: Any
@@ -185,7 +190,7 @@ class Masked(Wrapper):
 
     def _chosen(self, params: Params, tree: Any) -> Any:
         """The masked leaves of `tree`, unless it is one number for all of `params`."""
-        if jax.tree.structure(tree) != jax.tree.structure(params):
+        if not have_same_structure(tree, params):
             return tree
         return jax.tree.map(lambda chosen, part: part if chosen else None, self.mask(params), tree)
 

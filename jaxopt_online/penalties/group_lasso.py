@@ -1,5 +1,6 @@
 """The group lasso (Yuan and Lin 2006)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -33,10 +34,10 @@ class Partition(Pytree):
         if not np.iterable(labels) or np.ndim(next(iter(labels), [])) or np.asarray(labels).dtype.kind not in "iuU":
             raise ValueError("groups must give each feature's group, as in [0, 0, 1, 1, 1]")
         _, group_of, sizes = np.unique(np.asarray(labels), return_inverse=True, return_counts=True)
-        by_group = np.pad(np.argsort(group_of, kind="stable"), (0, sizes.max()))
+        by_group = np.pad(np.argsort(group_of, kind="stable"), (0, int(sizes.max())))
         starts = np.concatenate([[0], np.cumsum(sizes)])
-        group_of, by_group, starts = (jnp.asarray(each.astype(np.uint32)) for each in (group_of, by_group, starts))
-        return cls(group_of, by_group, starts, int(sizes.max()))
+        on_device = functools.partial(jnp.asarray, dtype=jnp.uint32)
+        return cls(on_device(group_of), on_device(by_group), on_device(starts), int(sizes.max()))
 
     def group(self, feature: jax.Array) -> jax.Array:
         return lax.dynamic_index_in_dim(self.group_of, feature, keepdims=False)

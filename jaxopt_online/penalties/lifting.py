@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_online.core.pytree import Params
+from jaxopt_online.core.trees import have_same_structure
 
 Method = Callable[..., Any]
 
@@ -21,9 +22,9 @@ def on_each_leaf(method: Method) -> Method:
         leaves, structure = jax.tree.flatten(params)
 
         def part(argument: Any, index: int) -> Any:
-            return jax.tree.leaves(argument)[index] if jax.tree.structure(argument) == structure else argument
+            return jax.tree.leaves(argument)[index] if have_same_structure(argument, params) else argument
 
-        return structure.unflatten(
+        results = [
             method(
                 self,
                 jnp.asarray(leaf),
@@ -31,7 +32,8 @@ def on_each_leaf(method: Method) -> Method:
                 **{name: part(argument, index) for name, argument in named.items()},
             )
             for index, leaf in enumerate(leaves)
-        )
+        ]
+        return jax.tree.unflatten(structure, results)
 
     return lifted
 

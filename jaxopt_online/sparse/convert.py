@@ -70,7 +70,7 @@ def _from_scipy(X: Any, dtype: Any) -> CSR:
     # A loop over no entries still has to compile a read of one.
     columns, values = (matrix.indices, matrix.data) if matrix.nnz else (np.zeros(1, int), np.zeros(1, dtype))
     starts, columns = (each.astype(np.int32, copy=False).view(np.uint32) for each in (matrix.indptr, columns))
-    return CSR(*map(checks.device_copy, (starts, columns, values)), n_features=matrix.shape[1])
+    return CSR(checks.device_copy(starts), checks.device_copy(columns), checks.device_copy(values), matrix.shape[1])
 
 
 def _without_repeats(X: Any, dtype: Any) -> Any:

@@ -46,7 +46,7 @@ def natively(function: Callable[..., Output], *args: Any) -> Output:
     if _can_be_native(traced.jaxpr):
         # `vmap` would turn the writes into scatters, so it runs one whole call after another instead.
         call = sequential_vmap(xla_metadata_call(run, xla_cpu_small_call="true", inlineable="false"))
-    return jax.tree.structure(shapes).unflatten(call(list(traced.consts), jax.tree.leaves(args)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), call(list(traced.consts), jax.tree.leaves(args)))
 
 
 def _can_be_native(jaxpr: Jaxpr) -> bool:

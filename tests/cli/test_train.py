@@ -115,3 +115,8 @@ def test_divergence_fails_and_saves_nothing(cli, write_rows):
 def test_accuracy_on_a9a_with_no_tuning(cli, real_data):
     trained = cli("train -o model --json", real_data / "a9a.svm.xz", "--test", real_data / "a9a.t.svm.xz")
     assert trained.json()["accuracy"] >= 0.845
+
+
+def test_accuracy_on_news20_with_no_tuning(cli, real_data):
+    files = (real_data / "news20.svm.xz", "--test", real_data / "news20.t.svm.xz")
+    assert cli("train -o model --unit-rows --json", *files).json()["accuracy"] >= 0.78
