@@ -1,13 +1,14 @@
 """The lazy pass against scikit-learn, Vowpal Wabbit and plain C. Needs a C compiler.
 
 All fit L1 logistic regression in float32, with an intercept and the same steps, on rows that were shuffled
-once. Ours is the time of `init`, ten calls of `step`, and `params`. The set-up of scikit-learn and of Vowpal
-Wabbit is not counted: theirs is the time of eleven passes less that of one.
+once. Ours is the time of `init`, ten passes with their progressive losses, and `params`, in one jitted function.
+The set-up of scikit-learn and of Vowpal Wabbit is not counted: theirs is the time of eleven passes less that of one.
 """
 
 import tempfile
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,6 +19,14 @@ from bench import common, peers
 
 PASSES = 10
 STRENGTH = 1e-4
+STEPPED = "Each `step` called from Python"
+VARIANTS = {
+    "Default step size": jo.LazyProx(),
+    "Shuffled": jo.LazyProx(shuffle=True),
+    '`catch_up="before"`': jo.LazyProx(catch_up="before"),
+    "`RDA`": jo.RDA(),
+    "`FTRL`": jo.FTRL(),
+}
 
 
 def main() -> None:
@@ -33,16 +42,7 @@ def main() -> None:
     ratios = ["scikit-learn ÷ ours", "Vowpal Wabbit ÷ ours", "Ours ÷ C"]
     common.print_table(["Data", "ns a non-zero", *ratios, "Compiling"], speeds)
     common.print_table(["Objective after ten passes", "Ours", "C", "scikit-learn", "Vowpal Wabbit"], objectives)
-    common.print_table(["Time ÷ that of the plain pass", *VARIANTS], variants)
-
-
-VARIANTS = {
-    "Default step size": jo.LazyProx(),
-    "Shuffled": jo.LazyProx(shuffle=True),
-    '`catch_up="before"`': jo.LazyProx(catch_up="before"),
-    "`RDA`": jo.RDA(),
-    "`FTRL`": jo.FTRL(),
-}
+    common.print_table(["Time ÷ that of the plain pass", STEPPED, *VARIANTS], variants)
 
 
 def task(folder: Path, name: str) -> peers.Task:
@@ -53,14 +53,24 @@ def task(folder: Path, name: str) -> peers.Task:
     return peers.Task(X, y[order], STRENGTH, float(np.float32(8 / smoothness)))
 
 
+@partial(jax.jit, static_argnames="passes")
+def jitted(problem: jo.LinearProblem, solver: jo.Solver, passes: int) -> tuple[jo.LinearModel, Any]:
+    state, info = jax.lax.scan(lambda state, _: solver.step(problem, state), solver.init(problem), length=passes)
+    return solver.params(problem, state), info
+
+
+def stepped(problem: jo.LinearProblem, solver: jo.Solver) -> jo.LinearModel:
+    state = solver.init(problem)
+    for _ in range(PASSES):
+        state, _ = solver.step(problem, state)
+    return solver.params(problem, state)
+
+
 def compare(name: str, task: peers.Task, scratch: Path, repeats: int) -> tuple[list[str], list[str], list[str]]:
     problem = jo.LinearProblem(task.X, task.y, jo.losses.Logistic(), jo.penalties.L1(task.strength))
 
     def ours(solver: jo.Solver, passes: int = PASSES) -> jo.LinearModel:
-        state = solver.init(problem)
-        for _ in range(passes):
-            state, _ = solver.step(problem, state)
-        return solver.params(problem, state)
+        return jitted(problem, solver, passes)[0]
 
     lazy = jo.LazyProx(task.step_size)
     state = lazy.init(problem)
@@ -69,7 +79,7 @@ def compare(name: str, task: peers.Task, scratch: Path, repeats: int) -> tuple[l
     np.testing.assert_allclose(ours(lazy, 1).weights, c(1)[0], atol=1e-3, err_msg="the floor is another algorithm")
     models = [ours(lazy), c(PASSES), sgd(PASSES), wabbit.model(PASSES)]
 
-    runners = {"ours": partial(ours, lazy), "C": partial(c, PASSES)}
+    runners = {"ours": partial(ours, lazy), "C": partial(c, PASSES), STEPPED: partial(stepped, problem, lazy)}
     runners |= {(peer, passes): partial(peer, passes) for peer in (sgd, wabbit.run) for passes in (1, PASSES + 1)}
     runners |= {label: partial(ours, solver) for label, solver in VARIANTS.items()}
     common.race(runners, 1)
@@ -79,7 +89,7 @@ def compare(name: str, task: peers.Task, scratch: Path, repeats: int) -> tuple[l
     return (
         [name, *(f"{figure:.2f}" for figure in figures), f"{compiling:.1f} s"],
         [name, *(f"{problem.objective(model):.4f}" for model in models)],
-        [name, *(f"{times[label] / times['ours']:.1f}" for label in VARIANTS)],
+        [name, *(f"{times[label] / times['ours']:.2f}" for label in (STEPPED, *VARIANTS))],
     )
 
 

@@ -84,13 +84,15 @@ def plot(
         passes = np.arange(1, len(chosen.mean_loss) + 1)
         for size, each in sweep.items():
             axes[name].plot(passes, each.mean_loss, label=f"η0 = {size}")
-        axes[name].set(title=f"Step sizes of {name}", xlabel="passes", ylabel="mean loss")
+        axes[name].set(title=f"Step sizes of {name}", xlabel="passes", ylabel="mean loss", ylim=(0.59, 1))
         axes["passes"].plot(passes, chosen.mean_loss, label=label)
         axes["time"].plot(passes * seconds[name], chosen.mean_loss, label=label)
         axes["stored"].plot(np.arange(len(chosen.stored)) / n_rows, chosen.stored, label=label)
     axes["passes"].set(title="Each at its best step size", xlabel="passes", ylabel="mean loss")
     axes["time"].set(title="The same against time", xlabel="seconds", ylabel="mean loss")
-    axes["stored"].set(title="Stored non-zeros, round by round", xlabel="passes", ylabel="% of the weights")
+    axes["stored"].set(
+        title="Stored non-zeros, round by round", xlabel="passes", ylabel="% of the weights", ylim=(0, 112)
+    )
     for each in axes.values():
         each.legend()
     figure.savefig(path, dpi=90)
