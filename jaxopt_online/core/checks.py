@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxopt_online.core.pytree import Number
 
+_ALIGNMENT = 64
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -47,8 +49,14 @@ def finite_array(name: str, value: Any, dtype: Any) -> np.ndarray:
 
 
 def device_copy(array: np.ndarray) -> jax.Array:
-    """Unlike `device_put`, this never shares memory that the caller may write to later."""
-    return jnp.array(array)
+    """`device_put` may share memory that the caller writes to later, and `jnp.array` compiles for each shape.
+
+    So it is given a private copy, aligned so that a CPU takes it over as it is.
+    """
+    space = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    copy = space[-space.ctypes.data % _ALIGNMENT :][: array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return jax.device_put(copy)
 
 
 def finite_leaf(name: str, value: Any, dtype: Any) -> jax.Array:
