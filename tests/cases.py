@@ -70,9 +70,10 @@ def problem(loss="logistic", penalty="l1", matrix=scipy.sparse.csr_array, **opti
     return jo.LinearProblem(matrix(X), y, LOSSES[loss], PENALTIES[penalty][0](), **options)
 
 
-def models_by_pass(problem, solver, passes=2, compiler_options=None, **start):
+def models_by_pass(problem, solver, passes=2, **start):
     """Weights and intercepts, stacked over the passes. One compilation, as inside a user's own loop."""
 
+    @jax.jit
     def run(problem, solver, start):
         def one_pass(state, _):
             state, _ = solver.step(problem, state)
@@ -80,4 +81,4 @@ def models_by_pass(problem, solver, passes=2, compiler_options=None, **start):
 
         return jax.lax.scan(one_pass, solver.init(problem, **start), length=passes)[1]
 
-    return jax.jit(run, compiler_options=compiler_options)(problem, solver, start)
+    return run(problem, solver, start)

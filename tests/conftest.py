@@ -23,3 +23,12 @@ def float64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def compile_quickly(request):
+    """Most of a small test's time would go into polishing machine code. Marked tests run the code that users get."""
+    import jax
+
+    is_optimised = request.node.get_closest_marker("optimised") or "real_data" in request.fixturenames
+    jax.config.update("jax_disable_most_optimizations", not is_optimised)

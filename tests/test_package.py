@@ -11,7 +11,9 @@ import jaxopt_online as jo
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["catalog", "core", "losses", "penalties", "sets", "sparse", "problems", "online", "solving", "io", "cli"]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")]
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
+]
 
 
 def test_importing_loads_no_jax_and_using_a_name_makes_no_array_and_changes_no_setting():
@@ -40,7 +42,9 @@ def test_imports_point_only_to_earlier_layers(layer):
     nodes = (node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8"))))
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     assert files
-    assert not modules & {name for name in modules for later in LAYERS[LAYERS.index(layer) + 1 :] if f"online.{later}" in name}
+    assert not modules & {
+        name for name in modules for later in LAYERS[LAYERS.index(layer) + 1 :] if f"online.{later}" in name
+    }
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -49,6 +53,7 @@ def test_the_examples_in_the_docs_hold(page, tmp_path, monkeypatch):
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
 
 
+@pytest.mark.optimised
 def test_the_notebook_finds_the_planted_words(monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     cells = json.loads((ROOT / "notebooks/online_learning.ipynb").read_text("utf-8"))["cells"]

@@ -10,7 +10,7 @@ from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import static
 from jaxopt_online.online.counting import Sum
 from jaxopt_online.online.solver import OnlineSolver, Setting
-from jaxopt_online.online.state import Moment, OnlineState
+from jaxopt_online.online.state import Entry, Moment, OnlineState
 from jaxopt_online.penalties import Coupling, Penalty
 from jaxopt_online.problems import RowProblem
 
@@ -119,8 +119,11 @@ class LazyProx(OnlineSolver):
 
         return state.holding(*setting.of_whole(state, flush))
 
-    def _rebased(self, setting: Setting, state: OnlineState) -> OnlineState:
-        time = state.memory
-        stamps = setting.of_whole(state, lambda entry, _: entry._replace(stamp=entry.stamp - time.now.total))
-        zero = time.now._replace(total=jnp.zeros_like(time.now.total))
-        return state.holding(*stamps).replace(memory=time._replace(now=zero))
+    def _rebased(self, state: OnlineState) -> OnlineState:
+        time, zero = state.memory, jnp.zeros_like(state.memory.now.total)
+        shift = Entry(_Stamped(zero, -time.now.total), jax.tree.map(lambda _: zero, state.weights.whole().pace))
+        return state.replace(
+            weights=state.weights.plus(shift),
+            intercept=state.intercept and jax.tree.map(jnp.add, state.intercept, shift),
+            memory=time._replace(now=time.now._replace(total=zero)),
+        )

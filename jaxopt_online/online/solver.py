@@ -99,7 +99,7 @@ class OnlineSolver(Solver[OnlineState]):
     def _flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
         return state
 
-    def _rebased(self, setting: Setting, state: OnlineState) -> OnlineState:
+    def _rebased(self, state: OnlineState) -> OnlineState:
         """The same state in smaller numbers. Called once in every `ERA` rounds."""
         return state
 
@@ -229,7 +229,7 @@ class OnlineSolver(Solver[OnlineState]):
             return self._flushed(setting, state).replace(clock=state.clock.marked())
 
         def rebase(state: OnlineState) -> OnlineState:
-            return self._rebased(setting, state).replace(clock=state.clock.in_next_era())
+            return self._rebased(state).replace(clock=state.clock.in_next_era())
 
         new_era = Event(lambda state: ERA - state.clock.rounds, rebase)
         if (period := self._period(state)) is None:

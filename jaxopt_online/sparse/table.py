@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core.pytree import Pytree, static
+from jaxopt_online.core.trees import per_row
 from jaxopt_online.sparse.interface import CSR, Form
 from jaxopt_online.sparse.loops import read
 
@@ -44,9 +45,13 @@ class Table(Pytree):
 
     def holding(self, entry: Entry) -> Self:
         """This table, with `entry` in place of its whole."""
-        if self.array.shape[1] > 1:  # With all slots computed before any is written, XLA reuses the buffer.
+        if self.array.shape[1] > 1:  # With all slots computed before any is written, XLA can reuse the buffer.
             entry = jax.lax.optimization_barrier(entry)
         return self.replace(array=self._pack(entry, axis=1))
+
+    def plus(self, entry: Entry) -> Self:
+        """This table, with each number in `entry` added to its slot for every feature."""
+        return self.replace(array=self.array + per_row(self._pack(entry, axis=0)[None], self.array))
 
     def at(self, index: jax.Array) -> Entry:
         """The entry of one feature, or of a vector of them; zeros for one in the vector that is out of range."""

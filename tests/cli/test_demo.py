@@ -1,10 +1,12 @@
 import re
 
 import numpy as np
+import pytest
 
 from jaxopt_online.cli.synthetic import planted_corpus
 
 
+@pytest.mark.optimised
 def test_the_demo_recovers_the_planted_model(cli):
     code, out, err = cli("demo")
     assert (code, err) == (0, "")

@@ -47,14 +47,11 @@ def check(
     atol=1e-10,
     start=None,
     batch_size=1,
-    compiler=None,
     **options,
 ):
     solver, twin = {**METHODS, **VARIANTS}[method][:2]
     problem = cases.problem(loss, penalty, matrix, **options)
-    weights, intercepts = cases.models_by_pass(
-        problem, solver.replace(batch_size=batch_size), 2, compiler, params=start
-    )
+    weights, intercepts = cases.models_by_pass(problem, solver.replace(batch_size=batch_size), params=start)
     expected = reference.run(
         twin,
         *cases.data(loss),
@@ -74,8 +71,7 @@ def check(
 
 @pytest.mark.parametrize(("method", "penalty"), [(name, p) for name, (*_, taken) in METHODS.items() for p in taken])
 def test_each_method_with_each_penalty_that_it_takes(method, penalty):
-    # There are many, and most of their time would go into polishing machine code.
-    check(method, "logistic", penalty, compiler={"xla_backend_optimization_level": 0})
+    check(method, "logistic", penalty)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -94,6 +90,7 @@ def test_each_loss(loss):
     check("after", loss, "l1", fit_intercept=False)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("method", [*METHODS, "after, adagrad"])
 def test_minibatches_sample_weights_and_a_start(method):
     start = np.random.default_rng(2).normal(size=cases.N_FEATURES)
@@ -131,6 +128,7 @@ def test_dense_rows(method, loss, penalty, batch_size):
     check(method, loss, penalty, matrix=np.asarray, batch_size=batch_size)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("method", METHODS)
 def test_float32(method):
     weights = check(

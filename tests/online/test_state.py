@@ -91,6 +91,7 @@ def test_rounds_beyond_every_32_bit_limit(dtype, atol):
         assert int(state.clock.eras) * ERA + int(state.clock.rounds) == played + 2 * len(y)
 
 
+@pytest.mark.optimised
 def test_shrinkage_over_more_than_2_to_the_24_rounds_in_float32():
     """One feature is in every row and one in none; with no gradient, both must shrink by the summed step."""
     n, passes, strength = 100_003, 200, 1e-4
