@@ -212,10 +212,8 @@ class OnlineSolver(Solver[OnlineState]):
 
         def revised(entry: Entry, gradient: jax.Array, penalty: Penalty) -> Entry:
             own = pace.revised(entry.pace, gradient, pace_memory)
-            before, after = (
-                setting.moment(state, entry, penalty),
-                Moment(penalty, pace.step(own, pace_memory), memory),
-            )
+            before = setting.moment(state, entry, penalty)
+            after = Moment(penalty, pace.step(own, pace_memory), memory)
             return Entry(self._revised(entry.method, gradient, weight, before, after), own)
 
         changed = view.revised(form, state, batch, score, revised)

@@ -45,10 +45,8 @@ def natively(function: Callable[..., Output], *args: Any) -> Output:
     @sequential_vmap  # `vmap` would turn the writes into scatters, so it runs one whole call after another instead.
     def run_natively(constants: list[Any], leaves: list[Any]) -> list[Any]:
         # The XLA of jax 0.10 aborts on a native function with an unused argument. Returning one moves no data.
-        using_all = xla_metadata_call(
-            lambda *both: (run(*both), both[0]), xla_cpu_small_call="true", inlineable="false"
-        )
-        return using_all(constants, leaves)[0]
+        kernel = xla_metadata_call(lambda *both: (run(*both), both[0]), xla_cpu_small_call="true", inlineable="false")
+        return kernel(constants, leaves)[0]
 
     outputs = (run_natively if _can_be_native(traced.jaxpr) else run)(list(traced.consts), jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

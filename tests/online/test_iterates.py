@@ -90,7 +90,6 @@ def test_each_loss(loss):
     check("after", loss, "l1", fit_intercept=False)
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("method", [*METHODS, "after, adagrad"])
 def test_minibatches_sample_weights_and_a_start(method):
     start = np.random.default_rng(2).normal(size=cases.N_FEATURES)
