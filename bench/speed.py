@@ -32,7 +32,7 @@ VARIANTS = {
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--sets", nargs="+", default=["a9a", "books6000", "news20"])
-    parser.add_argument("--repeats", type=int, default=21)
+    parser.add_argument("--repeats", type=int, default=11)
     arguments = parser.parse_args()
     common.print_setup("scikit-learn", "vowpalwabbit")
     jax.jit(jax.numpy.exp)(1.0)  # Starts the compiler, which is no part of compiling the pass.

@@ -119,6 +119,9 @@ class Boxed(Wrapper):
     def prox(self, params: Params, step: Number) -> Params:
         return self.box.project(self.inner.prox(params, step))
 
+    def prox_after(self, weights: jax.Array, move: jax.Array, step: Number) -> jax.Array:
+        return self.box.project(self.inner.prox_after(weights, move, step))
+
     def catch_up(self, params: Params, elapsed: Any) -> Params:
         # A shrinking weight can meet only the bound nearest to zero, and then stays on it.
         return self.box.project(self.inner.catch_up(params, elapsed))

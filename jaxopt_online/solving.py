@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from tqdm import tqdm
 
-from jaxopt_online.core import checks
+from jaxopt_online.core import checks, trees
 from jaxopt_online.core.driver import Report, drive
-from jaxopt_online.core.protocol import Assessment, Problem, Solver
+from jaxopt_online.core.protocol import Assessment, Baseline, Problem, Solver
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.result import Result
 from jaxopt_online.online import FOBOS, FTRL, LazyProx
@@ -34,9 +34,9 @@ def solve(
         params: The start.
         key: For solvers that draw random numbers. By default, `jax.random.key(0)`.
         tol: Stop once `Result.gap` is this small; zero runs all `max_steps`. By default 1e-6 in float64, and
-            1e-4 in float32.
+            1e-4 in float32; for a linear model, times the loss with no weights if that is below one.
         max_steps: By default the solver's own limit, which is 10 passes for the online solvers.
-        state: Go on from this `Result.state`, in place of `params` and `key`.
+        state: Go on from this `Result.state`, which holds its own model and random key.
         progress: True for a bar on standard error, or a function that is called after each step with its
             number and its `Assessment`. Ignored under `jit`.
     """
@@ -49,15 +49,18 @@ def solve(
     max_steps = solver.default_max_steps if max_steps is None else checks.count("max_steps", max_steps, least=0)
     tol = None if tol is None else checks.magnitude("tol", tol, scalar=True)
 
+    if not isinstance(progress, bool | None) and not callable(progress):
+        raise ValueError(f"progress must be True, False or a function, not {progress!r}")
+    if state is not None and params is not None:
+        raise ValueError("state already holds the model: pass params or state, not both")
+
+    may_stop = tol is None or checks.is_traced(tol) or tol > 0
+    baseline = problem.baseline() if may_stop and (state is None or tol is None) else None
     if state is None:
         problem.check_complete()
-        may_stop = checks.is_traced(tol) or tol != 0
-        state = solver.init(problem, key, problem.cold_start() if params is None and may_stop else params)
-    elif params is not None:
-        raise ValueError("state already holds the model: pass params or state, not both")
+        state = solver.init(problem, key, params if baseline is None else _start(problem, params, baseline, tol))
     if tol is None:
-        model = jax.eval_shape(solver.params, problem, state)
-        tol = 1e-6 if jnp.result_type(*jax.tree.leaves(model)) == jnp.float64 else 1e-4
+        tol = _default_tol(jax.eval_shape(solver.params, problem, state), baseline)
 
     if progress is not True:
         return drive(problem, solver, state, tol, max_steps, progress or None)
@@ -68,6 +71,29 @@ def solve(
             bar.update(step - bar.n)
 
         return drive(problem, solver, state, tol, max_steps, show)
+
+
+def _start(problem: Problem, params: Params | None, baseline: Baseline, tol: Number | None) -> Params:
+    """If the baseline is optimal, a stochastic method would only hover near it, where the user is owed exact zeros."""
+    start = problem.initial_params(params)
+    if jax.tree.map(jnp.shape, start) != jax.tree.map(jnp.shape, baseline.params):
+        return start
+    return jax.jit(trees.select)(
+        baseline.is_optimal if tol is None else baseline.is_optimal & (tol > 0), baseline.params, start
+    )
+
+
+def _default_tol(model: Params, baseline: Baseline | None) -> Number:
+    """Smaller where the whole loss is small, so that it cannot pass for solved before any step."""
+    tol = 1e-6 if jnp.result_type(*jax.tree.leaves(model)) == jnp.float64 else 1e-4
+    if baseline is None:
+        return tol
+    return checks.magnitude("tol", _scaled(tol, baseline.loss))
+
+
+@jax.jit
+def _scaled(tol: Number, loss: jax.Array) -> jax.Array:
+    return tol * jnp.where((loss > 0) & (loss < 1), loss, 1)
 
 
 def _default_solver(problem: Problem) -> Solver[Any]:

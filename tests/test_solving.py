@@ -18,7 +18,9 @@ def test_defaults_approach_the_optimum_and_a_strong_penalty_gives_exact_zeros(na
         problem, solver = cases.problem(), getattr(jo, name)()
         result = jo.solve(problem, solver, max_steps=3000)
         threshold = abs(X.T @ ((y > 0) - np.mean(y > 0))).max() / len(y)
-        empty = jo.solve(problem.replace(penalty=jo.penalties.L1(1.001 * threshold)), solver, max_steps=3000)
+        empty = jo.solve(
+            problem.replace(penalty=jo.penalties.L1(1.001 * threshold)), solver, max_steps=3000, params=result.params
+        )
     error = result.objective - optimum.linear(X, y, "logistic", cases.PENALTIES["l1"][1])[0]
     assert 0 < error < min(0.01, result.gap)
     assert (result.status, result.steps, result.certified) == (jo.Status.MAX_STEPS, 3000, True)
@@ -30,9 +32,10 @@ def test_defaults_approach_the_optimum_and_a_strong_penalty_gives_exact_zeros(na
 def test_a_strong_penalty_gives_exact_zeros_for_any_loss_in_float32(loss):
     problem = cases.problem(loss, matrix=np.float32, sample_weight=cases.sample_weights())
     found = problem.replace(penalty=jo.penalties.L1(2.0))
-    start = found.cold_start()
-    assert not start.weights.any()
-    assert found.assess(start).gap < 1e-5
+    baseline = found.baseline()
+    assert baseline.is_optimal
+    assert not problem.baseline().is_optimal
+    assert found.assess(baseline.params).gap < 1e-5
 
 
 class TestOneCompilation:
@@ -72,6 +75,11 @@ class TestOneCompilation:
         assert result.status is jo.Status.DIVERGED
         assert np.isfinite([*result.params.weights, result.objective]).all()
         assert "smaller step size" in result.status.advice
+
+    def test_small_labels_do_not_pass_for_solved(self, problem):
+        result = self.run(problem.replace(y=1e-5 * problem.y))
+        assert result.steps > 0
+        assert result.params.weights.any()
 
     def test_a_tolerance_below_rounding_stalls(self, problem):
         _, weights, intercept = optimum.linear(*cases.data("squared"), "squared", cases.PENALTIES["l2"][1])
@@ -144,6 +152,11 @@ def test_a_solver_that_does_not_fit_names_those_that_do():
         (lambda p: jo.solve(p, state=p), "state must come from"),
         (lambda p: jo.solve(p, jo.LazyProx), "solver must be like"),
         (lambda p: jo.solve(p.X), "problem must be"),
+        (lambda p: jo.solve(p, progress="yes"), "progress must be"),
+        (lambda p: jo.solve(p, jo.FOBOS(lambda count: jnp.ones(2))), "schedule must return one number"),
+        (lambda p: jo.regret(p, jo.RDA(), np.ones(3)), "the comparator does not fit"),
+        (lambda p: jo.GeneralDelay(every=9).step(p, jo.GeneralDelay(every=7).init(p)), "keeps 7 × 1 steps"),
+        (lambda p: jo.LazyProx(shuffle="no"), "shuffle must be True or False"),
         (lambda p: jo.LazyProx(0), "step_size must be positive"),
         (lambda p: jo.LazyProx(catch_up="during"), "catch_up must be 'after' or 'before'"),
         (lambda p: jo.LazyProx(flush_every=0), "flush_every must be a whole number"),

@@ -64,7 +64,7 @@ def _add_train_options(parser: ArgumentParser) -> None:
         help="X/sqrt(t) at row t, or 'adagrad' for a step size for each feature (default: from the data)",
     )
     add("--passes", type=_whole(1, _MAX_PASSES), metavar="N", help="at most N passes (default: 10)")
-    add("--tol", type=_magnitude, metavar="X", help="stop at this gap; 0 runs every pass (default: 1e-4)")
+    add("--tol", type=_magnitude, metavar="X", help="stop at this gap; 0 runs every pass (default: 1e-4 or less)")
     _add_run_options(parser)
 
 

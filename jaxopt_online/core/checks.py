@@ -44,19 +44,22 @@ def finite_array(name: str, value: Any, dtype: Any) -> np.ndarray:
     array = real_array(name, value)
     with np.errstate(over="ignore"):
         converted = array.astype(dtype, copy=False)
-    require(name, array, np.isfinite(converted), f"finite in {converted.dtype}")
+    fits = converted == array if converted.dtype.kind in "iu" else np.isfinite(converted)
+    require(name, array, fits, f"finite in {converted.dtype}")
     return converted
 
 
-def device_copy(array: np.ndarray) -> jax.Array:
-    """`device_put` may share memory that the caller writes to later, and `jnp.array` compiles for each shape.
+def device_copy(array: np.ndarray, length: int | None = None) -> jax.Array:
+    """`array` on the device; a vector is padded with zeros to `length`.
 
-    So it is given a private copy, aligned so that a CPU takes it over as it is.
+    `device_put` may share memory that the caller writes to later, and `jnp.array` compiles for each shape. So the
+    former is given a private copy, aligned so that a CPU takes it over as it is.
     """
-    space = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
-    copy = space[-space.ctypes.data % _ALIGNMENT :][: array.nbytes].view(array.dtype).reshape(array.shape)
-    copy[...] = array
-    return jax.device_put(copy)
+    size = array.size if length is None else length
+    space = np.zeros(size * array.itemsize + _ALIGNMENT, np.uint8)
+    copy = space[-space.ctypes.data % _ALIGNMENT :][: size * array.itemsize].view(array.dtype)
+    copy[: array.size].reshape(array.shape)[...] = array
+    return jax.device_put(copy.reshape(array.shape) if length is None else copy)
 
 
 def finite_leaf(name: str, value: Any, dtype: Any) -> jax.Array:
@@ -113,6 +116,12 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
 def period(name: str, value: Any) -> int | jax.Array:
     """A count of rounds that fixes no shape, and so may be traced."""
     return value if is_traced(value) else count(name, value)
+
+
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, numbers.Integral | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> None:

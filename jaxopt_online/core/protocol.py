@@ -21,6 +21,15 @@ class Assessment(NamedTuple):
     nonzeros: jax.Array
 
 
+class Baseline(NamedTuple):
+    """The best model that has no weights."""
+
+    params: Params
+    loss: jax.Array
+    is_optimal: jax.Array
+    """Whether the penalty is strong enough to hold every weight at zero."""
+
+
 class Info(Protocol):
     """Diagnostics of one step. Each family adds its own."""
 
@@ -48,9 +57,9 @@ class Problem(Pytree, abc.ABC):
     def objective_at_zero(self, params: Params) -> jax.Array:
         """The data term when all of `params` is zero: the yardstick for calling a run diverged."""
 
-    def cold_start(self) -> Params:
-        """Where `solve` starts when it may stop early: the optimum itself, if that is trivial."""
-        return self.initial_params()
+    def baseline(self) -> Baseline | None:
+        """The best model that has no weights, where there is such a thing."""
+        return None
 
     def check_complete(self) -> None:
         """Refuse data that will do as a chunk of a stream, but not as a whole training set."""

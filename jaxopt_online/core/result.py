@@ -28,7 +28,7 @@ _ADVICE = {
     Status.CONVERGED: "The gap is within the tolerance.",
     Status.MAX_STEPS: (
         "The steps ran out before the gap reached the tolerance. Take more of them; "
-        "if the features differ much in size, scale them first."
+        "if the features differ much in size or are tiny, scale them first."
     ),
     Status.STALLED: "The gap is down to rounding error. Ask for a larger tolerance, or use float64.",
     Status.DIVERGED: (

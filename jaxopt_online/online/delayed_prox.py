@@ -9,7 +9,7 @@ from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import static
 from jaxopt_online.online.counting import Sum
-from jaxopt_online.online.solver import OnlineSolver, Setting
+from jaxopt_online.online.solver import NEEDS_CATCH_UP, OnlineSolver, Setting
 from jaxopt_online.online.state import Moment, OnlineState
 from jaxopt_online.penalties import Penalty, Zero
 from jaxopt_online.problems import RowProblem
@@ -57,7 +57,7 @@ class DelayedProx(OnlineSolver):
 
     def unmet_need(self, problem: Problem) -> str | None:
         if isinstance(problem, RowProblem) and not problem.penalty.can_catch_up:
-            return "a penalty whose prox steps can be applied as one, which rules out an L2 strength for each feature"
+            return NEEDS_CATCH_UP
         return super().unmet_need(problem)
 
     def _memory(self, problem: RowProblem, dtype: Any) -> _Postponed:

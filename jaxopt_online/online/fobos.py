@@ -24,4 +24,4 @@ class FOBOS(OnlineSolver):
     def _revised(
         self, entry: jax.Array, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
     ) -> jax.Array:
-        return after.penalty.prox(entry - after.step * gradient, after.step * weight)
+        return after.penalty.prox_after(entry, after.step * gradient, after.step * weight)

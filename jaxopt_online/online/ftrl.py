@@ -32,7 +32,7 @@ class FTRL(DualAveraging):
         super().__post_init__()
         if isinstance(self.step_size, Pace):
             raise ValueError("FTRL adapts its own step sizes, so step_size must be a number or None")
-        self._normalise(beta=checks.magnitude("beta", self.beta, positive=True, scalar=True))
+        self._normalise(beta=checks.magnitude("beta", self.beta, scalar=True))
 
     @property
     def _is_per_coordinate(self) -> bool:

@@ -121,6 +121,10 @@ class GeneralDelay(OnlineSolver):
         # A postponed gradient step may have left a constraint that belongs to the part for now.
         return views.joined(state, setting.view.penalty.project(weights), intercept)
 
+    def _signature(self, setting: Setting, dtype: Any) -> str:
+        kept = "steps" if self.delayed_loss is None else "rows"
+        return f"{super()._signature(setting, dtype)} that keeps {self.every} × {self.batch_size} {kept}"
+
     def _kept(self, form: Form, problem: RowProblem, batch: Batch, step: jax.Array) -> _Round:
         padding = (0, self.batch_size - batch.rows.size)
         examples = None if self.delayed_loss is None else problem.examples(form, jnp.pad(batch.rows, padding, "edge"))

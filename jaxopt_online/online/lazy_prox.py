@@ -9,7 +9,7 @@ from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import static
 from jaxopt_online.online.counting import Sum
-from jaxopt_online.online.solver import OnlineSolver, Setting
+from jaxopt_online.online.solver import NEEDS_CATCH_UP, OnlineSolver, Setting
 from jaxopt_online.online.state import Entry, Moment, OnlineState
 from jaxopt_online.penalties import Coupling, Penalty
 from jaxopt_online.problems import RowProblem
@@ -62,7 +62,7 @@ class LazyProx(OnlineSolver):
         if problem.penalty.coupling is Coupling.ALL:
             return "a penalty that acts on each weight or each group alone"
         if not problem.penalty.can_catch_up:
-            return "a penalty whose prox steps can be applied as one, which rules out an L2 strength for each feature"
+            return NEEDS_CATCH_UP
         if self._is_per_coordinate and problem.sample_weight is not None and not problem.penalty.has_linear_clock:
             return "a step size that all weights share, to catch up on an L2 penalty under sample weights"
         return None
@@ -86,15 +86,14 @@ class LazyProx(OnlineSolver):
     def _revised(
         self, entry: _Stamped, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
     ) -> _Stamped:
-        penalty = after.penalty
-        moved = self._played(entry, before) - after.step * gradient
+        penalty, played, move = after.penalty, self._played(entry, before), after.step * gradient
         if self.catch_up == "before":
-            weights = penalty.prox(moved, after.step * weight)
+            weights = penalty.prox_after(played, move, after.step * weight)
         elif penalty.constrains:
-            weights = penalty.catch_up(penalty.prox(moved, after.step * weight), self._debt(entry, before))
+            weights = penalty.catch_up(penalty.prox_after(played, move, after.step * weight), self._debt(entry, before))
         else:  # This round's prox and the debt are paid as one.
             owed = self._debt(entry, before) + self._owed_for(after.memory.latest_round, after)
-            weights = penalty.catch_up(moved, owed)
+            weights = penalty.catch_up_after(played, move, owed)
         return _Stamped(weights, jnp.broadcast_to(after.memory.now.total, weights.shape))
 
     def _debt(self, entry: _Stamped, now: Moment) -> jax.Array:
@@ -124,6 +123,6 @@ class LazyProx(OnlineSolver):
         shift = Entry(_Stamped(zero, -time.now.total), jax.tree.map(lambda _: zero, state.weights.whole().pace))
         return state.replace(
             weights=state.weights.plus(shift),
-            intercept=state.intercept and jax.tree.map(jnp.add, state.intercept, shift),
+            intercept=None if state.intercept is None else jax.tree.map(jnp.add, state.intercept, shift),
             memory=time._replace(now=time.now._replace(total=zero)),
         )

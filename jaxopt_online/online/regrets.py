@@ -29,6 +29,10 @@ def regret(
     """
     if not isinstance(solver, OnlineSolver):
         raise ValueError(f"regret needs an online solver such as LazyProx(), not {solver!r}")
+    try:
+        jax.eval_shape(problem.losses, comparator)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"the comparator does not fit the problem: {error}") from None
     state = solver.init(problem, key, params)
     return _regret(problem, solver, checks.finite_tree("comparator", comparator), state, checks.count("passes", passes))
 

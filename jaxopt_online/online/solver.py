@@ -26,6 +26,8 @@ from jaxopt_online.penalties import Coupling, Penalty, Zero
 from jaxopt_online.problems import LinearProblem, RowProblem
 from jaxopt_online.sparse import Event, Form, Table, in_best_form
 
+NEEDS_CATCH_UP = "a penalty whose prox steps add up: a built-in one, with one L2 strength for all features"
+
 
 class Setting(NamedTuple):
     """What stays the same throughout a pass."""
@@ -42,7 +44,8 @@ class Setting(NamedTuple):
         def apply(entry: Entry, penalty: Penalty) -> Any:
             return function(entry.method, self.moment(state, entry, penalty))
 
-        return apply(state.weights.whole(), self.view.penalty), state.intercept and apply(state.intercept, Zero())
+        intercept = None if state.intercept is None else apply(state.intercept, Zero())
+        return apply(state.weights.whole(), self.view.penalty), intercept
 
 
 class OnlineSolver(Solver[OnlineState]):
@@ -118,7 +121,7 @@ class OnlineSolver(Solver[OnlineState]):
         self._normalise(
             step_size=step_sizes.checked_step_size(self.step_size),
             batch_size=checks.count("batch_size", self.batch_size),
-            shuffle=bool(self.shuffle),
+            shuffle=checks.switch("shuffle", self.shuffle),
         )
 
     @property
@@ -246,7 +249,9 @@ class OnlineSolver(Solver[OnlineState]):
         setting, dtype = self._setting(problem, state.unravel), state.weights.array.dtype
         signature = self._signature(setting, problem.X.dtype if isinstance(problem, LinearProblem) else dtype)
         if signature != state.made_by:
-            raise ValueError(f"the state is that of {state.made_by}, and cannot go on as {signature}")
+            raise ValueError(
+                f"the state is that of {state.made_by}, and cannot go on as {signature}; use the solver that made it"
+            )
         if isinstance(problem, LinearProblem):
             problem.check_weights_shape("the state", state.weights.weights_shape)
         return setting

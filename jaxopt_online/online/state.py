@@ -47,7 +47,8 @@ class OnlineState(Pytree):
     def holding(self, weights: Any, intercept: Any) -> "OnlineState":
         """This state, with the method's entries replaced."""
         table = self.weights.holding(self.weights.whole()._replace(method=weights))
-        return self.replace(weights=table, intercept=self.intercept and self.intercept._replace(method=intercept))
+        offset = None if self.intercept is None else self.intercept._replace(method=intercept)
+        return self.replace(weights=table, intercept=offset)
 
 
 class OnlineInfo(NamedTuple):

@@ -13,7 +13,7 @@ from jaxopt_online.online.counting import Clock
 from jaxopt_online.penalties.operators import ratio
 
 _BOLDNESS = 8
-"""For each class, the factor on `1/(L·√t)`. Theory has the unknown distance to the optimum in its place."""
+"""For each class but one, the factor on `1/(L·√t)`. Theory has the unknown distance to the optimum in its place."""
 
 _FIRST_DISTANCE = 1e-3
 
@@ -96,7 +96,10 @@ class Scheduled(_Given):
     schedule: Callable[[jax.Array], Any] = static()
 
     def advanced(self, memory: _Latest, clock: Clock, seen: Any) -> _Latest:
-        return _Latest(jnp.asarray(self.schedule(clock.as_integer()), memory.step.dtype))
+        step = jnp.asarray(self.schedule(clock.as_integer()), memory.step.dtype)
+        if step.ndim:
+            raise ValueError(f"a step_size schedule must return one number, not an array of shape {step.shape}")
+        return _Latest(step)
 
 
 class _Smoothness(NamedTuple):
@@ -119,7 +122,7 @@ class FromSmoothness(Pace):
 
     def start(self, weights: jax.Array, is_linear: bool) -> _Smoothness:
         zero, n_classes = jnp.zeros((), weights.dtype), weights.shape[1] if weights.ndim == 2 else 2
-        return _Smoothness(zero, zero, zero, zero + _BOLDNESS * n_classes)
+        return _Smoothness(zero, zero, zero, zero + _BOLDNESS * (n_classes - 1))
 
     def advanced(self, memory: _Smoothness, clock: Clock, seen: RowSizes) -> _Smoothness:
         t = clock.ticked().as_float(memory.step.dtype)
@@ -177,7 +180,7 @@ class AdaGrad(Pace):
     is_per_coordinate = True
 
     def __post_init__(self) -> None:
-        self._normalise(damping=checks.magnitude("damping", self.damping, positive=True, scalar=True))
+        self._normalise(damping=checks.magnitude("damping", self.damping, scalar=True))
         if self.step_size is not None:
             self._normalise(step_size=checks.magnitude("step_size", self.step_size, positive=True, scalar=True))
 
@@ -210,7 +213,8 @@ class AdaGrad(Pace):
         return entry.step
 
     def _step_after(self, squares: jax.Array, scales: _Scales | None) -> jax.Array:
-        damping = jnp.asarray(self.damping, squares.dtype)
+        # With no damping at all, a coordinate that has seen no gradient would have an infinite step.
+        damping = jnp.maximum(jnp.asarray(self.damping, squares.dtype), jnp.finfo(squares.dtype).tiny ** 0.5)
         if scales is None:
             reach = jnp.asarray(1.0 if self.step_size is None else self.step_size, squares.dtype)
             return reach / (damping + jnp.sqrt(squares))

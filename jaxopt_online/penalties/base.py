@@ -44,6 +44,10 @@ class Penalty(Pytree, abc.ABC):
     def prox(self, params: Params, step: Number) -> Params:
         """`argmin_w ½‖w - params‖² + step·R(w)`."""
 
+    def prox_after(self, weights: jax.Array, move: jax.Array, step: Number) -> jax.Array:
+        """`prox(weights - move, step)`. Override it to round once, so that a tiny shrinkage is not always lost."""
+        return self.prox(weights - move, step)
+
     def subgradient(self, params: Params) -> Params:
         """A subgradient, leaving constraints aside."""
         return jax.grad(self.value)(params)
@@ -58,6 +62,11 @@ class Penalty(Pytree, abc.ABC):
 
     def check(self, params: Params) -> None:
         """Refuse weights whose shapes do not suit this penalty's own arrays."""
+
+    def __add__(self, other: "Penalty") -> "Penalty":
+        if hasattr(other, "__radd__"):
+            return NotImplemented
+        raise ValueError("only a Box can be added to a penalty; for L1 plus L2, use ElasticNet(l1, l2)")
 
     def on(self, mask: Any) -> "Penalty":
         """This penalty on some leaves of a pytree, leaving the others free.
@@ -97,6 +106,10 @@ class Penalty(Pytree, abc.ABC):
     def catch_up(self, params: Params, elapsed: Any) -> Params:
         """All the prox steps whose `elapsed` times sum to this one, from a point where `R` is finite."""
         return self.prox(params, elapsed)
+
+    def catch_up_after(self, weights: jax.Array, move: jax.Array, elapsed: Any) -> jax.Array:
+        """`catch_up(weights - move, elapsed)`, in the manner of `prox_after`."""
+        return self.catch_up(weights - move, elapsed)
 
     @property
     def has_linear_clock(self) -> bool:

@@ -16,6 +16,13 @@ def soft_threshold(weights: jax.Array, threshold: jax.Array) -> jax.Array:
     return weights - jnp.where(capped > -threshold, capped, -threshold)
 
 
+def soft_threshold_after(weights: jax.Array, move: jax.Array, threshold: jax.Array) -> jax.Array:
+    """`soft_threshold(weights - move, threshold)`. A threshold below the weights' last digit still counts."""
+    low, high = weights - (move + threshold), weights - (move - threshold)
+    capped = jnp.where(high > 0, 0, high)
+    return jnp.where(low > capped, low, capped)
+
+
 def ratio(top: Any, bottom: jax.Array) -> jax.Array:
     """`top / bottom`, and zero where `bottom` is."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)

@@ -12,7 +12,7 @@ from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.penalties.base import Coupling, Dual, Penalty
 from jaxopt_online.penalties.lifting import on_each_leaf, summed_over_leaves
-from jaxopt_online.penalties.operators import check_per_feature, ratio, soft_threshold
+from jaxopt_online.penalties.operators import check_per_feature, ratio, soft_threshold, soft_threshold_after
 
 
 class Net(Penalty):
@@ -48,6 +48,13 @@ class Net(Penalty):
             weights = soft_threshold(weights, step * per_row(l1, weights))
         return weights if l2 is None else weights / (1 + step * per_row(l2, weights))
 
+    def prox_after(self, weights: jax.Array, move: jax.Array, step: Number) -> jax.Array:
+        _, l2 = self.strengths
+        if l2 is None:
+            return self._shrunk(weights, move, None, step)
+        decay = step * per_row(l2, weights)
+        return self._shrunk(weights, move, decay / (1 + decay), step / (1 + decay))
+
     def elapsed(self, step: jax.Array) -> jax.Array:
         """`log(1 + l2·step) / l2`: sums of logarithms, since the product of the factors overflows."""
         _, l2 = self.strengths
@@ -58,16 +65,17 @@ class Net(Penalty):
 
     @on_each_leaf
     def catch_up(self, weights: jax.Array, elapsed: Any) -> jax.Array:
-        l1, l2 = self.strengths
-        if l2 is None:
+        if self.strengths[1] is None:
             return self.prox(weights, elapsed)
+        return self.catch_up_after(weights, jnp.zeros_like(weights), elapsed)
+
+    def catch_up_after(self, weights: jax.Array, move: jax.Array, elapsed: Any) -> jax.Array:
+        _, l2 = self.strengths
+        if l2 is None:
+            return self._shrunk(weights, move, None, elapsed)
         rate = per_row(l2, weights)
         lost = -jnp.expm1(-rate * elapsed)
-        weights = weights - lost * weights
-        if l1 is None:
-            return weights
-        discounted = jnp.where(_is_negligible(lost), elapsed, lost * ratio(1, rate))
-        return soft_threshold(weights, per_row(l1, weights) * discounted)
+        return self._shrunk(weights, move, lost, jnp.where(_is_negligible(lost), elapsed, lost * ratio(1, rate)))
 
     def dual(self, point: jax.Array, lower: Number = -jnp.inf, upper: Number = jnp.inf) -> Dual:
         """With bounds, the dual of this penalty restricted to that box."""
@@ -93,6 +101,13 @@ class Net(Penalty):
     @property
     def has_linear_clock(self) -> bool:
         return self.strengths[1] is None
+
+    def _shrunk(self, weights: jax.Array, move: jax.Array, lost: jax.Array | None, time: Any) -> jax.Array:
+        """`weights - move`, less the fraction `lost` of it, and then thresholded at `l1·time`."""
+        l1, _ = self.strengths
+        if lost is not None:
+            move = move + lost * (weights - move)
+        return weights - move if l1 is None else soft_threshold_after(weights, move, per_row(l1, weights) * time)
 
     def _both(self, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         l1, l2 = (per_row(0 if strength is None else strength, weights) for strength in self.strengths)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_online.core import checks
-from jaxopt_online.core.protocol import Assessment
+from jaxopt_online.core.protocol import Assessment, Baseline
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.losses import FromFunction, Loss
@@ -50,11 +50,18 @@ class LinearProblem(RowProblem):
     fit_intercept: bool = static(default=True)
 
     def __post_init__(self) -> None:
-        self._normalise(X=as_rows(self.X), loss=_as_loss(self.loss), fit_intercept=bool(self.fit_intercept))
+        self._normalise(
+            X=as_rows(self.X),
+            loss=_as_loss(self.loss),
+            fit_intercept=checks.switch("fit_intercept", self.fit_intercept),
+        )
         labels = self._one_for_each_row("y", self.y, self.X.dtype)
         if not checks.is_traced(self.y):
             self._normalise(loss=self.loss.for_labels(checks.real_array("y", self.y)))
         self._normalise(y=labels)
+        label, margin = (jax.ShapeDtypeStruct(shape, labels.dtype) for shape in ((), self.loss.margin_shape))
+        if (shape := np.shape(_loss_of_a_row.eval_shape(self.loss, label, margin))) != ():
+            raise ValueError(f"loss must return one number for a label and a margin, not an array of shape {shape}")
         self._check_shared_fields(self.X.dtype)
         if isinstance(self.penalty, Masked):
             raise ValueError("a LinearProblem's penalty sees the weights alone, so it takes no mask")
@@ -97,8 +104,8 @@ class LinearProblem(RowProblem):
         weights, intercept = checks.finite_tree("params", self._as_model(params))
         return LinearModel(weights, intercept if self.fit_intercept else jnp.zeros_like(intercept))
 
-    def cold_start(self) -> LinearModel:
-        return _null_model_if_optimal(self)
+    def baseline(self) -> Baseline:
+        return _baseline(self)
 
     def check_complete(self) -> None:
         super().check_complete()
@@ -112,7 +119,7 @@ class LinearProblem(RowProblem):
     def check_weights_shape(self, name: str, shape: tuple[int, ...]) -> None:
         """A model may know more classes than these rows show, as it does on a chunk of a stream."""
         wanted = self.weights_shape
-        if len(shape) != len(wanted) or shape[0] != wanted[0] or shape < wanted:
+        if len(shape) != len(wanted) or shape[0] != wanted[0] or shape[-1] < wanted[-1]:
             raise ValueError(f"this problem needs weights of shape {wanted}, but those of {name} have shape {shape}")
 
     def _as_model(self, params: Params) -> LinearModel:
@@ -137,17 +144,18 @@ def _as_loss(loss: Any) -> Loss:
 
 
 @jax.jit
-def _null_model_if_optimal(problem: LinearProblem) -> LinearModel:
-    """Zero weights with their best intercept, if the penalty is strong enough to hold them there; else zeros.
+def _loss_of_a_row(loss: Loss, label: jax.Array, margin: jax.Array) -> jax.Array:
+    return loss.value(label, margin)
 
-    A stochastic method would only hover near that point, where the user is owed exact zeros.
-    """
-    zeros = problem.initial_params()
-    if not problem.fit_intercept:
-        return zeros
-    constant = problem.loss.best_constant(problem.y, problem.shares(problem.X.dtype))
-    slopes = jax.vmap(problem.loss.derivative, (0, None))(problem.y, constant)
-    if not problem.loss.is_smooth:  # At a kink, this picks the subgradients that leave the intercept still.
-        slopes = problem.loss.balance(problem.y, slopes, problem.shares(slopes.dtype))
-    moves = problem.penalty.prox(-problem.X.rmatvec(problem.weighted(slopes)), 1.0).any()
-    return zeros._replace(intercept=jnp.where(moves, 0, constant))
+
+@jax.jit
+def _baseline(problem: LinearProblem) -> Baseline:
+    loss, shares = problem.loss, problem.shares(problem.X.dtype)
+    model = problem.initial_params()
+    if problem.fit_intercept:
+        model = model._replace(intercept=loss.best_constant(problem.y, shares))
+    values, slopes = (jax.vmap(each, (0, None))(problem.y, model.intercept) for each in (loss.value, loss.derivative))
+    if problem.fit_intercept and not loss.is_smooth:  # At a kink, take subgradients that leave the intercept still.
+        slopes = loss.balance(problem.y, slopes, shares)
+    moved = problem.penalty.prox(-problem.X.rmatvec(problem.weighted(slopes)), 1.0)
+    return Baseline(model, problem.mean(values), ~moved.any())

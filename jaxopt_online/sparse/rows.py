@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxopt_online.core.pytree import Pytree
@@ -47,6 +48,11 @@ class Rows(Pytree, abc.ABC):
     def combination(self, form: Form, batch: jax.Array, coefficients: jax.Array) -> jax.Array:
         """`X[batch].T @ coefficients`."""
 
+    def __matmul__(self, weights: Any) -> jax.Array:
+        if np.shape(weights)[:1] != self.shape[1:]:
+            raise ValueError(f"a matrix of shape {self.shape} cannot multiply weights of shape {np.shape(weights)}")
+        return self.matvec(jnp.asarray(weights, self.dtype))
+
     def take(self, form: Form, batch: jax.Array) -> jax.Array:
         """`X[batch]`, dense."""
         return self.combination(form, batch, jnp.eye(batch.size, dtype=self.dtype)).T
@@ -54,6 +60,11 @@ class Rows(Pytree, abc.ABC):
 
 class SparseRows(Rows):
     csr: CSR
+
+    def __repr__(self) -> str:
+        return (
+            f"SparseRows(shape={self.shape}, dtype={self.dtype})" if hasattr(self.values, "dtype") else "SparseRows()"
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

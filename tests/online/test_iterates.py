@@ -29,6 +29,7 @@ METHODS = {
     "ftrl": (jo.FTRL(STEP, 0.7), lambda: reference.Ftrl(STEP, 0.7), [*SEPARABLE, "l2 for each"]),
 }
 VARIANTS = {
+    "ftrl, undamped": (jo.FTRL(STEP, 0), lambda: reference.Ftrl(STEP, 1e-300)),
     "after, flushed": (jo.LazyProx(STEP, flush_every=6), lambda: reference.LazyAfter(6)),
     "before, flushed": (jo.LazyProx(STEP, "before", 6), reference.Fobos),
     "after, adagrad": (jo.LazyProx(ADAGRAD, flush_every=30), lambda: reference.AdaGrad(reference.LazyAfter(30), STEP)),

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
 from jax.experimental.sparse import BCOO
 
 import jaxopt_online as jo
@@ -99,6 +100,18 @@ def test_shrinkage_over_more_than_2_to_the_24_rounds_in_float32():
     problem = jo.LinearProblem(X, np.zeros(n), lambda label, margin: 0 * margin, jo.penalties.L1(strength))
     weights, _ = cases.models_by_pass(problem, jo.LazyProx(1.0), passes, params=np.ones(2))
     np.testing.assert_allclose(weights[-1], 1 - strength * np.sum(np.arange(1.0, n * passes + 1) ** -0.5), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("solver", "penalty"), [(jo.LazyProx, jo.penalties.L1(1e-3)), (jo.FOBOS, jo.penalties.ElasticNet(5e-4, 5e-4))]
+)
+def test_a_shrinkage_below_the_last_digit_of_a_busy_float32_weight_is_not_lost(solver, penalty):
+    n, step = 300_000, 1e-5
+    y = 1 + np.random.default_rng(0).normal(size=n)
+    problem = jo.LinearProblem(np.ones((n, 1), "f4"), y, jo.losses.Squared(), penalty, fit_intercept=False)
+    weights, _ = cases.models_by_pass(problem, solver(lambda count: step), 1, params=np.ones(1))
+    unpenalised = scipy.signal.lfilter([step], [1, step - 1], y - 1)[-1] + 1
+    assert unpenalised - weights[0, 0] == pytest.approx(1e-3 * (1 - np.exp(-n * step)), rel=0.05)
 
 
 def test_counts_neither_wrap_nor_stall():

@@ -86,6 +86,7 @@ def test_a_norm_spans_the_chosen_leaves_and_no_others():
         (lambda: penalties.L1(1).on({"w": False}).check({"w": 1.0}), "chooses no leaf"),
         (lambda: sets.Box([0, 2], 1), r"lower\[1\] is 2"),
         (lambda: sets.Box(0) + penalties.L2Norm(1), "not to L2Norm"),
+        (lambda: penalties.L1(1) + penalties.L2(1), "use ElasticNet"),
         (lambda: sets.L1Ball(-1), "radius must be zero or more"),
         (lambda: sets.LpBall(0.5, 1), "p must be a plain number from 1"),
     ],

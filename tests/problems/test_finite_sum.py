@@ -32,6 +32,7 @@ def test_defaults_find_a_sparse_model_over_a_pytree():
         (jnp.vdot, np.ones((3, 2)), np.array([0, np.nan]), r"params\[1\] is nan"),
         (jnp.vdot, (np.ones(3), np.ones(4)), 0.0, "share a leading axis"),
         (jnp.vdot, {"x": np.array([1, np.inf])}, 0.0, r"data\['x'\]\[1\] is inf"),
+        (jnp.vdot, np.array([1, 2**33]), 0.0, r"int32, but data\[1\] is 8589934592"),
         (jnp.vdot, scipy.sparse.eye_array(3), 0.0, "use LinearProblem"),
         (jnp.multiply, np.ones((3, 2)), np.ones(2), "fun must return one number"),
         ("mse", np.ones(3), 0.0, "fun must be a function"),

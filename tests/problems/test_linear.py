@@ -80,6 +80,7 @@ def test_the_objective_has_a_gradient_on_sparse_rows():
         ({"sample_weight": [1, 1]}, "sample_weight must have one entry for each"),
         ({"loss": "logistic"}, "loss must be like"),
         ({"loss": jo.losses.Logistic}, "loss must be like"),
+        ({"loss": lambda label, margin: margin * np.ones(2)}, "loss must return one number"),
         ({"penalty": 0.1}, "penalty must be like"),
         ({"penalty": jo.penalties.L1([1, 2])}, "one for each feature"),
         ({"penalty": jo.penalties.L1(1).on(True)}, "takes no mask"),

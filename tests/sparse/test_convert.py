@@ -58,6 +58,13 @@ def test_a_traced_matrix_is_cleaned_too(name):
     assert_clean(jax.jit(as_rows)(SPELLINGS[name]()).csr)
 
 
+def test_similar_matrices_have_one_shape_and_multiply_as_given():
+    matrices = [sp.random_array((100, 50), density=density, rng=0) for density in (0.394, 0.398)]
+    rows = [as_rows(X) for X in matrices]
+    assert rows[0].values.shape == rows[1].values.shape
+    np.testing.assert_allclose(rows[0] @ np.arange(50), matrices[0] @ np.arange(50), rtol=1e-5)
+
+
 def test_booleans_count_as_ones_even_when_repeated():
     X = sp.coo_array((np.ones(2, bool), ([0, 0], [1, 1])), shape=(1, 2))
     assert as_rows(X).values.tolist() == [2]
