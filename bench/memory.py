@@ -22,7 +22,7 @@ PEAK = "print(next(line.split()[1] for line in open('/proc/self/status') if 'VmH
 def main() -> None:
     X, y = common.two_classes(common.parser(__doc__).parse_args().data, "news20")
     common.print_setup()
-    bare, rows, fixed = peak(BARE), [], None
+    bare, rows = peak(BARE), []
     with tempfile.TemporaryDirectory() as scratch:
         data, model = Path(scratch, "rows.svm"), Path(scratch, "model")
         sample = np.random.default_rng(0).choice(len(y), 100, replace=False)
@@ -36,10 +36,8 @@ def main() -> None:
             data.write_bytes(data.read_bytes() * copies)
             size = copies * (part.data.nbytes + part.indices.nbytes + part.indptr.nbytes)
             held = peak(TRAIN, "train", data, "-o", model, "--solver", "lazy-prox", "--l1", "1e-4") - bare
-            ratios = ["", ""] if fixed is None else [f"{held / size:.1f}", f"{(held - fixed) / size:.1f}"]
-            rows.append([name, f"{size / 1e6:.1f}", f"{held / 1e6:.0f}", *ratios])
-            fixed = fixed or held
-    common.print_table(["Data", "CSR, MB", "Peak above bare JAX, MB", "÷ CSR", "Less the fixed cost, ÷ CSR"], rows)
+            rows.append([name, f"{size / 1e6:.1f}", f"{held / 1e6:.0f}", f"{held / size:,.1f}"])
+    common.print_table(["Data", "CSR, MB", "Peak above bare JAX, MB", "÷ CSR"], rows)
 
 
 def peak(program: str, *arguments: str | Path) -> int:
