@@ -6,7 +6,6 @@ reads float32, above one that has imported NumPy and SciPy's sparse arrays (Linu
 cannot open xz or zstd by name, so it is handed an open file.
 """
 
-import argparse
 import bz2
 import gzip
 import lzma
@@ -26,6 +25,7 @@ import zstandard
 from scipy.sparse import random_array
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
+from bench import common
 from jaxopt_online.io import load_svmlight
 
 REPEATS = 3
@@ -52,21 +52,14 @@ print(peak() - bare, X.data.nbytes + X.indices.nbytes + X.indptr.nbytes)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument(
-        "data",
-        nargs="?",
-        type=Path,
-        default=os.environ.get("JAXOPT_ONLINE_DATA") or None,
-        help="the folder of a9a, books6000 and news20 as .svm.xz (default: $JAXOPT_ONLINE_DATA)",
-    )
-    folder = parser.parse_args().data
-    print("| File | Non-zeros | Ours, ns each | scikit-learn, ns each | Times as fast | Peak memory / CSR |")
-    print("| --- | --- | --- | --- | --- | --- |")
+    # The common parser insists on a folder, which the synthetic files do not need.
+    is_given = sys.argv[1:] or os.environ.get("JAXOPT_ONLINE_DATA")
+    folder = common.parser(__doc__).parse_args().data if is_given else None
+    headings = ["File", "Non-zeros", "Ours, ns each", "scikit-learn, ns each", "Times as fast", "Peak memory / CSR"]
     with tempfile.TemporaryDirectory() as scratch:
-        for title, path, timed in _files(folder, Path(scratch)):
-            speed = _speed(path) if timed else "| | | "
-            print(f"| {title} | {speed} | {_memory(path)} |", flush=True)
+        files = _files(folder, Path(scratch))
+        rows = ([title, *(_speed(path) if timed else [""] * 4), _memory(path)] for title, path, timed in files)
+        common.print_table(headings, rows)
 
 
 def _files(folder: Path | None, scratch: Path) -> Iterator[tuple[str, Path, bool]]:
@@ -101,7 +94,7 @@ def _load_with_peer(path: Path) -> tuple[Any, np.ndarray]:
         return load_svmlight_file(BufferedReader(file) if path.suffix == ".zst" else file)
 
 
-def _speed(path: Path) -> str:
+def _speed(path: Path) -> list[str]:
     ours = peer = np.inf
     for _ in range(REPEATS):
         start = time.perf_counter()
@@ -111,7 +104,7 @@ def _speed(path: Path) -> str:
         ours, peer = min(ours, middle - start), min(peer, time.perf_counter() - middle)
     if (expected != X).nnz or not np.array_equal(y, expected_y):
         raise AssertionError(f"the two readers disagree on {path.name}")
-    return f"{X.nnz:,} | {ours / X.nnz * 1e9:.0f} | {peer / X.nnz * 1e9:.0f} | {peer / ours:.1f}"
+    return [f"{X.nnz:,}", f"{ours / X.nnz * 1e9:.0f}", f"{peer / X.nnz * 1e9:.0f}", f"{peer / ours:.1f}"]
 
 
 def _memory(path: Path) -> str:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxopt_online import losses, penalties, sets
     from jaxopt_online.core.protocol import Problem, Solver
     from jaxopt_online.core.result import Result, Status
+    from jaxopt_online.finite_sum import DASVRDA
     from jaxopt_online.io import DataWarning, FileLayout, Model, load_model, load_svmlight, save_model
     from jaxopt_online.online import (
         FOBOS,
@@ -31,17 +32,19 @@ if TYPE_CHECKING:
         Subgradient,
         regret,
     )
-    from jaxopt_online.problems import FiniteSumProblem, LinearModel, LinearProblem
+    from jaxopt_online.problems import CompositeProblem, FiniteSumProblem, LinearModel, LinearProblem
     from jaxopt_online.solving import solve
     from jaxopt_online.sparse import force_form
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "DASVRDA",
     "FOBOS",
     "FTRL",
     "RDA",
     "AdaGrad",
+    "CompositeProblem",
     "DataWarning",
     "DelayedProx",
     "FileLayout",
@@ -70,7 +73,7 @@ __all__ = [
 _SUBMODULES = ("losses", "penalties", "sets")
 
 # Searched in order. Files come first, since reading one must not import JAX.
-_HOMES = ("io", "core.protocol", "core.result", "sparse", "problems", "online", "solving")
+_HOMES = ("io", "core.protocol", "core.result", "sparse", "problems", "online", "finite_sum", "solving")
 
 
 def __getattr__(name: str) -> Any:

@@ -24,6 +24,9 @@ from jaxopt_online.core.pytree import Number, Pytree, static
 
 __all__ = ["Hinge", "Huber", "Logistic", "Loss", "Multinomial", "Squared", "SquaredHinge"]
 
+_FAR_MARGIN = 40
+"""Here the logistic loss is below the last digit of float64."""
+
 
 class Loss(Pytree, abc.ABC):
     """A convex function of the margin. Every method but `value` has a default."""
@@ -60,7 +63,7 @@ class Loss(Pytree, abc.ABC):
 
     def best_constant(self, labels: jax.Array, shares: jax.Array) -> jax.Array:
         """The one margin with the least mean loss over all rows, by bisection on the slope."""
-        limit = jnp.maximum(abs(labels).max(), 40)
+        limit = jnp.maximum(abs(labels).max(), _FAR_MARGIN)
 
         def slope(margin: jax.Array) -> jax.Array:
             return jnp.sum(shares * jax.vmap(self.derivative, (0, None))(labels, margin))
@@ -116,6 +119,10 @@ class Logistic(_Binary):
 
     def curvature(self, label: jax.Array) -> Number:
         return 0.25
+
+    def best_constant(self, labels: jax.Array, shares: jax.Array) -> jax.Array:
+        positive, negative = (jnp.sum(jnp.where(labels == sign, shares, 0)) for sign in (1, -1))
+        return jnp.clip(jnp.log(positive / negative), -_FAR_MARGIN, _FAR_MARGIN)
 
     def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
         wrong = jnp.clip(-label * slope, 0, 1)

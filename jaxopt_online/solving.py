@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from tqdm import tqdm
 
 from jaxopt_online.core import checks, trees
-from jaxopt_online.core.driver import Report, drive
-from jaxopt_online.core.protocol import Assessment, Baseline, Problem, Solver
+from jaxopt_online.core.driver import Report, Task, drive, prepare
+from jaxopt_online.core.protocol import Assessment, Baseline, Problem, Solver, check_is_problem
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.result import Result
 from jaxopt_online.online import FOBOS, FTRL, LazyProx
@@ -40,8 +40,7 @@ def solve(
         progress: True for a bar on standard error, or a function that is called after each step with its
             number and its `Assessment`. Ignored under `jit`.
     """
-    if not isinstance(problem, Problem):
-        raise ValueError(f"problem must be a LinearProblem or the like, not {type(problem).__name__}")
+    check_is_problem(problem)
     solver = _default_solver(problem) if solver is None else solver
     if not isinstance(solver, Solver):
         raise ValueError(f"solver must be like LazyProx() or FOBOS(0.1), not {solver!r}")
@@ -59,18 +58,21 @@ def solve(
     if state is None:
         problem.check_complete()
         state = solver.init(problem, key, params if baseline is None else _start(problem, params, baseline, tol))
+    else:
+        solver.check_state(problem, state)
+    task = Task(problem, solver, prepare(problem, solver))
     if tol is None:
         tol = _default_tol(jax.eval_shape(solver.params, problem, state), baseline)
 
     if progress is not True:
-        return drive(problem, solver, state, tol, max_steps, progress or None)
+        return drive(task, state, tol, max_steps, progress or None)
     with tqdm(total=max_steps, unit="step", disable=checks.is_traced((problem, solver, state))) as bar:
 
         def show(step: int, assessment: Assessment) -> None:
             bar.set_postfix(objective=float(assessment.objective), gap=float(assessment.gap), refresh=False)
             bar.update(step - bar.n)
 
-        return drive(problem, solver, state, tol, max_steps, show)
+        return drive(task, state, tol, max_steps, show)
 
 
 def _start(problem: Problem, params: Params | None, baseline: Baseline, tol: Number | None) -> Params:

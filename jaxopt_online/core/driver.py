@@ -1,6 +1,5 @@
-"""The one loop that runs any solver: it owns the limits, the stopping rule and the check for blow-ups."""
+"""The one loop that runs any solver: it owns the limits, the trace and the check for blow-ups."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,91 +10,117 @@ from jax import lax
 
 from jaxopt_online.core import trees
 from jaxopt_online.core.checks import is_traced
-from jaxopt_online.core.protocol import Assessment, Problem, Solver
+from jaxopt_online.core.protocol import Assessment, Problem, Review, Solver
 from jaxopt_online.core.pytree import Number
 from jaxopt_online.core.result import Result, Status, Trace
+from jaxopt_online.core.stopping import Milestone, next_milestone, verdict
 
 Report = Callable[[int, Assessment], None]
 
 _BLOW_UP = 10
 """A run that ends this many times worse than its start and than no model at all has diverged."""
 
-_ROUNDING = 8
-"""A gap within this many roundings of the objective cannot be told from zero."""
-
 _UNASSESSED = -1
-"""The count of steps at first. The loop's first trip assesses the start, so that assessing compiles once."""
+"""The count of steps at first. The loop's first trip reviews the start, so that reviewing compiles once."""
+
+
+class Task(NamedTuple):
+    """What stays the same throughout a run."""
+
+    problem: Problem
+    solver: Solver[Any]
+    prepared: Any
 
 
 class _Run(NamedTuple):
     state: Any
-    assessment: Assessment
+    review: Review
     status: jax.Array
     """`MAX_STEPS` for as long as there is no other reason to stop."""
     steps: jax.Array
     passes: jax.Array
     first_objective: jax.Array
+    milestone: Milestone
     trace: Any
 
 
-def drive(
-    problem: Problem, solver: Solver[Any], state: Any, tol: Number, max_steps: int, report: Report | None
-) -> Result:
+@jax.jit
+def prepare(problem: Problem, solver: Solver[Any]) -> Any:
+    return solver.prepare(problem)
+
+
+def drive(task: Task, state: Any, tol: Number, max_steps: int, report: Report | None = None) -> Result:
     """Step from `state` until the gap is within `tol`. Unless traced, `report` hears of every step."""
-    run = _begin(problem, solver, state, max_steps)
-    if report is None or is_traced((run, tol)):
-        run = _advance(problem, solver, run, tol, max_steps)
+    run = _begin(task, state, max_steps)
+    if report is None or is_traced((task, state, tol)):
+        run, status = _run_until(task, run, tol, max_steps)
     else:
-        while int(run.status) == Status.MAX_STEPS and (steps := int(run.steps)) < max_steps:
-            run = _advance(problem, solver, run, tol, steps + 1)
-            if int(run.steps) > max(steps, 0):
-                report(int(run.steps), run.assessment)
-    result = _finish(problem, solver, run)
-    return result if is_traced(result) else result.replace(status=Status(int(result.status)))
+        steps = _UNASSESSED
+        while int(run.status) == Status.MAX_STEPS and steps < max_steps:
+            run, status = _run_until(task, run, tol, steps + 1)
+            if (steps := steps + 1) > 0 and int(run.steps) == steps:
+                report(steps, run.review.assessment)
+    params, (objective, gap, certified, _), _ = run.review
+    status = status if is_traced(status) else Status(int(status))
+    return Result(params, objective, gap, certified, status, run.steps, task.solver, run.state, run.trace)
 
 
-def _begin(problem: Problem, solver: Solver[Any], state: Any, max_steps: int) -> _Run:
+def _begin(task: Task, state: Any, max_steps: int) -> _Run:
     """Built in NumPy, which has nothing to compile."""
 
-    def blank(entry: Any, *leading: int) -> np.ndarray:
-        filler = np.nan if jnp.issubdtype(entry.dtype, jnp.floating) else 0
-        return np.full((*leading, *entry.shape), filler, entry.dtype)
+    def blank(entry: Any) -> np.ndarray:
+        return np.full((max_steps, *entry.shape), np.nan if jnp.issubdtype(entry.dtype, jnp.floating) else 0, entry.dtype)
 
-    assessment, info = _outputs.eval_shape(problem, solver, state)
-    entry = Trace(assessment.objective, assessment.gap, info.passes, assessment.nonzeros, info)
-    assessment, trace = jax.tree.map(blank, assessment), jax.tree.map(lambda leaf: blank(leaf, max_steps), entry)
-    status, steps, passes = jax.device_put(
-        (np.int32(Status.MAX_STEPS), np.int32(_UNASSESSED), np.zeros((), info.passes.dtype))
-    )
-    return _Run(state, assessment, status, steps, passes, assessment.objective, trace)
+    review = _review.eval_shape(task, state)
+    info = _advance.eval_shape(task, state, review.findings)[1]
+    objective, gap, _, nonzeros = review.assessment
+    trace = jax.tree.map(blank, Trace(objective, gap, info.passes, nonzeros, info))
+    review, passes = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (review, info.passes))
+    status, steps = np.int32(Status.MAX_STEPS), np.int32(_UNASSESSED)
+    unknown = np.full((), np.nan, objective.dtype)
+    numbers = (review, status, steps, passes, unknown, Milestone(steps, unknown, unknown), trace)  # type: ignore[arg-type]
+    return _Run(state, *jax.device_put(numbers))
+
+
+# Jitted, so that the tracing that finds their shapes serves the loop too.
 
 
 @jax.jit
-def _outputs(problem: Problem, solver: Solver[Any], state: Any) -> tuple[Assessment, Any]:
-    return solver.assess(problem, state), solver.step(problem, state)[1]
+def _review(task: Task, state: Any) -> Review:
+    return task.solver.review(task.problem, task.prepared, state)
 
 
 @jax.jit
-def _advance(problem: Problem, solver: Solver[Any], run: _Run, tol: Number, until: int) -> _Run:
+def _advance(task: Task, state: Any, findings: Any) -> tuple[Any, Any]:
+    return task.solver.advance(task.problem, task.prepared, state, findings)
+
+
+@jax.jit
+def _run_until(task: Task, run: _Run, tol: Number, until: int) -> tuple[_Run, jax.Array]:
+    """The run, and its status if it ends here."""
     no_info = jax.tree.map(lambda column: jnp.zeros(column.shape[1:], column.dtype), run.trace.info)
 
     def take_step(run: _Run) -> _Run:
-        is_start = run.steps == _UNASSESSED
+        is_start, steps = run.steps == _UNASSESSED, run.steps + 1
         state, info = lax.cond(
-            is_start, lambda state: (state, no_info), functools.partial(solver.step, problem), run.state
+            is_start, lambda state: (state, no_info), lambda state: _advance(task, state, run.review.findings), run.state
         )
-        assessment = solver.assess(problem, state)
-        is_kept = is_start | trees.all_finite((assessment.objective, solver.params(problem, state)))
+        review = _review(task, state)
+        assessment = review.assessment
+        is_kept = is_start | trees.all_finite((assessment.objective, review.params))
 
         passes = run.passes + info.passes
         entry = Trace(assessment.objective, assessment.gap, passes, assessment.nonzeros, info)
         trace = _with_entry(run.trace, run.steps, entry, is_kept & ~is_start)
         first = jnp.where(is_start, assessment.objective, run.first_objective)
-        advanced = _Run(state, assessment, _verdict(assessment, tol), run.steps + 1, passes, first, None)
+        milestone = next_milestone(run.milestone, steps, assessment, first)
+        status = verdict(assessment, tol, steps, milestone, task.solver.patience)
+        advanced = _Run(state, review, status, steps, passes, first, milestone, None)
         abandoned = run._replace(status=jnp.int32(Status.DIVERGED), trace=None)
         return lax.cond(is_kept, lambda: advanced, lambda: abandoned)._replace(trace=trace)
 
-    return lax.while_loop(lambda run: (run.status == Status.MAX_STEPS.value) & (run.steps < until), take_step, run)
+    run = lax.while_loop(lambda run: (run.status == Status.MAX_STEPS.value) & (run.steps < until), take_step, run)
+    return run, jnp.where(_has_blown_up(task.problem, run), Status.DIVERGED.value, run.status)
 
 
 def _with_entry(trace: Trace, step: jax.Array, entry: Trace, is_wanted: jax.Array) -> Trace:
@@ -106,21 +131,8 @@ def _with_entry(trace: Trace, step: jax.Array, entry: Trace, is_wanted: jax.Arra
     return jax.tree.map(put, trace, entry) if len(trace.objective) else trace
 
 
-def _verdict(assessment: Assessment, tol: Number) -> jax.Array:
-    objective, gap = assessment.objective, assessment.gap
-    may_stop = (tol > 0) & jnp.isfinite(objective)
-    lost_in_rounding = assessment.certified & (gap <= _ROUNDING * jnp.finfo(gap.dtype).eps * abs(objective))
-    status = jnp.where(may_stop & lost_in_rounding, Status.STALLED.value, Status.MAX_STEPS.value)
-    return jnp.where(may_stop & (gap <= tol), Status.CONVERGED.value, status).astype(jnp.int32)
-
-
-@jax.jit
-def _finish(problem: Problem, solver: Solver[Any], run: _Run) -> Result:
-    objective, gap, certified, _ = run.assessment
-    params = solver.params(problem, run.state)
-    yardsticks = (run.first_objective, problem.objective_at_zero(params))
+def _has_blown_up(problem: Problem, run: _Run) -> jax.Array:
+    """Judged only at the end, since a falling step size often recovers from a wild start."""
+    yardsticks = (run.first_objective, problem.objective_at_zero(run.review.params))
     yardstick = jnp.fmax(*(jnp.where(jnp.isfinite(each), each, jnp.nan) for each in yardsticks))
-    # Judged only at the end, since a falling step size often recovers from a wild start.
-    has_blown_up = objective > yardstick + (_BLOW_UP - 1) * jnp.maximum(abs(yardstick), 1)
-    status = jnp.where(has_blown_up, Status.DIVERGED.value, run.status)
-    return Result(params, objective, gap, certified, status, run.steps, solver, run.state, run.trace)
+    return run.review.assessment.objective > yardstick + (_BLOW_UP - 1) * jnp.maximum(abs(yardstick), 1)

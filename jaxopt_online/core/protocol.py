@@ -21,6 +21,15 @@ class Assessment(NamedTuple):
     nonzeros: jax.Array
 
 
+class Review(NamedTuple):
+    """What a state stands for."""
+
+    params: Params
+    assessment: Assessment
+    findings: Any = None
+    """Work of the assessment that the next step can use, such as a full gradient."""
+
+
 class Baseline(NamedTuple):
     """The best model that has no weights."""
 
@@ -69,6 +78,8 @@ class Solver(Pytree, abc.ABC, Generic[State]):
     """A method of optimisation, as pure functions of a problem and a state."""
 
     default_max_steps: ClassVar[int]
+    patience: ClassVar[int | None] = None
+    """After this many steps in which only rounding moves, a run has stalled. None if slow steps are to be expected."""
 
     @abc.abstractmethod
     def init(self, problem: Problem, key: jax.Array | None = None, params: Params | None = None) -> State:
@@ -90,13 +101,35 @@ class Solver(Pytree, abc.ABC, Generic[State]):
         """Override this where the state holds a better certificate than the model alone gives."""
         return problem.assess(self.params(problem, state))
 
+    # `solve` goes through these three, so that a solver need do no work twice. What they pass on stays out of the
+    # state, which therefore cannot hold a stale certificate when it meets another problem.
+
+    def prepare(self, problem: Problem) -> Any:
+        """What serves every step, such as the matrix by columns. It must not depend on the penalty's strengths."""
+        return None
+
+    def review(self, problem: Problem, prepared: Any, state: State) -> Review:
+        """`params` and `assess` at once."""
+        return Review(self.params(problem, state), self.assess(problem, state))
+
+    def advance(self, problem: Problem, prepared: Any, state: State, findings: Any) -> tuple[State, Info]:
+        """`step`, after a `review` of the same state."""
+        return self.step(problem, state)
+
+    def check_state(self, problem: Problem, state: Any) -> None:
+        """Refuse a state that this solver did not make for a problem of this shape."""
+
     def check(self, problem: Problem) -> None:
         """Refuse a problem that does not fit, naming the solvers that do."""
-        if not isinstance(problem, Problem):
-            raise ValueError(f"problem must be a LinearProblem or the like, not {type(problem).__name__}")
+        check_is_problem(problem)
         if need := self.unmet_need(problem):
             fitting = ", ".join(sorted(_solvers_that_fit(Solver, problem))) or "none"
             raise ValueError(f"{type(self).__name__} needs {need}. Solvers that fit this problem: {fitting}.")
+
+
+def check_is_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a LinearProblem or the like, not {type(problem).__name__}")
 
 
 def _solvers_that_fit(base: type[Any], problem: Problem) -> set[str]:

@@ -30,7 +30,10 @@ _ADVICE = {
         "The steps ran out before the gap reached the tolerance. Take more of them; "
         "if the features differ much in size or are tiny, scale them first."
     ),
-    Status.STALLED: "The gap is down to rounding error. Ask for a larger tolerance, or use float64.",
+    Status.STALLED: (
+        "Rounding error keeps the gap from falling further. Ask for a larger tolerance, or use float64; "
+        "if the features differ much in size, scale them first."
+    ),
     Status.DIVERGED: (
         "The objective blew up, and this is the last finite iterate. Use a smaller step size, or scale the features."
     ),

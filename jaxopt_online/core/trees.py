@@ -29,6 +29,32 @@ def squared_norm(tree: Any) -> jax.Array:
     return jnp.asarray(sum(jnp.sum(jnp.square(leaf)) for leaf in jax.tree.leaves(tree)))
 
 
+def dot(first: Any, second: Any) -> jax.Array:
+    return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), first, second))))
+
+
+def plus(tree: Tree, factor: Any, other: Tree) -> Tree:
+    """`tree + factor·other`."""
+    return jax.tree.map(lambda a, b: a + factor * b, tree, other)
+
+
+def minus(tree: Tree, other: Tree) -> Tree:
+    return jax.tree.map(jnp.subtract, tree, other)
+
+
+def towards(tree: Tree, fraction: Any, other: Tree) -> Tree:
+    """`(1 - fraction)·tree + fraction·other`."""
+    return jax.tree.map(lambda a, b: a + fraction * (b - a), tree, other)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def dtype(tree: Any) -> Any:
+    return jnp.result_type(*jax.tree.leaves(tree))
+
+
 def per_row(values: Any, like: jax.Array) -> jax.Array:
     """`values`, which follow the leading axes of `like`, in its type and ready to broadcast against it."""
     values = jnp.asarray(values, like.dtype)

@@ -9,9 +9,10 @@ from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import static
 from jaxopt_online.online.counting import Sum
-from jaxopt_online.online.solver import NEEDS_CATCH_UP, OnlineSolver, Setting
+from jaxopt_online.online.postponing import Postponing
+from jaxopt_online.online.solver import NEEDS_CATCH_UP, Setting
 from jaxopt_online.online.state import Moment, OnlineState
-from jaxopt_online.penalties import Penalty, Zero
+from jaxopt_online.penalties import Penalty
 from jaxopt_online.problems import RowProblem
 
 _FEATURES_PER_ROUND = 64
@@ -33,7 +34,7 @@ class _Postponed(NamedTuple):
         return cls(jnp.asarray(False), jnp.zeros((), dtype), Sum.zero(dtype))
 
 
-class DelayedProx(OnlineSolver):
+class DelayedProx(Postponing):
     """Plain gradient steps, with the postponed prox steps applied as one in every `every` rounds.
 
     The regret grows as `every·√T`. Between flushes the stored weights are dense, and may leave a constraint.
@@ -50,8 +51,6 @@ class DelayedProx(OnlineSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self._is_per_coordinate:
-            raise ValueError("DelayedProx takes one step size for all weights; for AdaGrad, use LazyProx")
         if self.every is not None:
             self._normalise(every=checks.period("every", self.every))
 
@@ -72,14 +71,6 @@ class DelayedProx(OnlineSolver):
         first = jnp.where(memory.any, memory.first, step * weight)
         rest = memory.rest.plus(jnp.where(memory.any, penalty.elapsed(step * weight), 0))
         return _Postponed(jnp.asarray(True), first, rest)
-
-    def _revised(
-        self, entry: jax.Array, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
-    ) -> jax.Array:
-        return entry - after.step * gradient
-
-    def _lazy_part(self, penalty: Penalty) -> Penalty:
-        return Zero()
 
     @property
     def _plays_stored_weights(self) -> bool:

@@ -11,9 +11,10 @@ from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Number, Params, static
 from jaxopt_online.online import views
 from jaxopt_online.online.order import Batch
-from jaxopt_online.online.solver import OnlineSolver, Setting
-from jaxopt_online.online.state import Moment, OnlineState
-from jaxopt_online.penalties import Penalty, Zero
+from jaxopt_online.online.postponing import Postponing
+from jaxopt_online.online.solver import Setting
+from jaxopt_online.online.state import OnlineState
+from jaxopt_online.penalties import Penalty
 from jaxopt_online.problems import RowProblem
 from jaxopt_online.sparse import Form, array_form
 from jaxopt_online.sparse.loops import read, write, zeros_for
@@ -37,7 +38,7 @@ class _Part(NamedTuple):
     penalty: Penalty
 
 
-class GeneralDelay(OnlineSolver):
+class GeneralDelay(Postponing):
     """Each round's loss and penalty are split into a part that is applied now, and a part that is postponed.
 
     In every `every` rounds the postponed parts are replayed in order, each as one proximal gradient step with
@@ -63,8 +64,6 @@ class GeneralDelay(OnlineSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self._is_per_coordinate:
-            raise ValueError("GeneralDelay takes one step size for all weights; for AdaGrad, use LazyProx")
         self._normalise(every=checks.count("every", self.every))
         if callable(self.delayed_loss):
             self._normalise(delayed_loss=jax.tree_util.Partial(self.delayed_loss))
@@ -83,14 +82,6 @@ class GeneralDelay(OnlineSolver):
         if (size := self.every * sum(leaf.size for leaf in jax.tree.leaves(shapes))) > _MOST_STORED:
             raise ValueError(f"every={self.every} would keep {size:,} numbers between replays: make it smaller")
         return zeros_for(shapes, self.every)
-
-    def _revised(
-        self, entry: jax.Array, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
-    ) -> jax.Array:
-        return entry - after.step * gradient
-
-    def _lazy_part(self, penalty: Penalty) -> Penalty:
-        return Zero()
 
     def _play(self, form: Form, setting: Setting, state: OnlineState, batch: Batch) -> tuple[OnlineState, jax.Array]:
         """A step along the whole loss, less the postponed part; then the prox of what is due now."""

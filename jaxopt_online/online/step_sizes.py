@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxopt_online.core import checks
+from jaxopt_online.core import checks, trees
 from jaxopt_online.core.pytree import Number, Pytree, static
 from jaxopt_online.online.counting import Clock
 from jaxopt_online.penalties.operators import ratio
@@ -150,7 +150,7 @@ class DistanceOverGradients(Pace):
 
     def advanced(self, memory: _Travel, clock: Clock, seen: Point) -> _Travel:
         distance = jnp.maximum(memory.distance, _length(seen.weights - memory.origin))
-        squares = memory.squares + jnp.sum(jnp.square(seen.gradient))
+        squares = memory.squares + trees.squared_norm(seen.gradient)
         return _Travel(ratio(distance, jnp.sqrt(squares)), memory.origin, distance, squares)
 
 
@@ -237,4 +237,4 @@ def checked_step_size(step_size: StepSize) -> StepSize:
 
 
 def _length(vector: jax.Array) -> jax.Array:
-    return jnp.sqrt(jnp.sum(jnp.square(vector)))
+    return jnp.sqrt(trees.squared_norm(vector))

@@ -9,10 +9,10 @@ import scipy.sparse
 from jax import lax
 
 from jaxopt_online.core import checks, trees
-from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.penalties import Penalty
-from jaxopt_online.problems.optimality import stationarity
+from jaxopt_online.problems.curvature import curvature_near
+from jaxopt_online.problems.penalised import Evaluation, one_number
 from jaxopt_online.problems.row_problem import RowProblem
 from jaxopt_online.sparse import Form
 from jaxopt_online.sparse.bcoo import is_jax_sparse
@@ -62,25 +62,19 @@ class FiniteSumProblem(RowProblem):
         return jax.tree.map(lambda leaf: take(leaf, batch), self.data)
 
     def example_loss(self, params: Params, example: Any) -> jax.Array:
-        value = self.fun(params, example)
-        if not isinstance(value, jax.Array | float) or jnp.ndim(value):
-            raise ValueError(f"fun must return one number, not {jax.tree.map(jax.typeof, value)}")
-        return jnp.asarray(value, jnp.result_type(*jax.tree.leaves(params)))
+        return one_number(self.fun(params, example), params)
 
-    def assess(self, params: Params) -> Assessment:
-        return _assess(self, params)
+    def smoothness(self, params: Params) -> jax.Array:
+        def of_example(example: Any) -> jax.Array:
+            return curvature_near(jax.grad(lambda params: self.example_loss(params, example)), params)
 
-    def initial_params(self, params: Params | None = None) -> Params:
-        if not jax.tree.leaves(params):
-            raise ValueError("a FiniteSumProblem cannot know the shape of its params: pass a start as params=")
-        params = checks.finite_tree("params", params)
-        dtype = jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(params)), jnp.float32)
-        self.penalty.check(params)
-        return jax.tree.map(lambda leaf: leaf.astype(dtype), params)
+        near_start = lax.map(of_example, self.data, batch_size=min(self.n_rows, _EXAMPLES_AT_ONCE))
+        # An example that is flat here may curve elsewhere.
+        return jnp.maximum(near_start, self.mean(near_start))
 
-
-@jax.jit
-def _assess(problem: FiniteSumProblem, params: Params) -> Assessment:
-    loss, gradient = jax.value_and_grad(lambda params: problem.mean(problem.losses(params)))(params)
-    gap = stationarity(problem.penalty, params, gradient)
-    return Assessment(loss + problem.penalty.value(params), gap, jnp.asarray(False), trees.count_nonzero(params))
+    def reduced_gradient(
+        self, form: Form, batch: jax.Array, scales: jax.Array, params: Params, anchor: Evaluation
+    ) -> Params:
+        examples = self.examples(form, batch)
+        gradient = jax.grad(lambda params: jnp.sum(scales * jax.vmap(self.example_loss, (None, 0))(params, examples)))
+        return trees.plus(anchor.gradient, 1, trees.minus(gradient(params), gradient(anchor.params)))

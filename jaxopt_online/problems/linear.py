@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Assessment, Baseline
-from jaxopt_online.core.pytree import Params, static
+from jaxopt_online.core.pytree import Number, Params, static
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.losses import FromFunction, Loss
 from jaxopt_online.penalties import Penalty
 from jaxopt_online.penalties.base import Masked
-from jaxopt_online.problems.optimality import assess_linear
+from jaxopt_online.problems.duality import assess_linear, dual_point
+from jaxopt_online.problems.penalised import Evaluation
 from jaxopt_online.problems.row_problem import RowProblem
 from jaxopt_online.sparse import Form, as_rows
 from jaxopt_online.sparse.loops import take
@@ -95,8 +96,43 @@ class LinearProblem(RowProblem):
     def penalised(self, params: LinearModel) -> jax.Array:
         return self._as_model(params).weights
 
+    def prox(self, params: LinearModel, step: Number) -> LinearModel:
+        return params._replace(weights=self.penalty.prox(params.weights, step))
+
+    def slopes(self, margins: jax.Array) -> jax.Array:
+        """The derivative of every row's loss."""
+        return jax.vmap(self.loss.derivative)(self.y, margins)
+
+    def evaluate(self, params: LinearModel) -> Evaluation:
+        margins = self.margins(params)
+        slopes = self.slopes(margins)
+        weighted = self.weighted(slopes)
+        gradient = LinearModel(self.X.rmatvec(weighted), self._along_intercept(weighted))
+        return Evaluation(params, self.mean(jax.vmap(self.loss.value)(self.y, margins)), gradient, slopes)
+
+    def smoothness(self, params: LinearModel) -> jax.Array:
+        curvatures = jax.vmap(lambda label: jnp.asarray(self.loss.curvature(label), label.dtype))(self.y)
+        return curvatures * (self.X.squared_norms() + int(self.fit_intercept))
+
+    def slope_changes(self, batch: jax.Array, scales: jax.Array, margins: jax.Array, anchor: Evaluation) -> jax.Array:
+        """For the rows of `batch`, `scale·(ℓ'(margin) - ℓ' at the anchor)`."""
+        changes = jax.vmap(self.loss.derivative)(take(self.y, batch), margins) - take(anchor.slopes, batch)
+        return per_row(scales, changes) * changes
+
+    def reduced_gradient(
+        self, form: Form, batch: jax.Array, scales: jax.Array, params: LinearModel, anchor: Evaluation
+    ) -> LinearModel:
+        margins = self.X.dots(form, batch, params.weights) + params.intercept[None]
+        changes = self.slope_changes(batch, scales, margins, anchor)
+        weights, intercept = anchor.gradient
+        return LinearModel(self.X.added(form, batch, changes, weights), intercept + self._along_intercept(changes))
+
     def assess(self, params: LinearModel) -> Assessment:
-        return assess_linear(self, self._as_model(params))
+        return _assess(self, self._as_model(params))
+
+    def assess_by(self, params: LinearModel, data_term: jax.Array, evaluation: Evaluation) -> Assessment:
+        dual = dual_point(self, evaluation.slopes, evaluation.gradient.weights)
+        return assess_linear(self, params, data_term, dual)
 
     def initial_params(self, params: Params | None = None) -> LinearModel:
         if params is None:
@@ -122,6 +158,9 @@ class LinearProblem(RowProblem):
         if len(shape) != len(wanted) or shape[0] != wanted[0] or shape[-1] < wanted[-1]:
             raise ValueError(f"this problem needs weights of shape {wanted}, but those of {name} have shape {shape}")
 
+    def _along_intercept(self, slopes: jax.Array) -> jax.Array:
+        return slopes.sum(axis=0) if self.fit_intercept else jnp.zeros(slopes.shape[1:], slopes.dtype)
+
     def _as_model(self, params: Params) -> LinearModel:
         """From a model, or from weights alone."""
         weights, intercept = params if isinstance(params, tuple) and len(params) == 2 else (params, 0.0)
@@ -146,6 +185,12 @@ def _as_loss(loss: Any) -> Loss:
 @jax.jit
 def _loss_of_a_row(loss: Loss, label: jax.Array, margin: jax.Array) -> jax.Array:
     return loss.value(label, margin)
+
+
+@jax.jit
+def _assess(problem: LinearProblem, params: LinearModel) -> Assessment:
+    evaluation = problem.evaluate(params)
+    return problem.assess_by(params, evaluation.data_term, evaluation)
 
 
 @jax.jit

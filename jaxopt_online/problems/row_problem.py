@@ -2,29 +2,23 @@
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_online.core import checks
-from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.penalties import Penalty, Zero
+from jaxopt_online.problems.penalised import Evaluation, PenalisedProblem
 from jaxopt_online.sparse import Form
 
 
-class RowProblem(Problem):
+class RowProblem(PenalisedProblem):
     """`Σ s_i·f_i(params) / Σ s_i + R(params)`, for sample weights `s`."""
 
     sample_weight: Any = dataclasses.field(default=None, kw_only=True)
-
-    if TYPE_CHECKING:  # A field of each subclass, so that it can come last in their signatures.
-
-        @property
-        def penalty(self) -> Penalty: ...
 
     @property
     @abc.abstractmethod
@@ -42,15 +36,18 @@ class RowProblem(Problem):
     def example_loss(self, params: Params, example: Any) -> jax.Array:
         """`f_i(params)` for one of `examples`."""
 
-    def penalised(self, params: Params) -> Params:
-        """The part of `params` that the penalty sees."""
-        return params
+    @abc.abstractmethod
+    def smoothness(self, params: Params) -> jax.Array:
+        """For every row, the Lipschitz constant of `∇f_i`; an estimate near `params` if no bound is known."""
 
-    def objective(self, params: Params) -> jax.Array:
-        return self.mean(self.losses(params)) + self.penalty.value(self.penalised(params))
+    @abc.abstractmethod
+    def reduced_gradient(
+        self, form: Form, batch: jax.Array, scales: jax.Array, params: Params, anchor: Evaluation
+    ) -> Params:
+        """`∇f(anchor) + Σ scale_i·(∇f_i(params) - ∇f_i(anchor))` over the rows of `batch`."""
 
-    def objective_at_zero(self, params: Params) -> jax.Array:
-        return self.mean(self.losses(jax.tree.map(jnp.zeros_like, params)))
+    def data_term(self, params: Params) -> jax.Array:
+        return self.mean(self.losses(params))
 
     def shares(self, dtype: Any) -> jax.Array:
         """The sample weights, scaled to sum to one."""
@@ -73,10 +70,7 @@ class RowProblem(Problem):
             raise ValueError("sample_weight is zero for every row, so there is nothing to fit")
 
     def _check_shared_fields(self, dtype: Any) -> None:
-        if self.penalty is None:
-            self._normalise(penalty=Zero())
-        if not isinstance(self.penalty, Penalty):
-            raise ValueError(f"penalty must be like penalties.L1(0.01) or sets.Box(0, 1), not {self.penalty!r}")
+        self._check_penalty()
         if self.sample_weight is not None:
             self._normalise(sample_weight=self._one_for_each_row("sample_weight", self.sample_weight, dtype))
             if not checks.is_traced(self.sample_weight):

@@ -42,6 +42,10 @@ def accumulate(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.A
     return _fold_gradient(csr, batch, coefficients, add, array)
 
 
+def add_rows(csr: CSR, batch: jax.Array, coefficients: jax.Array, weights: jax.Array) -> jax.Array:
+    return accumulate(csr, batch, coefficients, weights[:, None])[:, 0]
+
+
 def rewrite(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Array, change: Change) -> jax.Array:
     def put(array: jax.Array, gradient: Any) -> jax.Array:
         columns = gradient.indices[:, 0]

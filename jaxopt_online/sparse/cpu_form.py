@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxopt_online.sparse.interface import CSR, Carry, Change, Event, Term
 from jaxopt_online.sparse.loops import handle_due, read, read_run, write, zeros_for
-from jaxopt_online.sparse.native import LARGEST_OPERAND, natively
+from jaxopt_online.sparse.native import natively
 
 _UNROLL = 4
 """Scalar work goes this many non-zeros at a time, which hides the latency of a sum and the loop's counting."""
@@ -26,8 +26,7 @@ def row_sums(csr: CSR, batch: jax.Array, term: Term) -> Any:
     def store(place: jax.Array, sums: Any) -> Any:
         return jax.tree.map(lambda array, total: write(array, place, total), sums, sum_row(read(batch, place)))
 
-    sums = zeros_for(shapes, batch.size)
-    return _each_row(batch.size, store, sums, max(leaf.size for leaf in jax.tree.leaves(sums)))
+    return _each_row(batch.size, store, zeros_for(shapes, batch.size))
 
 
 def accumulate(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Array) -> jax.Array:
@@ -38,11 +37,15 @@ def accumulate(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.A
     return rewrite(csr, batch, coefficients, array, add)
 
 
+def add_rows(csr: CSR, batch: jax.Array, coefficients: jax.Array, weights: jax.Array) -> jax.Array:
+    return rewrite(csr, batch, coefficients, weights, lambda array, column, term: (column, read(array, column) + term))
+
+
 def rewrite(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Array, change: Change) -> jax.Array:
     change = jax.jit(change)  # Traced once, though unrolled.
     column = jax.ShapeDtypeStruct((), jnp.uint32)
     _, contents = jax.eval_shape(change, array, column, coefficients[0])
-    unroll = _UNROLL if contents.ndim == 1 else 1
+    unroll = _UNROLL if contents.ndim <= 1 else 1
 
     def rewrite_row(place: jax.Array | int, array: jax.Array) -> jax.Array:
         coefficient = read(coefficients, place)
@@ -62,7 +65,7 @@ def rewrite(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Arra
 
     if batch.size == 1:
         return rewrite_row(0, array)
-    return _each_row(batch.size, rewrite_row, array, coefficients.size)
+    return _each_row(batch.size, rewrite_row, array)
 
 
 def matvec(csr: CSR, weights: jax.Array) -> jax.Array:
@@ -70,8 +73,8 @@ def matvec(csr: CSR, weights: jax.Array) -> jax.Array:
 
 
 def rmatvec(csr: CSR, coefficients: jax.Array) -> jax.Array:
-    zeros = jnp.zeros((csr.n_features, 1, *coefficients.shape[1:]), coefficients.dtype)
-    return accumulate(csr, _all_rows(csr), coefficients, zeros)[:, 0]
+    zeros = jnp.zeros((csr.n_features, *coefficients.shape[1:]), coefficients.dtype)
+    return add_rows(csr, _all_rows(csr), coefficients, zeros)
 
 
 def run_rounds(
@@ -103,12 +106,8 @@ def _all_rows(csr: CSR) -> jax.Array:
     return jnp.arange(csr.shape[0], dtype=jnp.uint32)
 
 
-def _each_row(count: int, body: Callable[[jax.Array, Carry], Carry], carry: Carry, operand_size: int) -> Carry:
-    def loop(carry: Carry) -> Carry:
-        return lax.fori_loop(jnp.uint32(0), jnp.uint32(count), body, carry)
-
-    # A small batch is left to become part of its caller's native function.
-    return natively(loop, carry) if operand_size > LARGEST_OPERAND else loop(carry)
+def _each_row(count: int, body: Callable[[jax.Array, Carry], Carry], carry: Carry) -> Carry:
+    return natively(lambda carry: lax.fori_loop(jnp.uint32(0), jnp.uint32(count), body, carry), carry)
 
 
 def _row_summer(csr: CSR, term: Term) -> tuple[Callable[[jax.Array], Any], Any]:

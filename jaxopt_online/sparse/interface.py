@@ -52,6 +52,9 @@ class Form(Protocol):
     def accumulate(self, csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Array) -> jax.Array:
         """`array`, with the gradient `Σ coefficient·row` added to `array[:, -1]`."""
 
+    def add_rows(self, csr: CSR, batch: jax.Array, coefficients: jax.Array, weights: jax.Array) -> jax.Array:
+        """`weights + Σ coefficient·row`."""
+
     def rewrite(
         self, csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Array, change: Change
     ) -> jax.Array:

@@ -23,8 +23,8 @@ LARGEST_OPERAND = 1024
 
 # Sorts, scatters, matrix products and callbacks need the interpreter. So may whatever is not known here.
 _ANY_SIZE = frozenset(
-    """closed_call cond custom_jvp_call custom_vjp_call dynamic_slice dynamic_update_slice gather jit
-    optimization_barrier scan while""".split()  # noqa: SIM905
+    """closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call dynamic_slice dynamic_update_slice gather jit
+    optimization_barrier scan while xla_metadata_call""".split()  # noqa: SIM905
 )
 _IF_SMALL = frozenset(
     """abs add add_any and atan atan2 broadcast_in_dim ceil clamp concatenate convert_element_type copy cos

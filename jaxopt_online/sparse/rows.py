@@ -45,8 +45,20 @@ class Rows(Pytree, abc.ABC):
         """`X[batch] @ weights`, and the squared norm of each of those rows."""
 
     @abc.abstractmethod
+    def dots(self, form: Form, batch: jax.Array, weights: jax.Array) -> jax.Array:
+        """`X[batch] @ weights`."""
+
+    @abc.abstractmethod
+    def added(self, form: Form, batch: jax.Array, coefficients: jax.Array, weights: jax.Array) -> jax.Array:
+        """`weights + X[batch].T @ coefficients`. In a loop over sparse rows, it costs only their non-zeros."""
+
+    @abc.abstractmethod
+    def squared_norms(self) -> jax.Array:
+        """Of every row."""
+
     def combination(self, form: Form, batch: jax.Array, coefficients: jax.Array) -> jax.Array:
         """`X[batch].T @ coefficients`."""
+        return self.added(form, batch, coefficients, jnp.zeros((self.shape[1], *coefficients.shape[1:]), self.dtype))
 
     def __matmul__(self, weights: Any) -> jax.Array:
         if np.shape(weights)[:1] != self.shape[1:]:
@@ -83,9 +95,15 @@ class SparseRows(Rows):
     def products(self, form: Form, batch: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         return form.row_sums(self.csr, batch, lambda column, value: (value * read(weights, column), value * value))
 
-    def combination(self, form: Form, batch: jax.Array, coefficients: jax.Array) -> jax.Array:
-        zeros = jnp.zeros((self.shape[1], 1, *coefficients.shape[1:]), self.dtype)
-        return form.accumulate(self.csr, batch, coefficients, zeros)[:, 0]
+    def dots(self, form: Form, batch: jax.Array, weights: jax.Array) -> jax.Array:
+        return form.row_sums(self.csr, batch, lambda column, value: value * read(weights, column))
+
+    def added(self, form: Form, batch: jax.Array, coefficients: jax.Array, weights: jax.Array) -> jax.Array:
+        return form.add_rows(self.csr, batch, coefficients, weights)
+
+    def squared_norms(self) -> jax.Array:
+        every_row = jnp.arange(self.shape[0], dtype=jnp.uint32)
+        return in_best_form(lambda form: form.row_sums(self.csr, every_row, lambda _, value: value * value))
 
 
 @jax.custom_jvp
@@ -124,8 +142,14 @@ class DenseRows(Rows):
         taken = self.take(form, batch)
         return DenseRows(taken).matvec(weights), jnp.square(taken).sum(axis=1)
 
-    def combination(self, form: Form, batch: jax.Array, coefficients: jax.Array) -> jax.Array:
-        return DenseRows(self.take(form, batch)).rmatvec(coefficients)
+    def dots(self, form: Form, batch: jax.Array, weights: jax.Array) -> jax.Array:
+        return DenseRows(self.take(form, batch)).matvec(weights)
+
+    def added(self, form: Form, batch: jax.Array, coefficients: jax.Array, weights: jax.Array) -> jax.Array:
+        return weights + DenseRows(self.take(form, batch)).rmatvec(coefficients)
+
+    def squared_norms(self) -> jax.Array:
+        return jnp.square(self.matrix).sum(axis=1)
 
     def take(self, form: Form, batch: jax.Array) -> jax.Array:
         return take(self.matrix, batch)

@@ -1,4 +1,8 @@
-"""Every method against a plain dense NumPy loop."""
+"""Every method against a plain dense NumPy loop.
+
+Each case costs a compilation, so the cases cover the methods, losses and penalties without crossing them. Whatever a
+method may ask of a penalty is checked for all of them in `tests/penalties`. Dense rows compile twice as fast.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -70,9 +74,23 @@ def check(
     return weights
 
 
-@pytest.mark.parametrize(("method", "penalty"), [(name, p) for name, (*_, taken) in METHODS.items() for p in taken])
-def test_each_method_with_each_penalty_that_it_takes(method, penalty):
-    check(method, "logistic", penalty)
+OTHER_LOSSES = {
+    "l2": "huber",
+    "elastic net": "log cosh",
+    "l1 for each": "squared",
+    "box": "hinge",
+    "non-negative l1": "squared hinge",
+    "rows": "multinomial",
+}
+
+
+@pytest.mark.parametrize(("penalty", "loss"), [(penalty, OTHER_LOSSES.get(penalty, "logistic")) for penalty in LAZY])
+def test_the_lazy_prox_with_each_penalty_and_each_loss(penalty, loss):
+    check("after", loss, penalty, fit_intercept=loss == "logistic")
+
+
+def test_catching_up_before_on_the_lasso():
+    check("before", "logistic", "l1")
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -86,32 +104,39 @@ def test_flushes_and_adagrad(method):
     check(method, "hinge", "boxed net" if "before" in method else "elastic net")
 
 
-@pytest.mark.parametrize("loss", [name for name in cases.LOSSES if name != "logistic"])
-def test_each_loss(loss):
-    check("after", loss, "l1", fit_intercept=False)
+@pytest.mark.parametrize(
+    ("method", "loss", "penalty", "batch_size", "matrix"),
+    [
+        ("after", "squared hinge", "elastic net", 4, scipy.sparse.csr_array),
+        ("after", "hinge", "groups", 100, scipy.sparse.csr_array),
+        ("after, adagrad", "squared hinge", "l1", 4, np.asarray),
+        ("before", "multinomial", "groups", 5, scipy.sparse.csr_array),
+        ("delayed", "squared hinge", "boxed net", 4, scipy.sparse.csr_array),
+        ("general delay", "squared hinge", "l2 for each", 4, np.asarray),
+        ("fobos", "multinomial", "l2 norm", 4, scipy.sparse.csr_array),
+        ("rda", "squared hinge", "groups", 4, scipy.sparse.csr_array),
+        ("subgradient", "squared hinge", "boxed net", 4, np.asarray),
+        ("ftrl", "multinomial", "l2 for each", 3, scipy.sparse.csr_array),
+    ],
+)
+def test_minibatches_sample_weights_and_a_start(method, loss, penalty, batch_size, matrix):
+    start = np.random.default_rng(2).normal(size=(cases.N_FEATURES, 3) if loss == "multinomial" else cases.N_FEATURES)
+    check(
+        method, loss, penalty, matrix=matrix, batch_size=batch_size, sample_weight=cases.sample_weights(), start=start
+    )
 
 
-@pytest.mark.parametrize("method", [*METHODS, "after, adagrad"])
-def test_minibatches_sample_weights_and_a_start(method):
-    start = np.random.default_rng(2).normal(size=cases.N_FEATURES)
-    penalty = "l1" if "adagrad" in method else "elastic net"
-    check(method, "squared hinge", penalty, batch_size=4, sample_weight=cases.sample_weights(), start=start)
-
-
-@pytest.mark.parametrize("form", ["cpu", "array"])
 @pytest.mark.parametrize(
     ("method", "loss", "penalty", "batch_size"),
     [
-        ("after, flushed", "hinge", "l1 for each", 1),
+        ("after, flushed", "multinomial", "rows", 1),
         ("before", "multinomial", "groups", 5),
-        ("after", "multinomial", "rows", 1),
-        ("after", "hinge", "groups", 100),
-        ("ftrl", "multinomial", "non-negative l1", 3),
+        ("ftrl", "hinge", "non-negative l1", 3),
         ("fobos", "multinomial", "l2 ball", 1),
     ],
 )
-def test_both_forms(form, method, loss, penalty, batch_size):
-    with jo.force_form(form):
+def test_the_array_form(method, loss, penalty, batch_size):
+    with jo.force_form("array"):
         check(method, loss, penalty, batch_size=batch_size, sample_weight=cases.sample_weights())
 
 
@@ -121,11 +146,16 @@ def test_both_forms(form, method, loss, penalty, batch_size):
         ("after", "hinge", "elastic net", 1),
         ("after, flushed", "multinomial", "groups", 4),
         ("delayed", "huber", "linf norm", 1),
+        ("general delay", "logistic", "l1 ball", 1),
         ("ftrl", "logistic", "l1", 2),
     ],
 )
 def test_dense_rows(method, loss, penalty, batch_size):
     check(method, loss, penalty, matrix=np.asarray, batch_size=batch_size)
+
+
+def test_dual_averaging_with_a_penalty_that_ties_all_weights():
+    check("rda", "logistic", "simplex")
 
 
 @pytest.mark.optimised
@@ -138,14 +168,14 @@ def test_float32(method):
 
 
 def test_catching_up_before_is_fobos_with_the_default_step_size_too():
-    problem = cases.problem("squared", "elastic net")
-    lazy, plain = (cases.models_by_pass(problem, s) for s in (jo.LazyProx(catch_up="before"), jo.FOBOS()))
+    lazy = cases.models_by_pass(cases.problem("squared", "elastic net"), jo.LazyProx(catch_up="before"))
+    plain = cases.models_by_pass(cases.problem("squared", "elastic net", np.asarray), jo.FOBOS())
     np.testing.assert_allclose(lazy.weights, plain.weights, rtol=0, atol=1e-12)
 
 
 def test_a_schedule_is_counted_from_zero():
     solver = jo.LazyProx(optax.linear_schedule(0.5, 0.0, 64))
-    weights, _ = cases.models_by_pass(cases.problem(), solver)
+    weights, _ = cases.models_by_pass(cases.problem(matrix=np.asarray), solver)
     twin = cases.PENALTIES["l1"][1]
     expected = reference.run(reference.LazyAfter, *cases.data(), "logistic", twin, lambda t: max(65 - t, 0) / 128)
     np.testing.assert_allclose(weights[-1], expected.models[-1][0], rtol=0, atol=1e-10)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxopt_online as jo
 from tests import cases, optimum, reference
@@ -24,17 +25,25 @@ def test_rounds_are_scored_before_they_are_learnt(solver, twin, batch_size):
     _, rounds = solver.record(problem, solver.init(problem))
     for found, wanted in zip(rounds[:3], (expected.losses, expected.penalties, expected.nonzeros), strict=True):
         np.testing.assert_allclose(found, np.pad(wanted, (0, len(found) - len(wanted))), atol=1e-12)
+    assert np.array_equal(np.asarray(rounds.rows)[np.asarray(rounds.shares) != 0], np.flatnonzero(weights))
 
+
+def test_the_progressive_loss_is_the_weighted_mean_over_rows():
+    weights, solver = cases.sample_weights(), jo.LazyProx(0.3, "before", batch_size=3)
+    problem = cases.problem(matrix=np.asarray, sample_weight=weights)
+    options = {"passes": 1, "batch_size": 3, "sample_weight": weights}
+    twin = cases.PENALTIES["l1"][1]
+    expected = reference.run(reference.Fobos, *cases.data(), "logistic", twin, lambda t: 0.3 / t**0.5, **options)
+    sizes = np.bincount(np.arange(np.count_nonzero(weights)) // 3)
     _, info = solver.step(problem, solver.init(problem))
-    sizes = np.count_nonzero(rounds.shares, axis=1)[: len(expected.losses)]
     assert info.progressive_loss == pytest.approx(sizes @ expected.losses / weights.sum())
 
 
-def regret_by_pass(solver, loss, penalty, passes=4096):
+def regret_by_pass(solver, loss, penalty, matrix=np.asarray, passes=4096):
     """After whole passes, the best fixed model in hindsight is the batch optimum."""
     X, y = cases.data(loss)
     best, weights, _ = optimum.linear(X, y, loss, cases.PENALTIES[penalty][1], intercept=False)
-    regret = jo.regret(cases.problem(loss, penalty, fit_intercept=False), solver, weights, passes=passes)
+    regret = jo.regret(cases.problem(loss, penalty, matrix, fit_intercept=False), solver, weights, passes=passes)
     return best, np.asarray(regret)[len(y) - 1 :: len(y)]
 
 
@@ -55,7 +64,7 @@ def test_regret_grows_no_faster_than_the_root_of_the_rounds(solver):
 
 
 def test_a_constant_step_has_linear_regret_and_the_sum_is_right():
-    best, regret = regret_by_pass(jo.FOBOS(lambda count: 0.5), "logistic", "l1")
+    best, regret = regret_by_pass(jo.FOBOS(lambda count: 0.5), "logistic", "l1", scipy.sparse.csr_array)
     assert late_exponent(regret) > 0.98
     plain = reference.run(
         reference.Fobos, *cases.data(), "logistic", reference.Net(0.03), lambda t: 0.5, intercept=False

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.signal
+import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jaxopt_online as jo
@@ -22,11 +23,15 @@ def as_one_shape(X):
 
 
 @pytest.mark.parametrize(
-    ("solver", "loss"),
-    [(jo.LazyProx(flush_every=5), "squared"), (jo.FTRL(), "multinomial"), (jo.GeneralDelay(None, 4, 0.5), "logistic")],
+    ("solver", "loss", "sizes"),
+    [
+        (jo.LazyProx(flush_every=5), "squared", [1, 1, 7, 1, 7, 7, 1, 1, 7, 1, 7]),
+        (jo.FTRL(), "multinomial", [1] * 41),
+        (jo.GeneralDelay(None, 4, 0.5), "logistic", [5] * 8),  # The row that is left over has no weight.
+    ],
     ids=["lazy", "ftrl", "general delay"],
 )
-def test_chunks_of_any_size_give_the_same_weights(solver, loss):
+def test_chunks_of_any_size_give_the_same_weights(solver, loss, sizes):
     whole = cases.problem(loss, "elastic net", sample_weight=cases.sample_weights())
     X, y = cases.data(loss)
 
@@ -38,7 +43,7 @@ def test_chunks_of_any_size_give_the_same_weights(solver, loss):
 
     expected, info = solver.step(whole, solver.init(whole))
     state, total_loss = solver.init(whole), 0
-    for rows in np.split(np.arange(cases.N_ROWS), np.cumsum([1, 1, 7, 1, 7, 7, 1, 1, 7, 1])):
+    for rows in np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1])):
         state, part = learn(state, X[rows], y[rows], cases.sample_weights()[rows])
         state = pickle.loads(pickle.dumps(jax.device_get(state)))
         total_loss += part.weight * part.progressive_loss
@@ -75,7 +80,7 @@ def test_a_foreign_state_is_refused():
 def test_rounds_beyond_every_32_bit_limit(dtype, atol):
     """Each run crosses the end of an era, where all stamps are moved."""
     X, y = cases.data()
-    problem = cases.problem(penalty="elastic net", matrix=lambda X: BCOO.fromdense(X.astype(dtype)))
+    problem = cases.problem(penalty="elastic net", matrix=lambda X: scipy.sparse.csr_array(X, dtype=dtype))
     for played in (2**24 - 30, 2**31 - 30, 2**40 - 30):
         first = 0.1 * played**0.5
         solver = jo.LazyProx(first, flush_every=50)
@@ -96,7 +101,7 @@ def test_rounds_beyond_every_32_bit_limit(dtype, atol):
 def test_shrinkage_over_more_than_2_to_the_24_rounds_in_float32():
     """One feature is in every row and one in none; with no gradient, both must shrink by the summed step."""
     n, passes, strength = 100_003, 200, 1e-4
-    X = BCOO.fromdense(np.tile(np.float32([1, 0]), (n, 1)))
+    X = scipy.sparse.csr_array(np.tile(np.float32([1, 0]), (n, 1)))
     problem = jo.LinearProblem(X, np.zeros(n), lambda label, margin: 0 * margin, jo.penalties.L1(strength))
     weights, _ = cases.models_by_pass(problem, jo.LazyProx(1.0), passes, params=np.ones(2))
     np.testing.assert_allclose(weights[-1], 1 - strength * np.sum(np.arange(1.0, n * passes + 1) ** -0.5), rtol=1e-5)

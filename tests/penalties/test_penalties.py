@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,41 @@ def test_prox_and_value_agree_with_cvxpy(name):
     found, value = jax.jit(lambda penalty: (w := penalty.prox(point, 1.7), penalty.value(w)))(make())
     np.testing.assert_allclose(found, optimum.prox(twin, point, 1.7), atol=2e-5)
     assert value == pytest.approx(twin.value(np.asarray(found)), abs=1e-12)
+
+
+@pytest.mark.parametrize("name", cases.PENALTIES)
+def test_all_that_a_solver_asks_of_a_penalty_agrees_with_numpy(name):
+    make, twin = cases.PENALTIES[name]
+    point, move = np.random.default_rng(0).normal(size=(2, cases.N_FEATURES))
+    inside, steps = twin.project(point), np.array([0.9, 0.2, 0.5])
+    # At a kink, the twin takes the shortest subgradient.
+    kinked = np.where(cases.LABELS == 7, 0, inside)
+
+    @jax.jit
+    def ours(penalty, point, inside, kinked):
+        found = {
+            "project": penalty.project(point),
+            "prox_after": penalty.prox_after(point, move, 0.7),
+            "subgradient": penalty.subgradient(kinked),
+            "subgradient at zero": penalty.subgradient(0 * point),
+        }
+        if penalty.can_catch_up:
+            elapsed = jax.vmap(penalty.elapsed)(steps).sum()
+            found["catch_up"] = penalty.catch_up(inside, elapsed)
+            found["catch_up_after"] = penalty.catch_up_after(inside + move, move, elapsed)
+        return found
+
+    one_by_one = functools.reduce(twin.prox, steps, inside)
+    expected = {
+        "project": inside,
+        "prox_after": twin.prox(point - move, 0.7),
+        "subgradient": twin.subgradient(kinked),
+        "subgradient at zero": twin.subgradient(0 * point),
+        "catch_up": one_by_one,
+        "catch_up_after": one_by_one,
+    }
+    for method, found in ours(make(), point, inside, kinked).items():
+        np.testing.assert_allclose(found, expected[method], rtol=0, atol=1e-12, err_msg=method)
 
 
 @pytest.mark.parametrize("p", [1.5, 3, np.inf])

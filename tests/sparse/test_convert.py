@@ -35,8 +35,8 @@ SPELLINGS = {
     "messy csr": messy_csr,
     "messy coo": lambda: sp.coo_array((VALUES, (ROWS, COLUMNS)), shape=(3, 4)),
     "padded bcoo": padded_bcoo,
-    "batched bcoo": lambda: BCOO.fromdense(DENSE, n_batch=1),
-    "padded bcsr": lambda: BCSR.fromdense(DENSE, nse=7),
+    "batched bcoo": jax.jit(lambda: BCOO.fromdense(DENSE, n_batch=1, nse=2)),
+    "padded bcsr": jax.jit(lambda: BCSR.fromdense(DENSE, nse=7)),
 }
 
 

@@ -21,9 +21,13 @@ N, D = 6, 11
 quarters = st.integers(-8, 8).map(lambda count: count / 4)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def primitives(form, X, batch, weights, coefficients):
+@jax.jit
+def in_each_form(X, *arguments):
     rows = as_rows(BCOO.fromdense(X, nse=N * D))  # One shape, whatever the pattern.
+    return {"cpu": primitives(cpu_form, rows, *arguments), "array": primitives(array_form, rows, *arguments)}
+
+
+def primitives(form, rows, batch, weights, coefficients):
     csr, chosen = rows.csr, coefficients[: batch.size]
     table = Table.of((weights, jnp.zeros_like(weights))).with_scratch()
     revised = table.revised(form, csr, batch, chosen, lambda _, entry, gradient: (entry[0] - gradient, entry[1] + 1))
@@ -36,19 +40,18 @@ def primitives(form, X, batch, weights, coefficients):
     )
 
 
-@pytest.mark.parametrize("form", [cpu_form, array_form], ids=["cpu", "array"])
 @pytest.mark.parametrize(("batch_size", "classes", "dtype"), [(1, (), "f4"), (4, (), "f8"), (3, (2,), "f8")])
 @given(data=st.data())
-def test_primitives_are_exact_on_small_fractions(form, batch_size, classes, dtype, data):
+def test_primitives_are_exact_on_small_fractions(batch_size, classes, dtype, data):
     X = data.draw(arrays(dtype, (N, D), elements=quarters, fill=st.sampled_from([0.0, 1.0])))
     batch = data.draw(arrays(np.uint32, batch_size, elements=st.integers(0, N - 1)))
     weights, coefficients = (data.draw(arrays(dtype, (size, *classes), elements=quarters)) for size in (D, N))
     gradient = X[batch].T @ coefficients[:batch_size]
     visits = np.broadcast_to((gradient != 0).reshape(D, -1).any(axis=1), gradient.T.shape).T
     expected = (X @ weights, X.T @ coefficients, X[batch] @ weights, (X[batch] ** 2).sum(axis=1), gradient)
-    found = primitives(form, X, batch, weights, coefficients)
-    for ours, theirs in zip(found, (*expected, weights - gradient, visits), strict=True):
-        np.testing.assert_array_equal(ours, theirs)
+    for form, found in in_each_form(X, batch, weights, coefficients).items():
+        for ours, theirs in zip(found, (*expected, weights - gradient, visits), strict=True):
+            np.testing.assert_array_equal(ours, theirs, err_msg=f"in the {form} form")
 
 
 def test_the_forms_agree_on_a_shuffled_run_with_one_very_long_row():

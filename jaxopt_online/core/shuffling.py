@@ -1,6 +1,7 @@
-"""Random orders of the rows, in linear time.
+"""Random orders of the rows and random draws, in linear time.
 
-`jax.random.permutation` sorts, which takes longer than a pass over short rows, and longer to compile.
+`jax.random.permutation` sorts, which takes longer than a pass over short rows; and each use of `jax.random` takes
+longer to compile than a whole kernel.
 """
 
 import math
@@ -23,6 +24,12 @@ def seed_from(key: jax.Array | None) -> jax.Array:
 
 def next_seed(seed: jax.Array) -> jax.Array:
     return seed + np.array([0, 1], np.uint32)
+
+
+def random_words(seed: jax.Array, counters: jax.Array | int) -> jax.Array:
+    """32 random bits for each counter."""
+    salt = _scrambled(seed[0] ^ _scrambled(seed[1]))
+    return _scrambled(_scrambled(jnp.asarray(counters, jnp.uint32) + salt) ^ salt)
 
 
 def shuffled(seed: jax.Array, count: int) -> jax.Array:

@@ -1,0 +1,5 @@
+"""Solvers for data that stays in memory, which reach the optimum and prove it."""
+
+from jaxopt_online.finite_sum.dasvrda import DASVRDA
+
+__all__ = ["DASVRDA"]

@@ -1,0 +1,151 @@
+"""DASVRDA: doubly accelerated stochastic variance-reduced dual averaging (Murata and Suzuki 2017)."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.protocol import Problem
+from jaxopt_online.core.pytree import Number, Params, Pytree, static
+from jaxopt_online.finite_sum.acc_svrda import Stage, can_be_lazy, dense_stage, lazy_stage
+from jaxopt_online.finite_sum.solver import rounding
+from jaxopt_online.finite_sum.variance_reduction import Source, VarianceReduced
+from jaxopt_online.problems import Evaluation, LinearProblem, RowProblem
+
+_LAZY_COST = 25
+"""Catching a feature up costs about as much as moving this many in the dense form."""
+
+_FIRST_BOOST = 8.0
+_GROWTH = 1.3
+_SHRINK = 0.5
+
+
+class DASVRDAState(NamedTuple):
+    params: Params
+    """`x̃`."""
+    start: Params
+    """`ỹ`, where the next stage begins."""
+    stage: jax.Array
+    """The stages since the outer loop last began."""
+    steps: jax.Array
+    """Of the next stage. Below `m`, it is part of the warm start."""
+    boost: jax.Array
+    """The adaptive step size, as a multiple of the theory's."""
+    ceiling: jax.Array
+    source: Source
+
+
+class StageInfo(NamedTuple):
+    passes: jax.Array
+    step_size: jax.Array
+    restarted: jax.Array
+    undone: jax.Array
+    """Whether the stage was thrown away, because its step was too large."""
+
+
+class DASVRDA(VarianceReduced[DASVRDAState]):
+    """Nesterov's acceleration twice over: within a stage, and from one stage to the next. One step is a stage.
+
+    Minibatches of up to `√n` rows cost it no more gradients than single rows do.
+
+    Args:
+        step_size: A number `η`, or "theory" for the paper's safe one. By default it adapts, and a stage whose
+            step proves too large is undone.
+        batch_size: `b`. By default `√n`.
+        inner_steps: `m`. By default `n/b`.
+        sampling: "importance" draws rows in proportion to their smoothness constants; or "uniform".
+        restart: When the outer momentum starts afresh: by the "gradient" or the "function" test, after every so
+            many stages, or never (None).
+        warm_start: Begin with short stages of growing length and no outer momentum.
+        gamma: `γ`, above one. By default the paper's best.
+        lazy: Whether a stage touches only the features of its rows. The iterates are the same, and by default the
+            cheaper form is chosen. It needs sparse rows, and L1, L2 or an elastic net with one L2 strength.
+    """
+
+    _: dataclasses.KW_ONLY
+    restart: Any = static(default="gradient")
+    warm_start: bool = static(default=False)
+    gamma: Number | None = None
+    lazy: bool | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.step_size, str | _Theory):
+            checks.one_of("step_size, if a word,", str(self.step_size), ("theory",))
+            self._normalise(step_size=_Theory())
+        else:
+            self._check_step_size()
+        self._check_sampling()
+        if isinstance(self.restart, str):
+            checks.one_of("restart, if a word,", self.restart, ("gradient", "function"))
+        elif self.restart is not None:
+            self._normalise(restart=checks.count("restart", self.restart))
+        if self.gamma is not None:
+            self._normalise(gamma=checks.magnitude("gamma", self.gamma, scalar=True))
+            if not checks.is_traced(self.gamma) and self.gamma <= 1:
+                raise ValueError(f"gamma must be above 1, not {self.gamma}")
+        self._normalise(warm_start=checks.switch("warm_start", self.warm_start))
+        self._normalise(lazy=None if self.lazy is None else checks.switch("lazy", self.lazy))
+
+    def unmet_need(self, problem: Problem) -> str | None:
+        if self.lazy and not (isinstance(problem, RowProblem) and can_be_lazy(problem)):
+            return "sparse rows and an elastic net with one L2 strength, if it is to be lazy"
+        return super().unmet_need(problem)
+
+    def start(self, problem: RowProblem, params: Params, seed: jax.Array) -> DASVRDAState:
+        source = self.source(problem, params, seed)
+        steps = jnp.int32(1 if self.warm_start else self.steps_per_stage(problem))
+        boost = jnp.full_like(source.smoothness, _FIRST_BOOST if self.step_size is None else 1)
+        return DASVRDAState(params, params, jnp.int32(0), steps, boost, boost * jnp.inf, source)
+
+    def advance(
+        self, problem: RowProblem, prepared: None, state: DASVRDAState, anchor: Evaluation
+    ) -> tuple[DASVRDAState, StageInfo]:
+        b, m = self.rows_per_batch(problem), self.steps_per_stage(problem)
+        dtype = state.boost.dtype
+        gamma = jnp.asarray((3 + math.sqrt(9 + 8 * b / (m + 1))) / 2 if self.gamma is None else self.gamma, dtype)
+        step_size = state.boost / ((1 + gamma * (m + 1) / b) * state.source.smoothness)
+        if not isinstance(self.step_size, _Theory):
+            step_size = self.step_size_or(step_size)
+
+        steps = state.steps if self.warm_start else m
+        stage = Stage(state.start, anchor, step_size, state.source.sampler, b, steps, m)
+        x, z = lazy_stage(problem, stage) if self._is_lazy(problem) else dense_stage(problem, stage)  # type: ignore[arg-type]
+
+        count = state.stage + 1
+        theta, next_theta = ((1 - 1 / gamma) * (count.astype(dtype) + ahead) / 2 for ahead in (2, 3))
+        start = trees.plus(trees.towards(x, theta / next_theta, z), (theta - 1) / next_theta, trees.minus(x, state.params))
+
+        before = anchor.data_term + problem.penalty_term(anchor.params)
+        has_risen = ~(problem.objective(x) <= before + rounding(before))
+        if self.restart == "gradient":
+            restarted = trees.dot(trees.minus(state.start, x), trees.minus(start, x)) > 0
+        elif self.restart == "function":
+            restarted = has_risen
+        else:
+            restarted = jnp.asarray(self.restart is not None and count >= self.restart)
+        undone = has_risen & (self.step_size is None)
+        restarted |= undone
+        x = trees.select(undone, state.params, x)
+        start = trees.select(restarted, x, start)
+        boost = jnp.where(undone, state.boost * _SHRINK, jnp.minimum(state.boost * _GROWTH, state.ceiling))
+        ceiling = jnp.where(undone, boost, state.ceiling)
+        advanced = DASVRDAState(x, start, jnp.where(restarted, 0, count), state.steps, boost, ceiling, state.source.renewed())
+        return advanced, StageInfo(self.passes(problem, steps, step_size), step_size, restarted, undone)
+
+    def _is_lazy(self, problem: RowProblem) -> bool:
+        if self.lazy is not None:
+            return self.lazy
+        if not (isinstance(problem, LinearProblem) and can_be_lazy(problem)):
+            return False
+        touched = problem.X.values.size * self.rows_per_batch(problem) / problem.n_rows
+        return bool(_LAZY_COST * touched < problem.X.shape[1])
+
+
+class _Theory(Pytree):
+    """Stands for the word, since a string cannot be a leaf."""
+
+    def __repr__(self) -> str:
+        return "theory"

@@ -1,0 +1,81 @@
+"""How far a linear model is from the optimum: the duality gap where there is one, and stationarity elsewhere.
+
+For shares `p`, any slopes `s` in the conjugates' domains give `-Σ p_i·ℓ*_i(s_i) - R*(-Σ p_i·s_i·a_i) ≤ optimum`,
+provided that `Σ p_i·s_i = 0` if there is an intercept.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_online.core import trees
+from jaxopt_online.core.protocol import Assessment
+from jaxopt_online.problems.penalised import stationarity
+
+if TYPE_CHECKING:
+    from jaxopt_online.problems.linear import LinearModel, LinearProblem
+
+_ROUNDINGS = 2
+"""Added to the gap for each term in it, so that it remains a bound in floating point."""
+
+
+class DualPoint(NamedTuple):
+    slopes: jax.Array
+    gradient: jax.Array
+    """`Σ p_i·s_i·a_i`."""
+
+
+def has_certificate(problem: "LinearProblem") -> jax.Array | None:
+    """Whether the gap can close; None if the loss or the penalty has no conjugate at all."""
+    zeros = jnp.zeros(problem.weights_shape, problem.X.dtype)
+    at_zero = problem.penalty.dual(zeros)
+    if at_zero is None or problem.loss.conjugate(problem.y[0], zeros[0]) is None:
+        return None
+    return at_zero.exists
+
+
+def dual_point(problem: "LinearProblem", slopes: jax.Array, gradient: jax.Array | None = None) -> DualPoint:
+    """`slopes`, balanced if a certificate demands it. Their `gradient`, if known, may save a product with `X`."""
+    if problem.fit_intercept and (certified := has_certificate(problem)) is not None:
+        slopes = jnp.where(certified, problem.loss.balance(problem.y, slopes, problem.shares(slopes.dtype)), slopes)
+        gradient = None
+    return DualPoint(slopes, problem.X.rmatvec(problem.weighted(slopes)) if gradient is None else gradient)
+
+
+def assess_linear(problem: "LinearProblem", params: "LinearModel", data_term: jax.Array, dual: DualPoint) -> Assessment:
+    objective = data_term + problem.penalty.value(params.weights)
+    certified = has_certificate(problem)
+    if certified is None:
+        certified, gap = jnp.asarray(False), _stationarity(problem, params.weights, dual)
+    else:
+        gap = lax.cond(
+            certified, lambda: _gap(problem, objective, dual), lambda: _stationarity(problem, params.weights, dual)
+        )
+    return Assessment(objective, gap, certified, trees.count_nonzero(params.weights))
+
+
+def _gap(problem: "LinearProblem", objective: jax.Array, dual: DualPoint) -> jax.Array:
+    rounding = _ROUNDINGS * jnp.finfo(objective.dtype).eps
+
+    def lower_bound(dual: DualPoint) -> jax.Array:
+        of_penalty = problem.penalty.dual(-dual.gradient)
+        assert of_penalty is not None
+        of_losses = jnp.asarray(jax.vmap(problem.loss.conjugate)(problem.y, of_penalty.scale * dual.slopes))
+        rounded_up = problem.mean(of_losses + rounding * abs(of_losses))
+        return -rounded_up - of_penalty.conjugate - rounding * abs(of_penalty.conjugate)
+
+    # Far from the optimum, the dual point zero can be the better of the two.
+    lower = jnp.fmax(lower_bound(dual), lower_bound(trees.zeros_like(dual)))
+    return jnp.maximum(objective - lower, 0) + rounding * abs(objective)
+
+
+def _stationarity(problem: "LinearProblem", weights: jax.Array, dual: DualPoint) -> jax.Array:
+    # Short rows make every gradient small. Measure as if they had length one.
+    mean_square = jnp.sum(jnp.square(problem.X.values)) / problem.n_rows
+    step = 1 / jnp.clip(mean_square, jnp.finfo(mean_square.dtype).tiny, 1)
+    of_weights = stationarity(problem.penalty, weights, dual.gradient, step) / jnp.sqrt(step)
+    if not problem.fit_intercept:
+        return of_weights
+    return jnp.hypot(of_weights, jnp.sqrt(trees.squared_norm(problem.mean(dual.slopes))))
