@@ -10,7 +10,20 @@ import pytest
 import jaxopt_online as jo
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["catalog", "core", "losses", "penalties", "sets", "sparse", "problems", "online", "finite_sum", "solving", "io", "cli"]
+LAYERS = [
+    "catalog",
+    "core",
+    "losses",
+    "penalties",
+    "sets",
+    "sparse",
+    "problems",
+    "online",
+    "finite_sum",
+    "solving",
+    "io",
+    "cli",
+]
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
 ]

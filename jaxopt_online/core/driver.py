@@ -69,7 +69,9 @@ def _begin(task: Task, state: Any, max_steps: int) -> _Run:
     """Built in NumPy, which has nothing to compile."""
 
     def blank(entry: Any) -> np.ndarray:
-        return np.full((max_steps, *entry.shape), np.nan if jnp.issubdtype(entry.dtype, jnp.floating) else 0, entry.dtype)
+        return np.full(
+            (max_steps, *entry.shape), np.nan if jnp.issubdtype(entry.dtype, jnp.floating) else 0, entry.dtype
+        )
 
     review = _review.eval_shape(task, state)
     info = _advance.eval_shape(task, state, review.findings)[1]
@@ -103,7 +105,10 @@ def _run_until(task: Task, run: _Run, tol: Number, until: int) -> tuple[_Run, ja
     def take_step(run: _Run) -> _Run:
         is_start, steps = run.steps == _UNASSESSED, run.steps + 1
         state, info = lax.cond(
-            is_start, lambda state: (state, no_info), lambda state: _advance(task, state, run.review.findings), run.state
+            is_start,
+            lambda state: (state, no_info),
+            lambda state: _advance(task, state, run.review.findings),
+            run.state,
         )
         review = _review(task, state)
         assessment = review.assessment

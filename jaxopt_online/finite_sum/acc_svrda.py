@@ -87,7 +87,9 @@ def lazy_stage(problem: LinearProblem, stage: Stage) -> tuple[LinearModel, Linea
     csr, penalty, step_size = problem.X.csr, problem.penalty, stage.step_size
     prefix_sums = _prefix_sums(penalty, step_size, stage.most_steps)
 
-    def play(form: Form, carry: tuple[jax.Array, _Iterates], k: jax.Array, minibatch: Minibatch) -> tuple[jax.Array, _Iterates]:
+    def play(
+        form: Form, carry: tuple[jax.Array, _Iterates], k: jax.Array, minibatch: Minibatch
+    ) -> tuple[jax.Array, _Iterates]:
         def catch_up(table: jax.Array, feature: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
             entry = _Entry(*read(table, feature))
             z_sum, iterates = _caught_up(entry, k - 1, penalty.at(feature), step_size, prefix_sums)
@@ -128,7 +130,9 @@ def _caught_up(
 
     def between(first: jax.Array, last: jax.Array, level: jax.Array, slope: jax.Array) -> jax.Array:
         """The weighted sum of `level - A_l·slope` over `first < l ≤ last`."""
-        sums = prefix_sums.at[last.astype(jnp.uint32)].get(mode="clip") - prefix_sums.at[first.astype(jnp.uint32)].get(mode="clip")
+        sums = prefix_sums.at[last.astype(jnp.uint32)].get(mode="clip") - prefix_sums.at[first.astype(jnp.uint32)].get(
+            mode="clip"
+        )
         return level * sums[..., 0] - slope * sums[..., 1]
 
     def positive_part(level: jax.Array, slope: jax.Array) -> jax.Array:

@@ -116,7 +116,9 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
 
         count = state.stage + 1
         theta, next_theta = ((1 - 1 / gamma) * (count.astype(dtype) + ahead) / 2 for ahead in (2, 3))
-        start = trees.plus(trees.towards(x, theta / next_theta, z), (theta - 1) / next_theta, trees.minus(x, state.params))
+        start = trees.plus(
+            trees.towards(x, theta / next_theta, z), (theta - 1) / next_theta, trees.minus(x, state.params)
+        )
 
         before = anchor.data_term + problem.penalty_term(anchor.params)
         has_risen = ~(problem.objective(x) <= before + rounding(before))
@@ -132,7 +134,9 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
         start = trees.select(restarted, x, start)
         boost = jnp.where(undone, state.boost * _SHRINK, jnp.minimum(state.boost * _GROWTH, state.ceiling))
         ceiling = jnp.where(undone, boost, state.ceiling)
-        advanced = DASVRDAState(x, start, jnp.where(restarted, 0, count), state.steps, boost, ceiling, state.source.renewed())
+        advanced = DASVRDAState(
+            x, start, jnp.where(restarted, 0, count), state.steps, boost, ceiling, state.source.renewed()
+        )
         return advanced, StageInfo(self.passes(problem, steps, step_size), step_size, restarted, undone)
 
     def _is_lazy(self, problem: RowProblem) -> bool:
