@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Problem, Solver
 from jaxopt_online.core.pytree import Params, static
+from jaxopt_online.core.shuffling import next_seed, seed_from
 from jaxopt_online.online import step_sizes, views
 from jaxopt_online.online.counting import ERA, Clock
 from jaxopt_online.online.order import Batch, Order
-from jaxopt_online.core.shuffling import next_seed, seed_from
 from jaxopt_online.online.state import Entry, Moment, OnlineInfo, OnlineState, Rounds
 from jaxopt_online.online.step_sizes import Pace, StepSize
 from jaxopt_online.online.tally import tallied_rounds
