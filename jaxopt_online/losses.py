@@ -44,6 +44,10 @@ class Loss(Pytree, abc.ABC):
         """The slope in the margin; any subgradient at a kink."""
         return jax.grad(self.value, argnums=1)(label, margin)
 
+    def second_derivative(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        """Never negative. For a vector of margins, a diagonal that bounds the Hessian."""
+        return jnp.fmax(jax.grad(self.derivative, argnums=1)(label, margin), 0)
+
     def curvature(self, label: jax.Array) -> Number:
         """The second derivative that default step sizes allow for: its bound, where that is known."""
         at_zero = jax.grad(self.derivative, argnums=1)(label, jnp.zeros_like(label))
@@ -218,6 +222,10 @@ class Multinomial(Loss):
 
     def derivative(self, label: jax.Array, margin: jax.Array) -> jax.Array:
         return jax.nn.softmax(margin) - _one_hot(label, margin)
+
+    def second_derivative(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        chances = jax.nn.softmax(margin)
+        return 2 * chances * (1 - chances)
 
     def curvature(self, label: jax.Array) -> Number:
         return 0.5

@@ -60,6 +60,17 @@ class Penalty(Pytree, abc.ABC):
         """None where the conjugate is not known."""
         return None
 
+    def slack(self, point: jax.Array) -> jax.Array | None:
+        """For each feature, how far `point` may move on its group and still be a subgradient where that group is zero.
+
+        It is negative if `point` is no such subgradient, and None if the penalty makes no zeros in this way.
+        """
+        return None
+
+    def sum_over_group(self, values: jax.Array) -> jax.Array:
+        """For each feature, the sum of `values` over the features of its group."""
+        return values
+
     def check(self, params: Params) -> None:
         """Refuse weights whose shapes do not suit this penalty's own arrays."""
 

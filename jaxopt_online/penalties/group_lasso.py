@@ -106,6 +106,13 @@ class GroupLasso(Penalty):
     def dual(self, point: jax.Array) -> Dual:
         return norm_dual(self._norms(point), self.strength)
 
+    def slack(self, point: jax.Array) -> jax.Array:
+        norms = self._norms(point)
+        return self._for_members(per_row(self.strength, norms) - norms, norms)
+
+    def sum_over_group(self, values: jax.Array) -> jax.Array:
+        return self._for_members(self._group_sums(values), values)
+
     @property
     def coupling(self) -> Coupling:
         return Coupling.GROUPS
@@ -115,10 +122,12 @@ class GroupLasso(Penalty):
         return True
 
     def _norms(self, weights: jax.Array) -> jax.Array:
-        squares = jnp.square(weights).reshape(len(weights), -1).sum(axis=1)
-        if self.groups is not None:
-            squares = jax.ops.segment_sum(squares, self.groups.group_of, self.groups.starts.size - 1)
-        return root(squares)
+        return root(self._group_sums(jnp.square(weights).reshape(len(weights), -1).sum(axis=1)))
+
+    def _group_sums(self, values: jax.Array) -> jax.Array:
+        if self.groups is None:
+            return values
+        return jax.ops.segment_sum(values, self.groups.group_of, self.groups.starts.size - 1)
 
     def _for_members(self, per_group: Number, like: jax.Array) -> jax.Array:
         values = jnp.asarray(per_group)

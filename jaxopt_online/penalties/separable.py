@@ -89,6 +89,10 @@ class Net(Penalty):
         exists = jnp.all((l1 > 0) | (l2 > 0) | (jnp.isfinite(lower) & jnp.isfinite(upper)))
         return Dual(scale, jnp.sum(scale * point * best) - self.value(best), exists)
 
+    def slack(self, point: jax.Array) -> jax.Array | None:
+        l1, _ = self.strengths
+        return None if l1 is None else (per_row(l1, point) - abs(point)).reshape(len(point), -1).min(axis=1)
+
     @property
     def coupling(self) -> Coupling:
         return Coupling.NONE

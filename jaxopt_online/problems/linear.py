@@ -103,16 +103,28 @@ class LinearProblem(RowProblem):
         """The derivative of every row's loss."""
         return jax.vmap(self.loss.derivative)(self.y, margins)
 
+    def second_derivatives(self, margins: jax.Array) -> jax.Array:
+        return jax.vmap(self.loss.second_derivative)(self.y, margins)
+
+    def curvatures(self) -> jax.Array:
+        """The bound on every row's second derivative."""
+        return jax.vmap(lambda label: jnp.asarray(self.loss.curvature(label), label.dtype))(self.y)
+
+    def data_term_at(self, margins: jax.Array) -> jax.Array:
+        return self.mean(jax.vmap(self.loss.value)(self.y, margins))
+
+    def gradient(self, slopes: jax.Array) -> LinearModel:
+        """Of the data term, where the rows' losses have these slopes."""
+        weighted = self.weighted(slopes)
+        return LinearModel(self.X.rmatvec(weighted), self._along_intercept(weighted))
+
     def evaluate(self, params: LinearModel) -> Evaluation:
         margins = self.margins(params)
         slopes = self.slopes(margins)
-        weighted = self.weighted(slopes)
-        gradient = LinearModel(self.X.rmatvec(weighted), self._along_intercept(weighted))
-        return Evaluation(params, self.mean(jax.vmap(self.loss.value)(self.y, margins)), gradient, slopes)
+        return Evaluation(params, self.data_term_at(margins), self.gradient(slopes), slopes)
 
     def smoothness(self, params: LinearModel) -> jax.Array:
-        curvatures = jax.vmap(lambda label: jnp.asarray(self.loss.curvature(label), label.dtype))(self.y)
-        return curvatures * (self.X.squared_norms() + int(self.fit_intercept))
+        return self.curvatures() * (self.X.squared_norms() + int(self.fit_intercept))
 
     def slope_changes(self, batch: jax.Array, scales: jax.Array, margins: jax.Array, anchor: Evaluation) -> jax.Array:
         """For the rows of `batch`, `scale·(ℓ'(margin) - ℓ' at the anchor)`."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.sparse.interface import CSR, Carry, Change, Event, Term
-from jaxopt_online.sparse.loops import handle_due, read, read_run, write, zeros_for
+from jaxopt_online.sparse.loops import count_up, handle_due, read, read_run, write, zeros_for
 from jaxopt_online.sparse.native import natively
 
 _UNROLL = 4
@@ -107,7 +107,7 @@ def _all_rows(csr: CSR) -> jax.Array:
 
 
 def _each_row(count: int, body: Callable[[jax.Array, Carry], Carry], carry: Carry) -> Carry:
-    return natively(lambda carry: lax.fori_loop(jnp.uint32(0), jnp.uint32(count), body, carry), carry)
+    return natively(lambda carry: count_up(count, body, carry), carry)
 
 
 def _row_summer(csr: CSR, term: Term) -> tuple[Callable[[jax.Array], Any], Any]:

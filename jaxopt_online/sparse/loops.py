@@ -31,6 +31,11 @@ def zeros_for(shapes: Any, *leading: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)
 
 
+def count_up(count: jax.Array | int, body: Callable[[jax.Array, Carry], Carry], carry: Carry) -> Carry:
+    """`carry = body(i, carry)` for the unsigned `i = 0 … count - 1`."""
+    return lax.fori_loop(jnp.uint32(0), jnp.asarray(count, jnp.uint32), body, carry)
+
+
 def when(condition: jax.Array, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """A loop of at most one trip, since `lax.cond` copies the arrays that a branch passes through."""
     return lax.fori_loop(0, condition.astype(jnp.int32), lambda _, carry: change(carry), carry)

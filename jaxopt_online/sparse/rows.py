@@ -1,6 +1,7 @@
 """A data matrix, sparse or dense, behind one set of operations."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,10 +11,10 @@ from jax import lax
 
 from jaxopt_online.core.pytree import Pytree
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.sparse import array_form
+from jaxopt_online.sparse import array_form, rearranging
 from jaxopt_online.sparse.forms import in_best_form
 from jaxopt_online.sparse.interface import CSR, Form
-from jaxopt_online.sparse.loops import read, take
+from jaxopt_online.sparse.loops import read, read_run, take
 
 
 class Rows(Pytree, abc.ABC):
@@ -55,6 +56,26 @@ class Rows(Pytree, abc.ABC):
     @abc.abstractmethod
     def squared_norms(self) -> jax.Array:
         """Of every row."""
+
+    @abc.abstractmethod
+    def sum_along(self, form: Form, row: jax.Array, term: Callable[..., Any], *arrays: jax.Array) -> Any:
+        """`Σ_j term(X[row, j], *(array[j] for array in arrays))`, for a `term` that is zero where `X` is."""
+
+    @abc.abstractmethod
+    def length(self, row: jax.Array) -> jax.Array | int:
+        """The number of entries that are stored for a row."""
+
+    @abc.abstractmethod
+    def squared(self) -> "Rows":
+        """Entry by entry."""
+
+    @abc.abstractmethod
+    def transposed(self) -> "Rows":
+        """A copy whose rows are the columns."""
+
+    @abc.abstractmethod
+    def gram(self, coefficients: jax.Array) -> jax.Array:
+        """`X.T @ diag(coefficients) @ X`."""
 
     def combination(self, form: Form, batch: jax.Array, coefficients: jax.Array) -> jax.Array:
         """`X[batch].T @ coefficients`."""
@@ -105,6 +126,23 @@ class SparseRows(Rows):
         every_row = jnp.arange(self.shape[0], dtype=jnp.uint32)
         return in_best_form(lambda form: form.row_sums(self.csr, every_row, lambda _, value: value * value))
 
+    def sum_along(self, form: Form, row: jax.Array, term: Callable[..., Any], *arrays: jax.Array) -> Any:
+        sums = form.row_sums(self.csr, row[None], lambda j, value: term(value, *(read(each, j) for each in arrays)))
+        return jax.tree.map(lambda total: total[0], sums)
+
+    def length(self, row: jax.Array) -> jax.Array:
+        start, stop = read_run(self.csr.starts, row, 2)
+        return stop - start
+
+    def squared(self) -> Rows:
+        return SparseRows(self.csr.replace(values=jnp.square(self.values)))
+
+    def transposed(self) -> Rows:
+        return SparseRows(rearranging.transposed(self.csr))
+
+    def gram(self, coefficients: jax.Array) -> jax.Array:
+        return rearranging.gram(self.csr, coefficients)
+
 
 @jax.custom_jvp
 def _matvec(csr: CSR, weights: jax.Array) -> jax.Array:
@@ -150,6 +188,21 @@ class DenseRows(Rows):
 
     def squared_norms(self) -> jax.Array:
         return jnp.square(self.matrix).sum(axis=1)
+
+    def sum_along(self, form: Form, row: jax.Array, term: Callable[..., Any], *arrays: jax.Array) -> Any:
+        return jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(term)(read(self.matrix, row), *arrays))
+
+    def length(self, row: jax.Array) -> int:
+        return self.shape[1]
+
+    def squared(self) -> Rows:
+        return DenseRows(jnp.square(self.matrix))
+
+    def transposed(self) -> Rows:
+        return DenseRows(self.matrix.T)
+
+    def gram(self, coefficients: jax.Array) -> jax.Array:
+        return self.rmatvec(coefficients[:, None] * self.matrix)
 
     def take(self, form: Form, batch: jax.Array) -> jax.Array:
         return take(self.matrix, batch)

@@ -1,0 +1,154 @@
+"""The proximal Newton method (Lee, Sun and Saunders 2014; Yuan, Ho and Lin 2012), on working sets."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_online.core import trees
+from jaxopt_online.core.protocol import Assessment, Problem, Review
+from jaxopt_online.core.shuffling import next_seed, random_words
+from jaxopt_online.core.trees import per_row
+from jaxopt_online.finite_sum import ridge, working_set
+from jaxopt_online.finite_sum.coordinate_descent import descend
+from jaxopt_online.finite_sum.quadratic import ByColumns, ByGram, Expansion
+from jaxopt_online.finite_sum.solver import FiniteSumSolver, rounding, smooth_loss_need
+from jaxopt_online.penalties import Coupling, GroupLasso
+from jaxopt_online.problems import LinearModel, LinearProblem
+from jaxopt_online.problems.duality import assess_linear, dual_point
+from jaxopt_online.sparse import Rows
+from jaxopt_online.sparse.native import LARGEST_OPERAND
+
+_FIRST_DAMPING = 1e-4
+_DAMPING_FACTOR = 10
+_SUFFICIENT = 0.01
+"""The share of the promised fall that a step must deliver (Armijo's rule)."""
+_SHORTEST = 2.0**-30
+
+
+class ProxNewtonState(NamedTuple):
+    params: LinearModel
+    damping: jax.Array
+    """The share of the loss's largest curvature that is added to every row's, so that no row is flat."""
+    seed: jax.Array
+
+
+class NewtonInfo(NamedTuple):
+    passes: jax.Array
+    step_length: jax.Array
+    """One for the full Newton step."""
+    working_set: jax.Array
+    """The number of features, or groups, that could move."""
+    screened: jax.Array
+    """The number of features that were proved to be zero at the optimum."""
+
+
+class _Prepared(NamedTuple):
+    norms: jax.Array | None
+    columns: Rows | None
+
+
+class _Findings(NamedTuple):
+    margins: jax.Array
+    slopes: jax.Array
+    dual_gradient: jax.Array
+    assessment: Assessment
+
+
+class ProxNewton(FiniteSumSolver[ProxNewtonState]):
+    """Minimises a second-order model of the loss plus the penalty, and searches along the way there.
+
+    It has no settings, and the scales of the features hardly matter to it. With L1, elastic net or group lasso, a
+    step is coordinate descent on a working set, from which gap-safe screening bars features. With L2 or no penalty,
+    it is a linear system. Coordinate descent is sequential, so this is a method for CPUs.
+    """
+
+    default_max_steps = 200
+    patience = 5
+
+    def unmet_need(self, problem: Problem) -> str | None:
+        if not isinstance(problem, LinearProblem):
+            return "a LinearProblem"
+        if problem.penalty.coupling is not Coupling.NONE and not isinstance(problem.penalty, GroupLasso):
+            return "a penalty on single weights or on groups"
+        return smooth_loss_need(problem)
+
+    def start(self, problem: LinearProblem, params: LinearModel, seed: jax.Array) -> ProxNewtonState:
+        return ProxNewtonState(params, jnp.asarray(_FIRST_DAMPING, problem.X.dtype), seed)
+
+    def prepare(self, problem: LinearProblem) -> _Prepared:
+        if ridge.is_ridge(problem.penalty):
+            return _Prepared(None, None)
+        return _Prepared(working_set.column_norms(problem), None if suits_gram(problem) else problem.X.transposed())
+
+    def review(self, problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState) -> Review:
+        margins = problem.margins(state.params)
+        slopes = problem.slopes(margins)
+        dual = dual_point(problem, slopes)
+        assessment = assess_linear(problem, state.params, problem.data_term_at(margins), dual)
+        return Review(state.params, assessment, _Findings(margins, slopes, dual.gradient, assessment))
+
+    def advance(
+        self, problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState, findings: _Findings
+    ) -> tuple[ProxNewtonState, NewtonInfo]:
+        target, margin_moves, info = _newton_point(problem, prepared, state, findings)
+        params, length = _search(problem, state.params, target, margin_moves, findings)
+        damping = state.damping * jnp.where(length == 1, 1 / _DAMPING_FACTOR, 1 / jnp.maximum(length, _SHORTEST))
+        damping = jnp.clip(damping, jnp.finfo(damping.dtype).eps, 1)
+        return ProxNewtonState(params, damping, next_seed(state.seed)), info._replace(step_length=length)
+
+
+def suits_gram(problem: LinearProblem) -> bool:
+    """Whether the Hessian is small enough to form: not much larger than the data."""
+    n_features, *classes = problem.weights_shape
+    return not classes and n_features <= LARGEST_OPERAND and n_features**2 <= max(problem.X.values.size, 2**14)
+
+
+def _newton_point(
+    problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState, findings: _Findings
+) -> tuple[LinearModel, jax.Array, NewtonInfo]:
+    """Near the model's minimum; and how far the margins move on the way there."""
+    (weights, intercept), (margins, slopes, dual_gradient, assessment) = state.params, findings
+    one = jnp.ones_like(state.damping)
+    info = NewtonInfo(2 * one, one, jnp.int32(len(weights)), jnp.int32(0))
+    if prepared.norms is None and not suits_gram(problem):
+        move, passes = ridge.solve_iteratively(problem, weights, margins, slopes, state.damping)
+        return trees.plus(state.params, 1, move), problem.margins(move), info._replace(passes=info.passes + passes)
+
+    curvatures = problem.second_derivatives(margins) + per_row(state.damping * problem.curvatures(), margins)
+    expansion = Expansion(problem.weighted(slopes), problem.weighted(curvatures), problem.fit_intercept)
+    if prepared.norms is None:
+        target = ridge.solve_directly(ByGram.of(problem, expansion), problem.penalty, weights)
+    else:
+        model = ByGram.of(problem, expansion) if prepared.columns is None else ByColumns.of(prepared.columns, expansion)
+        chosen = working_set.choose(problem, prepared.norms, weights, dual_gradient, assessment)
+        one_pass = float(problem.X.values.size + sum(problem.X.shape))
+        target, work = descend(model, problem.penalty, weights, chosen, one_pass, random_words(state.seed, 0))
+        screened = chosen.is_screened.sum(dtype=jnp.int32)
+        info = NewtonInfo(info.passes + work / one_pass, one, chosen.count.astype(jnp.int32), screened)
+    margin_moves = problem.X.matvec(target - weights)
+    intercept_move = expansion.intercept_move(margin_moves)
+    return LinearModel(target, intercept + intercept_move), margin_moves + intercept_move[None], info
+
+
+def _search(
+    problem: LinearProblem, start: LinearModel, target: LinearModel, margin_moves: jax.Array, findings: _Findings
+) -> tuple[LinearModel, jax.Array]:
+    """Halve the way to `target` until the objective falls enough. The length is zero if it never does."""
+    before = findings.assessment.objective
+    promised = problem.mean(findings.slopes * margin_moves).sum()
+    promised += problem.penalty_term(target) - problem.penalty_term(start)
+
+    def at(length: jax.Array) -> LinearModel:
+        weights, intercept = trees.towards(target, 1 - length, start)  # Exactly `target` for a full step.
+        return LinearModel(problem.penalty.project(weights), intercept)
+
+    def is_too_long(length: jax.Array) -> jax.Array:
+        after = problem.data_term_at(findings.margins + length * margin_moves) + problem.penalty_term(at(length))
+        # The gap goes on closing after the objective's last digit has settled.
+        is_enough = after <= before + _SUFFICIENT * length * jnp.minimum(promised, 0) + rounding(before)
+        return ~is_enough & (length >= _SHORTEST)
+
+    length = lax.while_loop(is_too_long, lambda length: length / 2, jnp.ones_like(before))
+    return trees.select(length >= _SHORTEST, (at(length), length), (start, jnp.zeros_like(length)))
