@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jaxopt_online import losses, penalties, sets
     from jaxopt_online.core.protocol import Problem, Solver
     from jaxopt_online.core.result import Result, Status
-    from jaxopt_online.finite_sum import DASVRDA
+    from jaxopt_online.finite_sum import DASVRDA, ProxGradient
     from jaxopt_online.io import DataWarning, FileLayout, Model, load_model, load_svmlight, save_model
     from jaxopt_online.online import (
         FOBOS,
@@ -55,6 +55,7 @@ __all__ = [
     "LinearProblem",
     "Model",
     "Problem",
+    "ProxGradient",
     "Result",
     "Solver",
     "Status",
