@@ -19,7 +19,16 @@ if TYPE_CHECKING:
     from jaxopt_online import losses, penalties, sets
     from jaxopt_online.core.protocol import Problem, Solver
     from jaxopt_online.core.result import Result, Status
-    from jaxopt_online.finite_sum import DASVRDA, ProxGradient
+    from jaxopt_online.finite_sum import (
+        DASVRDA,
+        SDCA,
+        AccProxSVRG,
+        Catalyst,
+        Katyusha,
+        ProxGradient,
+        ProxSVRG,
+        SVRGPlusPlus,
+    )
     from jaxopt_online.io import DataWarning, FileLayout, Model, load_model, load_svmlight, save_model
     from jaxopt_online.online import (
         FOBOS,
@@ -43,20 +52,26 @@ __all__ = [
     "FOBOS",
     "FTRL",
     "RDA",
+    "SDCA",
+    "AccProxSVRG",
     "AdaGrad",
+    "Catalyst",
     "CompositeProblem",
     "DataWarning",
     "DelayedProx",
     "FileLayout",
     "FiniteSumProblem",
     "GeneralDelay",
+    "Katyusha",
     "LazyProx",
     "LinearModel",
     "LinearProblem",
     "Model",
     "Problem",
     "ProxGradient",
+    "ProxSVRG",
     "Result",
+    "SVRGPlusPlus",
     "Solver",
     "Status",
     "Subgradient",

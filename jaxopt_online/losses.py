@@ -27,6 +27,8 @@ __all__ = ["Hinge", "Huber", "Logistic", "Loss", "Multinomial", "Squared", "Squa
 _FAR_MARGIN = 40
 """Here the logistic loss is below the last digit of float64."""
 
+_MOST_NEWTON_STEPS = 100
+
 
 class Loss(Pytree, abc.ABC):
     """A convex function of the margin. Every method but `value` has a default."""
@@ -35,6 +37,8 @@ class Loss(Pytree, abc.ABC):
     is_lipschitz: ClassVar[bool] = False
     """Whether the derivative is bounded, so that one long step cannot start a blow-up."""
     is_classifier: ClassVar[bool] = False
+    has_straight_parts: ClassVar[bool] = False
+    """Whether the derivative is constant on some stretch, where a dual method can leave a row alone."""
 
     @abc.abstractmethod
     def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
@@ -56,6 +60,29 @@ class Loss(Pytree, abc.ABC):
     def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array | None:
         """The convex conjugate at a slope in its domain. Without one, there is no duality gap."""
         return None
+
+    def dual_step(self, label: jax.Array, slope: jax.Array, margin: jax.Array, stiffness: jax.Array) -> jax.Array:
+        """The `s` that maximises `s·margin - conjugate(s) - (stiffness/2)·(s - slope)²`.
+
+        It is the derivative at `margin - stiffness·(s - slope)`, so bisection finds it with no conjugate.
+        """
+        way = self.derivative(label, margin) - slope
+
+        def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            middle = (ends[0] + ends[1]) / 2
+            move = middle * way
+            is_short = jnp.sum(way * (self.derivative(label, margin - stiffness * move) - slope - move)) > 0
+            return jnp.where(is_short, middle, ends[0]), jnp.where(is_short, ends[1], middle)
+
+        ends = jnp.zeros((), way.dtype), jnp.ones((), way.dtype)
+        return slope + way * jax.lax.fori_loop(0, jnp.finfo(way.dtype).nmant, halve, ends)[1]
+
+    def attainable(self, label: jax.Array, slope: jax.Array) -> jax.Array:
+        """`slope`, brought into the conjugate's domain, which is the range of the derivative."""
+        if self.margin_shape:
+            return slope
+        far = jnp.sqrt(jnp.finfo(slope.dtype).max).astype(slope.dtype)
+        return jnp.fmin(jnp.fmax(slope, self.derivative(label, -far)), self.derivative(label, far))
 
     @property
     def margin_shape(self) -> tuple[int, ...]:
@@ -132,12 +159,30 @@ class Logistic(_Binary):
         wrong = jnp.clip(-label * slope, 0, 1)
         return xlogy(wrong, wrong) + xlogy(1 - wrong, 1 - wrong)
 
+    def dual_step(self, label: jax.Array, slope: jax.Array, margin: jax.Array, stiffness: jax.Array) -> jax.Array:
+        # The log-odds of `-y·s` solve `t + stiffness·sigmoid(t) = target`. By symmetry the root is made negative;
+        # the left side is convex there, so Newton's method cannot cycle.
+        wrong, agreement = -label * slope, label * margin
+        is_flipped = stiffness * (wrong - 0.5) > agreement
+        start = jnp.where(is_flipped, agreement, -agreement)
+        target = start + stiffness * jnp.where(is_flipped, 1 - wrong, wrong)
+        ceiling = jnp.minimum(target, 0)
+
+        def improve(odds: jax.Array) -> jax.Array:
+            chance = jax.nn.sigmoid(odds)
+            excess = odds + stiffness * chance - target
+            return jnp.minimum(odds - excess / (1 + stiffness * chance * (1 - chance)), ceiling)
+
+        odds = _newton(improve, jnp.minimum(start, ceiling))
+        return -label * jax.nn.sigmoid(jnp.where(is_flipped, -odds, odds))
+
 
 class Hinge(_Binary):
     """`max(0, 1 - y·m)`, for labels ±1."""
 
     is_smooth = False
     is_lipschitz = True
+    has_straight_parts = True
 
     def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
         return jax.nn.relu(1 - label * margin)
@@ -151,9 +196,15 @@ class Hinge(_Binary):
     def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
         return label * slope
 
+    def dual_step(self, label: jax.Array, slope: jax.Array, margin: jax.Array, stiffness: jax.Array) -> jax.Array:
+        move = (1 - label * margin) / jnp.maximum(stiffness, jnp.finfo(margin.dtype).tiny)
+        return -label * jnp.clip(move - label * slope, 0, 1)
+
 
 class SquaredHinge(_Binary):
     """`max(0, 1 - y·m)²`, for labels ±1."""
+
+    has_straight_parts = True
 
     def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
         return jnp.square(jax.nn.relu(1 - label * margin))
@@ -163,6 +214,9 @@ class SquaredHinge(_Binary):
 
     def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
         return label * slope + jnp.square(slope) / 4
+
+    def dual_step(self, label: jax.Array, slope: jax.Array, margin: jax.Array, stiffness: jax.Array) -> jax.Array:
+        return -label * jnp.maximum((1 - label * (margin + stiffness * slope)) / (stiffness + 0.5), 0)
 
 
 class Squared(Loss):
@@ -177,12 +231,16 @@ class Squared(Loss):
     def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
         return label * slope + jnp.square(slope) / 2
 
+    def dual_step(self, label: jax.Array, slope: jax.Array, margin: jax.Array, stiffness: jax.Array) -> jax.Array:
+        return slope + (margin - label - slope) / (1 + stiffness)
+
 
 class Huber(Loss):
     """`½(m - y)²` within `delta` of the label, and linear beyond."""
 
     delta: Number = 1.0
     is_lipschitz = True
+    has_straight_parts = True
 
     def __post_init__(self) -> None:
         self._normalise(delta=checks.magnitude("delta", self.delta, positive=True, scalar=True))
@@ -200,6 +258,10 @@ class Huber(Loss):
 
     def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
         return label * slope + jnp.square(slope) / 2
+
+    def dual_step(self, label: jax.Array, slope: jax.Array, margin: jax.Array, stiffness: jax.Array) -> jax.Array:
+        delta = jnp.asarray(self.delta, margin.dtype)
+        return jnp.clip(slope + (margin - label - slope) / (1 + stiffness), -delta, delta)
 
 
 class Multinomial(Loss):
@@ -234,6 +296,28 @@ class Multinomial(Loss):
         chances = jnp.clip(slope + _one_hot(label, slope), 0, 1)
         return jnp.sum(xlogy(chances, chances))
 
+    def dual_step(self, label: jax.Array, slope: jax.Array, margin: jax.Array, stiffness: jax.Array) -> jax.Array:
+        # The log-chances solve `t + stiffness·exp(t) = target + constant`, where the chances sum to one.
+        truth = _one_hot(label, margin)
+        target = margin + stiffness * (slope + truth)
+
+        def improve(logs: jax.Array) -> jax.Array:
+            chances = jnp.exp(logs)
+            excess, gain = logs + stiffness * chances - target, 1 / (1 + stiffness * chances)
+            constant = jnp.sum(chances * gain * excess) / jnp.sum(chances * gain)
+            # A rising chance is stepped itself and a falling one by its logarithm, so that neither overshoots far.
+            move = gain * (constant - excess)
+            rise = jnp.maximum(move, 0)
+            return jax.nn.log_softmax(logs + jnp.where(move > 0, jnp.log1p(rise), move))
+
+        return jnp.exp(_newton(improve, jax.nn.log_softmax(margin))) - truth
+
+    def attainable(self, label: jax.Array, slope: jax.Array) -> jax.Array:
+        truth = _one_hot(label, slope)
+        others = jnp.maximum(slope, 0) * (1 - truth)
+        others /= jnp.maximum(others.sum(), 1)
+        return others - truth * others.sum()
+
     @property
     def margin_shape(self) -> tuple[int, ...]:
         if self.n_classes is None:
@@ -259,6 +343,18 @@ class Multinomial(Loss):
         surplus = chances * (1 - _at_most_one(seen, predicted))
         shortfall = jnp.maximum(seen - predicted, 0)
         return slopes - surplus + surplus.sum(axis=1, keepdims=True) * _at_most_one(shortfall, shortfall.sum(), 0)
+
+
+def _newton(improve: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
+    """Iterate until a step is so short that the error after it, about its square, has half the digits."""
+    short = float(jnp.finfo(start.dtype).eps) ** 0.25
+
+    def step(progress: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        point, left = progress
+        better = improve(point)
+        return better, jnp.where(abs(better - point).max() > short, left - 1, 0)
+
+    return jax.lax.while_loop(lambda progress: progress[1] > 0, step, (start, jnp.int32(_MOST_NEWTON_STEPS)))[0]
 
 
 def _one_hot(label: jax.Array, like: jax.Array) -> jax.Array:

@@ -1,6 +1,10 @@
 """Solvers for data that stays in memory, which reach the optimum and prove it."""
 
+from jaxopt_online.finite_sum.catalyst import Catalyst
 from jaxopt_online.finite_sum.dasvrda import DASVRDA
+from jaxopt_online.finite_sum.katyusha import Katyusha
 from jaxopt_online.finite_sum.prox_gradient import ProxGradient
+from jaxopt_online.finite_sum.sdca import SDCA
+from jaxopt_online.finite_sum.svrg import AccProxSVRG, ProxSVRG, SVRGPlusPlus
 
-__all__ = ["DASVRDA", "ProxGradient"]
+__all__ = ["DASVRDA", "SDCA", "AccProxSVRG", "Catalyst", "Katyusha", "ProxGradient", "ProxSVRG", "SVRGPlusPlus"]
