@@ -1,0 +1,87 @@
+"""Katyusha: Nesterov's momentum, held in check by a pull towards the anchor (Allen-Zhu 2017 and 2018)."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.pytree import Number, Params, static
+from jaxopt_online.finite_sum.convexity import checked_convexity, convexity
+from jaxopt_online.finite_sum.solver import Work
+from jaxopt_online.finite_sum.variance_reduction import Gradient, Source, VarianceReduced
+from jaxopt_online.problems import Evaluation, RowProblem
+
+
+class KatyushaState(NamedTuple):
+    params: Params
+    """`x̃`."""
+    y: Params
+    z: Params
+    stage: jax.Array
+    """`s`, from zero."""
+    source: Source
+
+
+class _Iterates(NamedTuple):
+    y: Params
+    z: Params
+    drift: Params
+    """The weighted sum of `y - x̃`, which rounds less than that of `y`."""
+    total_weight: jax.Array
+
+
+class Katyusha(VarianceReduced[KatyushaState]):
+    """Each gradient is taken at `τ1·z + τ2·x̃ + (1 - τ1 - τ2)·y`. One step is a stage.
+
+    Args:
+        step_size: The step of `y`, by default `1/3L`. That of `z` is `1/τ1` times as long.
+        batch_size: `b`. By default `√n`.
+        inner_steps: `m`. By default `n/b`.
+        sampling: "importance" draws rows in proportion to their smoothness constants; or "uniform".
+        version: "journal" has `τ2 = 1/2b`, so that minibatches of up to `√n` rows cost no more gradients.
+            "conference" has `τ2 = ½`, and pays a factor `√b`.
+        strong_convexity: `μ`, by default the L2 strength. If it is zero, `τ1` is `2/(s + 4)` in stage `s`.
+    """
+
+    _: dataclasses.KW_ONLY
+    version: str = static(default="journal")
+    strong_convexity: Number | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("version", self.version, ("journal", "conference"))
+        self._normalise(strong_convexity=checked_convexity(self.strong_convexity))
+
+    def start(self, problem: RowProblem, params: Params, seed: jax.Array) -> KatyushaState:
+        return KatyushaState(params, params, params, jnp.int32(0), self.source(problem, params, seed))
+
+    def advance(
+        self, problem: RowProblem, prepared: None, state: KatyushaState, anchor: Evaluation
+    ) -> tuple[KatyushaState, Work]:
+        b, m = self.rows_per_batch(problem), self.steps_per_stage(problem)
+        step_size = self.step_size_or(1 / (3 * state.source.smoothness))
+        mu = convexity(self.strong_convexity, problem.penalty, step_size)
+        if self.version == "journal":
+            tau2, most_growth = 1 / (2 * b), 1 / (4 * m)
+            tau1 = jnp.minimum(jnp.sqrt(2 * max(m / b, 1) * mu * step_size), 1 / (2 * min(b, m)))
+        else:
+            tau2, most_growth = 1 / 2, jnp.inf
+            tau1 = jnp.minimum(jnp.sqrt(m * mu * step_size), 1 / 2)
+        tau1 = jnp.where(tau1 > 0, tau1, 2 / (state.stage.astype(mu.dtype) + 4))
+        long_step = step_size / tau1
+        log_growth = jnp.log1p(jnp.minimum(long_step * mu, most_growth))
+
+        def update(iterates: _Iterates, k: jax.Array, gradient: Gradient) -> _Iterates:
+            y, z, drift, total_weight = iterates
+            x = trees.plus(trees.towards(y, tau1, z), tau2, trees.minus(anchor.params, y))
+            g = gradient(x)
+            y, z = problem.descend(x, g, step_size), problem.descend(z, g, long_step)
+            weight = jnp.exp((k - m) * log_growth)  # Relative to the last, so that none overflows.
+            return _Iterates(y, z, trees.plus(drift, weight, trees.minus(y, anchor.params)), total_weight + weight)
+
+        first = _Iterates(state.y, state.z, trees.zeros_like(state.y), jnp.zeros_like(mu))
+        y, z, drift, total_weight = self.run_stage(problem, state.source, anchor, m, update, first)
+        mean = trees.plus(anchor.params, 1 / total_weight, drift)
+        return KatyushaState(mean, y, z, state.stage + 1, state.source.renewed()), Work(self.passes(problem, m, mu))

@@ -1,0 +1,176 @@
+"""Stochastic variance-reduced gradient methods: Prox-SVRG, SVRG++ and AccProxSVRG."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.pytree import Number, Params, static
+from jaxopt_online.finite_sum.convexity import checked_convexity, convexity
+from jaxopt_online.finite_sum.solver import Work
+from jaxopt_online.finite_sum.variance_reduction import Gradient, Source, VarianceReduced
+from jaxopt_online.problems import Evaluation, LinearProblem, RowProblem
+from jaxopt_online.problems.proximal import ProximalProblem
+
+_LONGEST_STAGE = 2**30
+"""Twice this overflows the count of inner steps."""
+
+
+class SVRGState(NamedTuple):
+    params: Params
+    """`x̃`."""
+    source: Source
+
+
+class ProxSVRG(VarianceReduced[SVRGState]):
+    """Proximal steps along variance-reduced gradients (Xiao and Zhang 2014). One step is a stage.
+
+    Args:
+        step_size: By default `1/((1 + 3/b)·L)`, which is `1/4L` for single rows.
+        batch_size: `b`. By default, rows that hold about as many non-zeros as there are features; at most `√n`.
+        inner_steps: `m`. By default `n/b`.
+        sampling: "importance" draws rows in proportion to their smoothness constants; or "uniform".
+        average: End a stage at the mean of its iterates, as the proof does, and not at the last.
+    """
+
+    average: bool = static(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._normalise(average=checks.switch("average", self.average))
+
+    def rows_per_batch(self, problem: RowProblem) -> int:
+        return self.batch_size or _small_batch(problem)
+
+    def start(self, problem: RowProblem, params: Params, seed: jax.Array) -> SVRGState:
+        return SVRGState(params, self.source(problem, params, seed))
+
+    def advance(
+        self, problem: RowProblem, prepared: None, state: SVRGState, anchor: Evaluation
+    ) -> tuple[SVRGState, Work]:
+        steps = self.steps_per_stage(problem)
+        last, mean = _plain_stage(self, problem, state.source, anchor, steps, state.params)
+        advanced = SVRGState(mean if self.average else last, state.source.renewed())
+        return advanced, Work(self.passes(problem, steps, anchor.data_term))
+
+
+class SVRGPlusPlusState(NamedTuple):
+    params: Params
+    """`x̃`, the mean of the last stage."""
+    last: Params
+    """Its last iterate, where the next stage begins."""
+    steps: jax.Array
+    """Of the next stage."""
+    source: Source
+
+
+class SVRGPlusPlus(VarianceReduced[SVRGPlusPlusState]):
+    """Prox-SVRG with stages that double in length, which needs no strong convexity (Allen-Zhu and Yuan 2016).
+
+    Args:
+        step_size: As for `ProxSVRG`.
+        batch_size: As for `ProxSVRG`.
+        inner_steps: Of the first stage. By default half a pass.
+        sampling: As for `ProxSVRG`.
+        doublings: After this many, stages keep their length, so that `max_steps` bounds the work.
+    """
+
+    doublings: int = static(default=6, kw_only=True)
+
+    default_max_steps = 100
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._normalise(doublings=checks.count("doublings", self.doublings, least=0))
+
+    def rows_per_batch(self, problem: RowProblem) -> int:
+        return self.batch_size or _small_batch(problem)
+
+    def steps_per_stage(self, problem: RowProblem) -> int:
+        return self.inner_steps or -(-problem.n_rows // (2 * self.rows_per_batch(problem)))
+
+    def start(self, problem: RowProblem, params: Params, seed: jax.Array) -> SVRGPlusPlusState:
+        steps = jnp.int32(self.steps_per_stage(problem))
+        return SVRGPlusPlusState(params, params, steps, self.source(problem, params, seed))
+
+    def advance(
+        self, problem: RowProblem, prepared: None, state: SVRGPlusPlusState, anchor: Evaluation
+    ) -> tuple[SVRGPlusPlusState, Work]:
+        last, mean = _plain_stage(self, problem, state.source, anchor, state.steps, state.last)
+        longest = min(self.steps_per_stage(problem) << min(self.doublings, 30), _LONGEST_STAGE)
+        steps = jnp.where(state.steps < longest, 2 * state.steps, state.steps)
+        advanced = SVRGPlusPlusState(mean, last, steps, state.source.renewed())
+        return advanced, Work(self.passes(problem, state.steps, anchor.data_term))
+
+
+class AccProxSVRG(VarianceReduced[SVRGState]):
+    """Minibatch Prox-SVRG with Nesterov's momentum inside each stage (Nitanda 2014).
+
+    Args:
+        step_size: `η`. By default `min(1, b/m)/2L`, since momentum lets the noise of a whole stage add up.
+        batch_size: `b`. By default `√n`.
+        inner_steps: `m`. By default `n/b`.
+        sampling: As for `ProxSVRG`.
+        strong_convexity: `μ`, by default the L2 strength. The momentum is `(1 - √(μη))/(1 + √(μη))`; if `μ` is
+            zero, it is `(k - 1)/(k + 2)` at inner step `k`.
+    """
+
+    _: dataclasses.KW_ONLY
+    strong_convexity: Number | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._normalise(strong_convexity=checked_convexity(self.strong_convexity))
+
+    def start(self, problem: RowProblem, params: Params, seed: jax.Array) -> SVRGState:
+        return SVRGState(params, self.source(problem, params, seed))
+
+    def advance(
+        self, problem: RowProblem, prepared: None, state: SVRGState, anchor: Evaluation
+    ) -> tuple[SVRGState, Work]:
+        b, m = self.rows_per_batch(problem), self.steps_per_stage(problem)
+        step_size = self.step_size_or(min(1, b / m) / (2 * state.source.smoothness))
+        root = jnp.sqrt(jnp.minimum(convexity(self.strong_convexity, problem.penalty, step_size) * step_size, 1))
+
+        def update(iterates: tuple[Params, Params], k: jax.Array, gradient: Gradient) -> tuple[Params, Params]:
+            old, y = iterates
+            x = problem.descend(y, gradient(y), step_size)
+            momentum = jnp.where(root > 0, (1 - root) / (1 + root), (k - 1) / (k + 2))
+            return x, trees.towards(x, -momentum, old)
+
+        x, _ = self.run_stage(problem, state.source, anchor, m, update, (state.params, state.params))
+        return SVRGState(x, state.source.renewed()), Work(self.passes(problem, m, step_size))
+
+
+def _plain_stage(
+    solver: ProxSVRG | SVRGPlusPlus,
+    problem: RowProblem,
+    source: Source,
+    anchor: Evaluation,
+    steps: jax.Array | int,
+    start: Params,
+) -> tuple[Params, Params]:
+    """The last of the iterates `x ← prox(x - η·g(x))`, and their mean."""
+    step_size = solver.step_size_or(1 / ((1 + 3 / solver.rows_per_batch(problem)) * source.smoothness))
+
+    def update(carry: tuple[Params, Params], _: jax.Array, gradient: Gradient) -> tuple[Params, Params]:
+        x, drift = carry
+        x = problem.descend(x, gradient(x), step_size)
+        # Offsets from the anchor shrink as the run converges, and the rounding error of their sum with them.
+        return x, trees.plus(drift, 1, trees.minus(x, anchor.params))
+
+    last, drift = solver.run_stage(problem, source, anchor, steps, update, (start, trees.zeros_like(start)))
+    return last, trees.plus(anchor.params, 1 / jnp.asarray(steps, step_size.dtype), drift)
+
+
+def _small_batch(problem: RowProblem) -> int:
+    """Without momentum, small batches need the fewest gradients; but every step costs a prox of all the weights."""
+    if isinstance(problem, ProximalProblem):
+        return _small_batch(problem.original)
+    most = math.isqrt(problem.n_rows)
+    if not isinstance(problem, LinearProblem):
+        return most
+    return max(1, min(math.prod(problem.X.shape) // max(problem.X.values.size, 1), most))
