@@ -13,7 +13,7 @@ from jaxopt_online.sparse import Form, in_best_form
 from jaxopt_online.sparse.interface import Carry
 from jaxopt_online.sparse.loops import read, take
 
-_TICKETS = 2**31
+_TICKETS = 2.0**31
 """Chances are whole numbers of tickets, whose running sum is exact where one in float32 is not."""
 
 
