@@ -1,4 +1,8 @@
-"""Block coordinate descent on a quadratic plus a penalty, over a working set, as one native loop."""
+"""Block coordinate descent on a quadratic plus a penalty, over a working set, as one native loop.
+
+Columns differ a thousandfold in what they cost and in what they gain. So each sweep over the whole set is followed by
+sweeps over those features alone that gained more for their cost than the mean (after Glasmachers and Dogan 2013).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,111 +12,151 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxopt_online.core import trees
 from jaxopt_online.finite_sum.quadratic import Quadratic
 from jaxopt_online.finite_sum.working_set import WorkingSet
 from jaxopt_online.penalties import Coupling, Penalty
 from jaxopt_online.sparse.interface import Carry
-from jaxopt_online.sparse.loops import count_up, read, write
+from jaxopt_online.sparse.loops import count_up, read, when, write, zeros_for
 from jaxopt_online.sparse.native import natively
 
-import os
-_ENOUGH = float(os.environ.get("EN", 1e-2))
-"""Descent may stop once an epoch gains this share of what the first did…"""
-_PLENTY = float(os.environ.get("PL", 1e-8))
+_ENOUGH = 0.03
+"""Descent may stop once a whole sweep gains this share of what the first did…"""
+_PLENTY = 1e-8
 """…but goes on to this share while it has cost less than the rest of a Newton step."""
-_MOST_BUDGETS = 50
-_BUDGET = float(os.environ.get("BU", 2))
+_MOST_PASSES = 50
+_PARTIAL_SWEEPS = 3
+"""Together they cost at most this many times the whole sweep before them."""
 
-_OVERHEAD = 16
-"""Of visiting a feature, in non-zeros."""
+_VISIT_COST = 16
+_SKIP_COST = 1
 
 
-class _Progress(NamedTuple):
+class _Point(NamedTuple):
     weights: jax.Array
     moves: Any
+
+
+class _Sweep(NamedTuple):
+    point: _Point
+    yields: jax.Array
+    """For each feature, its latest gain over its cost."""
+    gain: jax.Array
+    """`Σ curvature·change²`."""
+    work: jax.Array
+
+
+class _Run(NamedTuple):
+    sweep: _Sweep
     order: jax.Array
     dice: jax.Array
-    gain: jax.Array
-    """`Σ curvature·change²` over the current epoch."""
+    first_gain: jax.Array
+    work: jax.Array
+    is_done: jax.Array
 
 
 def descend(
-    model: Quadratic, penalty: Penalty, weights: jax.Array, working_set: WorkingSet, step_cost: float, dice: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Weights near the minimum, and the work that they took. Work and `step_cost` are counted in non-zeros."""
+    model: Quadratic, penalty: Penalty, weights: jax.Array, working_set: WorkingSet, one_pass: float, dice: jax.Array
+) -> tuple[jax.Array, Any, jax.Array]:
+    """Weights near the minimum, the model's `moves` there, and the passes taken. `one_pass` is in non-zeros."""
     zero = jnp.zeros((), weights.dtype)
+    descriptions = _describe(model, penalty, weights, working_set)
+    update = _update_feature if penalty.group_around() is None else _update_group
+
+    def sweep_over(order: jax.Array, least_yield: jax.Array, sweep: _Sweep) -> _Sweep:
+        def consider(place: jax.Array, sweep: _Sweep) -> _Sweep:
+            feature = read(order, place)
+
+            def visit(sweep: _Sweep) -> _Sweep:
+                point, gain, cost = update(model, penalty, descriptions, feature, sweep.point)
+                cost = jnp.asarray(cost + _VISIT_COST, zero.dtype)
+                work = sweep.work + jnp.where(gain > 0, cost, cost / 2)
+                return _Sweep(point, write(sweep.yields, feature, gain / cost), sweep.gain + gain, work)
+
+            return when(read(sweep.yields, feature) > least_yield, visit, sweep)
+
+        fresh = sweep._replace(gain=zero, work=(1 + _SKIP_COST * working_set.count).astype(zero.dtype))
+        return count_up(working_set.count, consider, fresh)
+
+    def run_epoch(run: _Run) -> _Run:
+        def sweep_again(epoch: tuple[Any, ...]) -> tuple[Any, ...]:
+            sweep, (whole_gain, whole_work), work, _ = epoch
+            is_whole = work == 0
+            sweep = sweep_over(order, jnp.where(is_whole, -1, whole_gain / whole_work), sweep)
+            whole_gain, whole_work = trees.select(is_whole, (sweep.gain, sweep.work), (whole_gain, whole_work))
+            pays = is_whole | (sweep.gain * whole_work > whole_gain * sweep.work)
+            goes_on = pays & (work < _PARTIAL_SWEEPS * whole_work) & ~is_done(whole_gain, whole_work)
+            return sweep, (whole_gain, whole_work), work + sweep.work, goes_on
+
+        def is_done(gain: jax.Array, work: jax.Array) -> jax.Array:
+            passes = (run.work + work) / one_pass
+            goal = jnp.where(passes < 1, _PLENTY, _ENOUGH) * run.first_gain
+            return ~(gain > goal) | (passes > _MOST_PASSES)
+
+        order, dice = _shuffled(run.order, working_set.count, run.dice)
+        epoch = (run.sweep, (zero, zero), zero, jnp.asarray(True))
+        sweep, whole, work, _ = lax.while_loop(lambda epoch: epoch[-1], sweep_again, epoch)
+        first_gain = jnp.where(run.work == 0, whole[0], run.first_gain)
+        return _Run(sweep, order, dice, first_gain, run.work + work, is_done(*whole))
+
+    sweep = _Sweep(_Point(weights, model.at_rest()), jnp.zeros(len(weights), zero.dtype), zero, zero)
+    run = _Run(sweep, working_set.features, dice, zero, zero, jnp.asarray(False))
+    run = natively(lambda run: lax.while_loop(lambda run: ~run.is_done, run_epoch, run), run)
+    return *run.sweep.point, run.work / one_pass
+
+
+def _describe(model: Quadratic, penalty: Penalty, weights: jax.Array, working_set: WorkingSet) -> jax.Array:
     around = penalty.group_around()
 
-    def describe(place: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        def one(_: jax.Array, feature: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            cost = jnp.asarray(model.cost(feature) + _OVERHEAD, zero.dtype)
-            return write(found[0], feature, model.describe(feature)), found[1] + cost
+    def describe_one(_: jax.Array, feature: jax.Array, table: jax.Array) -> jax.Array:
+        return write(table, feature, model.describe(feature))
 
+    def describe(place: jax.Array, table: jax.Array) -> jax.Array:
         leader = read(working_set.features, place)
-        return one(place, leader, found) if around is None else _each_member(around(leader), len(weights), one, found)
+        if around is None:
+            return describe_one(place, leader, table)
+        return _each_member(around(leader), len(weights), describe_one, table)
 
-    blank = jax.eval_shape(model.describe, working_set.count)
-    nothing = (jnp.zeros((len(weights), *blank.shape), blank.dtype), zero)
-    descriptions, epoch_cost = natively(lambda nothing: count_up(working_set.count, describe, nothing), nothing)
-    update = _update_feature if around is None else _update_group
-
-    def visit(place: jax.Array, progress: _Progress) -> _Progress:
-        progress = _with_random_next(progress, place, working_set.count)
-        return update(model, penalty, descriptions, read(progress.order, place), progress)
-
-    def run_epoch(run: tuple[_Progress, jax.Array, jax.Array]) -> tuple[_Progress, jax.Array, jax.Array]:
-        progress, first_gain, work = run
-        progress = count_up(working_set.count, visit, progress._replace(gain=zero))
-        return progress, jnp.where(work > 0, first_gain, progress.gain), work + epoch_cost + 1
-
-    def goes_on(run: tuple[_Progress, jax.Array, jax.Array]) -> jax.Array:
-        progress, first_gain, work = run
-        share = jnp.where(work < _BUDGET * step_cost, _PLENTY, _ENOUGH)
-        return (work == 0) | ((progress.gain > share * first_gain) & (work < _MOST_BUDGETS * step_cost))
-
-    start = (_Progress(weights, model.at_rest(), working_set.features, dice, zero), zero, zero)
-    progress, _, work = natively(lambda start: lax.while_loop(goes_on, run_epoch, start), start)
-    return progress.weights, work
+    blank = zeros_for(jax.eval_shape(model.describe, working_set.count), len(weights))
+    return natively(lambda blank: count_up(working_set.count, describe, blank), blank)
 
 
 def _update_feature(
-    model: Quadratic, penalty: Penalty, descriptions: jax.Array, feature: jax.Array, progress: _Progress
-) -> _Progress:
-    description, old = read(descriptions, feature), read(progress.weights, feature)
+    model: Quadratic, penalty: Penalty, descriptions: jax.Array, feature: jax.Array, point: _Point
+) -> tuple[_Point, jax.Array, jax.Array | int]:
+    """The new point, the gain and the cost."""
+    description, old = read(descriptions, feature), read(point.weights, feature)
     curvature = description[0] if penalty.coupling is Coupling.NONE else description[0].max()
-    new = penalty.at(feature).prox(old - model.slope(progress.moves, feature, description) / curvature, 1 / curvature)
-    # Everything that needs the old weight comes before its write, or XLA would copy all the weights.
+    new = penalty.at(feature).prox(old - model.slope(point.moves, feature, description) / curvature, 1 / curvature)
+    # All that needs the old weight comes before its write, or XLA would copy all the weights.
     new, change = lax.optimization_barrier(jnp.stack([new, new - old]))
-    return progress._replace(
-        weights=write(progress.weights, feature, new),
-        moves=model.moved(progress.moves, feature, description, change),
-        gain=progress.gain + jnp.sum(curvature * change * change),
-    )
+    point = _Point(write(point.weights, feature, new), model.moved(point.moves, feature, description, change))
+    return point, jnp.sum(curvature * change * change), model.cost(feature)
 
 
 def _update_group(
-    model: Quadratic, penalty: Any, descriptions: jax.Array, leader: jax.Array, progress: _Progress
-) -> _Progress:
+    model: Quadratic, penalty: Any, descriptions: jax.Array, leader: jax.Array, point: _Point
+) -> tuple[_Point, jax.Array, jax.Array | int]:
     """One proximal gradient step. The sum of the members' curvatures bounds that of the group."""
-    members, n_features = penalty.group_around()(leader), len(progress.weights)
+    members, n_features = penalty.group_around()(leader), len(point.weights)
 
-    def gather(place: jax.Array, feature: jax.Array, block: jax.Array) -> jax.Array:
+    def gather(place: jax.Array, feature: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         description = read(descriptions, feature)
-        slope = model.slope(progress.moves, feature, description)
-        return write(block, place, jnp.stack([read(progress.weights, feature), slope, description[0]]))
+        entry = [read(point.weights, feature), model.slope(point.moves, feature, description), description[0]]
+        return write(found[0], place, jnp.stack(entry)), found[1] + model.cost(feature)
 
-    blank = jnp.zeros((len(members), 3, *progress.weights.shape[1:]), progress.weights.dtype)
-    old, slopes, curvatures = jnp.unstack(_each_member(members, n_features, gather, blank), axis=1)
+    blank = jnp.zeros((len(members), 3, *point.weights.shape[1:]), point.weights.dtype)
+    block, cost = _each_member(members, n_features, gather, (blank, jnp.uint32(0)))
+    old, slopes, curvatures = jnp.unstack(block, axis=1)
     curvature = curvatures.sum(axis=0).max()
     new = penalty.at(leader).prox(old - slopes / curvature, 1 / curvature)
     changes = new - old
 
-    def scatter(place: jax.Array, feature: jax.Array, both: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-        moves = model.moved(both[1], feature, read(descriptions, feature), read(changes, place))
-        return write(both[0], feature, read(new, place)), moves
+    def scatter(place: jax.Array, feature: jax.Array, point: _Point) -> _Point:
+        moves = model.moved(point.moves, feature, read(descriptions, feature), read(changes, place))
+        return _Point(write(point.weights, feature, read(new, place)), moves)
 
-    weights, moves = _each_member(members, n_features, scatter, (progress.weights, progress.moves))
-    return progress._replace(weights=weights, moves=moves, gain=progress.gain + curvature * jnp.sum(changes * changes))
+    return _each_member(members, n_features, scatter, point), curvature * jnp.sum(changes * changes), cost
 
 
 def _each_member(
@@ -122,9 +166,13 @@ def _each_member(
     return count_up(count, lambda place, carry: visit(place, read(members, place), carry), carry)
 
 
-def _with_random_next(progress: _Progress, place: jax.Array, count: jax.Array) -> _Progress:
-    """One swap of a Fisher-Yates shuffle. A fixed order can be `d` times slower on correlated features."""
-    dice = progress.dice * np.uint32(1664525) + np.uint32(1013904223)
-    other = place + dice // 256 % (count - place)  # The low bits of such a generator repeat soonest.
-    pair = lax.optimization_barrier(jnp.stack([read(progress.order, other), read(progress.order, place)]))
-    return progress._replace(order=write(write(progress.order, place, pair[0]), other, pair[1]), dice=dice)
+def _shuffled(order: jax.Array, count: jax.Array, dice: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A Fisher-Yates shuffle of the first `count`. A fixed order can be `d` times slower on correlated features."""
+
+    def swap(place: jax.Array, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        order, dice = both[0], both[1] * np.uint32(1664525) + np.uint32(1013904223)
+        other = place + dice // 256 % (count - place)  # The low bits of such a generator repeat soonest.
+        pair = lax.optimization_barrier(jnp.stack([read(order, other), read(order, place)]))
+        return write(write(order, place, pair[0]), other, pair[1]), dice
+
+    return count_up(count, swap, (order, dice))

@@ -15,13 +15,14 @@ from jaxopt_online.finite_sum.coordinate_descent import descend
 from jaxopt_online.finite_sum.quadratic import ByColumns, ByGram, Expansion
 from jaxopt_online.finite_sum.solver import FiniteSumSolver, rounding, smooth_loss_need
 from jaxopt_online.penalties import Coupling, GroupLasso
+from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.problems.duality import assess_linear, dual_point
 from jaxopt_online.sparse import Rows
 from jaxopt_online.sparse.native import LARGEST_OPERAND
 
 _FIRST_DAMPING = 1e-4
-_DAMPING_FACTOR = 10
+_DAMPING_DECAY = 0.2
 _SUFFICIENT = 0.01
 """The share of the promised fall that a step must deliver (Armijo's rule)."""
 _SHORTEST = 2.0**-30
@@ -30,7 +31,7 @@ _SHORTEST = 2.0**-30
 class ProxNewtonState(NamedTuple):
     params: LinearModel
     damping: jax.Array
-    """The share of the loss's largest curvature that is added to every row's, so that no row is flat."""
+    """For each row, the least curvature that the model gives it. It grows where a step has overshot."""
     seed: jax.Array
 
 
@@ -75,7 +76,7 @@ class ProxNewton(FiniteSumSolver[ProxNewtonState]):
         return smooth_loss_need(problem)
 
     def start(self, problem: LinearProblem, params: LinearModel, seed: jax.Array) -> ProxNewtonState:
-        return ProxNewtonState(params, jnp.asarray(_FIRST_DAMPING, problem.X.dtype), seed)
+        return ProxNewtonState(params, _FIRST_DAMPING * problem.curvatures(), seed)
 
     def prepare(self, problem: LinearProblem) -> _Prepared:
         if ridge.is_ridge(problem.penalty):
@@ -94,8 +95,7 @@ class ProxNewton(FiniteSumSolver[ProxNewtonState]):
     ) -> tuple[ProxNewtonState, NewtonInfo]:
         target, margin_moves, info = _newton_point(problem, prepared, state, findings)
         params, length = _search(problem, state.params, target, margin_moves, findings)
-        damping = state.damping * jnp.where(length == 1, 1 / _DAMPING_FACTOR, 1 / jnp.maximum(length, _SHORTEST))
-        damping = jnp.clip(damping, jnp.finfo(damping.dtype).eps, 1)
+        damping = _next_damping(problem, state.damping, margin_moves, findings, length)
         return ProxNewtonState(params, damping, next_seed(state.seed)), info._replace(step_length=length)
 
 
@@ -110,24 +110,25 @@ def _newton_point(
 ) -> tuple[LinearModel, jax.Array, NewtonInfo]:
     """Near the model's minimum; and how far the margins move on the way there."""
     (weights, intercept), (margins, slopes, dual_gradient, assessment) = state.params, findings
-    one = jnp.ones_like(state.damping)
+    one = jnp.ones_like(assessment.objective)
     info = NewtonInfo(2 * one, one, jnp.int32(len(weights)), jnp.int32(0))
+    undamped = problem.second_derivatives(margins)
+    curvatures = jnp.maximum(undamped, per_row(state.damping, margins))
+    expansion = Expansion(problem.weighted(slopes), problem.weighted(curvatures), problem.fit_intercept)
     if prepared.norms is None and not suits_gram(problem):
-        move, passes = ridge.solve_iteratively(problem, weights, margins, slopes, state.damping)
+        move, passes = ridge.solve_iteratively(problem, weights, margins, expansion, curvatures - undamped)
         return trees.plus(state.params, 1, move), problem.margins(move), info._replace(passes=info.passes + passes)
 
-    curvatures = problem.second_derivatives(margins) + per_row(state.damping * problem.curvatures(), margins)
-    expansion = Expansion(problem.weighted(slopes), problem.weighted(curvatures), problem.fit_intercept)
     if prepared.norms is None:
         target = ridge.solve_directly(ByGram.of(problem, expansion), problem.penalty, weights)
     else:
         model = ByGram.of(problem, expansion) if prepared.columns is None else ByColumns.of(prepared.columns, expansion)
         chosen = working_set.choose(problem, prepared.norms, weights, dual_gradient, assessment)
         one_pass = float(problem.X.values.size + sum(problem.X.shape))
-        target, work = descend(model, problem.penalty, weights, chosen, one_pass, random_words(state.seed, 0))
+        target, moves, passes = descend(model, problem.penalty, weights, chosen, one_pass, random_words(state.seed, 0))
         screened = chosen.is_screened.sum(dtype=jnp.int32)
-        info = NewtonInfo(info.passes + work / one_pass, one, chosen.count.astype(jnp.int32), screened)
-    margin_moves = problem.X.matvec(target - weights)
+        info = NewtonInfo(info.passes + passes, one, chosen.count.astype(jnp.int32), screened)
+    margin_moves = problem.X.matvec(target - weights) if prepared.columns is None else moves[0]
     intercept_move = expansion.intercept_move(margin_moves)
     return LinearModel(target, intercept + intercept_move), margin_moves + intercept_move[None], info
 
@@ -152,3 +153,15 @@ def _search(
 
     length = lax.while_loop(is_too_long, lambda length: length / 2, jnp.ones_like(before))
     return trees.select(length >= _SHORTEST, (at(length), length), (start, jnp.zeros_like(length)))
+
+
+def _next_damping(
+    problem: LinearProblem, damping: jax.Array, margin_moves: jax.Array, findings: _Findings, length: jax.Array
+) -> jax.Array:
+    """After an overshoot, each row gets the mean curvature that the full step would have met."""
+    gained = problem.slopes(findings.margins + margin_moves) - findings.slopes
+    along, squared = ((each * margin_moves).reshape(problem.n_rows, -1).sum(axis=1) for each in (gained, margin_moves))
+    bounds = problem.curvatures()
+    met = jnp.where(jnp.isfinite(along), ratio(along, squared), bounds)
+    damping = jnp.where(length == 1, _DAMPING_DECAY * damping, jnp.maximum(damping, met))
+    return jnp.maximum(damping, jnp.finfo(damping.dtype).eps * bounds)

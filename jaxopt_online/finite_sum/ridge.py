@@ -5,17 +5,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.core import trees
-from jaxopt_online.core.trees import per_row
-from jaxopt_online.finite_sum.quadratic import ByGram
+from jaxopt_online.finite_sum.quadratic import ByGram, Expansion
 from jaxopt_online.penalties import Penalty
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.penalties.separable import Net
 from jaxopt_online.problems import LinearModel, LinearProblem
 
-import os
-_ENOUGH = float(os.environ.get("CG", 0.1))
+_ENOUGH = 0.1
 """Conjugate gradients stop once an iteration gains this share of the mean gain so far (Nash and Sofer 1990)."""
 _MOST_ITERATIONS = 500
+_DIAGONAL_SHARE = 0.1
+"""The full diagonal would scatter the many eigenvalues that equal the L2 strength (Hsia, Chiang and Lin 2018)."""
 
 
 def is_ridge(penalty: Penalty) -> bool:
@@ -32,13 +32,14 @@ def solve_directly(model: ByGram, penalty: Penalty, weights: jax.Array) -> jax.A
 
 
 def solve_iteratively(
-    problem: LinearProblem, weights: jax.Array, margins: jax.Array, slopes: jax.Array, damping: jax.Array
+    problem: LinearProblem, weights: jax.Array, margins: jax.Array, expansion: Expansion, added: jax.Array
 ) -> tuple[LinearModel, jax.Array]:
-    """The move to near the minimum by conjugate gradients, and the passes that they took."""
-    l2 = _strengths(problem.penalty, weights)
-    added = per_row(damping * problem.curvatures(), margins)
-    curvatures = problem.weighted(problem.second_derivatives(margins) + added)
-    _, slopes_along = jax.linearize(problem.slopes, margins)
+    """The move to near the minimum by conjugate gradients, and the passes that they took.
+
+    The Hessian is exact, also across classes, but for the curvature that is `added` to each row.
+    """
+    l2, curvatures = _strengths(problem.penalty, weights), expansion.curvatures
+    slopes, slopes_along = jax.linearize(problem.slopes, margins)
 
     def hessian_times(move: LinearModel) -> LinearModel:
         moved = problem.margins(move)
@@ -49,8 +50,7 @@ def solve_iteratively(
     sums = problem.X.rmatvec(curvatures) if problem.fit_intercept else jnp.zeros_like(weights)
     squares = problem.X.squared().rmatvec(curvatures)
     diagonal = jnp.maximum(squares - sums * sums * per_curvature, jnp.finfo(l2.dtype).eps * squares)
-    MIX = float(os.environ.get("MIX", 1))
-    diagonal = MIX * diagonal + l2
+    diagonal = _DIAGONAL_SHARE * diagonal + l2
 
     def preconditioned(residual: LinearModel) -> LinearModel:
         """By the Hessian's diagonal, as it would be if the columns were centred."""
@@ -74,7 +74,7 @@ def solve_iteratively(
 
     gradient = problem.gradient(slopes)
     residual = LinearModel(-gradient.weights - l2 * weights, -gradient.intercept)
-    nothing, zero = trees.zeros_like(residual), jnp.zeros_like(damping)
+    nothing, zero = trees.zeros_like(residual), jnp.zeros((), l2.dtype)
     move, *_, count, _, _ = lax.while_loop(goes_on, iterate, (nothing, residual, nothing, zero, zero, zero, zero))
     return move, count + 1
 

@@ -15,7 +15,7 @@ from jaxopt_online.penalties import Penalty
 from jaxopt_online.problems import LinearProblem
 from jaxopt_online.sparse.rearranging import positions_of
 
-_FEWEST_NEWCOMERS = 100
+_FEWEST_NEWCOMERS = 1000
 _MOST_HALVINGS = 40
 
 
@@ -76,7 +76,9 @@ def _level(distances: jax.Array, count: jax.Array) -> jax.Array:
 
     is_finite = jnp.isfinite(distances)
     search = (distances.min(), jnp.where(is_finite, distances, 0).max(), is_finite.sum(dtype=jnp.int32), jnp.int32(0))
-    return lax.while_loop(lambda search: (search[2] > count + count // 4) & (search[3] < _MOST_HALVINGS), halve, search)[1]
+    return lax.while_loop(
+        lambda search: (search[2] > count + count // 4) & (search[3] < _MOST_HALVINGS), halve, search
+    )[1]
 
 
 def _leads_its_group(penalty: Penalty, n_features: int) -> jax.Array:
