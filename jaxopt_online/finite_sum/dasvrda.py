@@ -20,7 +20,9 @@ _LAZY_COST = 25
 
 _FIRST_BOOST = 8.0
 _GROWTH = 1.3
+_CEILING_GROWTH = 1.02
 _SHRINK = 0.5
+_SHRINK_IN_DOUBT = 0.7
 
 
 class DASVRDAState(NamedTuple):
@@ -35,6 +37,7 @@ class DASVRDAState(NamedTuple):
     boost: jax.Array
     """The adaptive step size, as a multiple of the theory's."""
     ceiling: jax.Array
+    """Of `boost`: a little below where a stage last failed."""
     source: Source
 
 
@@ -52,8 +55,8 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
     Minibatches of up to `√n` rows cost it no more gradients than single rows do.
 
     Args:
-        step_size: A number `η`, or "theory" for the paper's safe one. By default it adapts, and a stage whose
-            step proves too large is undone.
+        step_size: A number `η`, or "theory" for the paper's safe one. By default it adapts, and a stage that
+            raises the objective is undone; that restarts the momentum, whatever `restart` is.
         batch_size: `b`. By default `√n`.
         inner_steps: `m`. By default `n/b`.
         sampling: "importance" draws rows in proportion to their smoothness constants; or "uniform".
@@ -104,48 +107,67 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
         self, problem: RowProblem, prepared: None, state: DASVRDAState, anchor: Evaluation
     ) -> tuple[DASVRDAState, StageInfo]:
         b, m = self.rows_per_batch(problem), self.steps_per_stage(problem)
-        dtype = state.boost.dtype
-        gamma = jnp.asarray((3 + math.sqrt(9 + 8 * b / (m + 1))) / 2 if self.gamma is None else self.gamma, dtype)
+        gamma = jnp.asarray(self._gamma(b, m), state.boost.dtype)
         step_size = state.boost / ((1 + gamma * (m + 1) / b) * state.source.smoothness)
         if not isinstance(self.step_size, _Theory):
             step_size = self.step_size_or(step_size)
 
         steps = state.steps if self.warm_start else m
         stage = Stage(state.start, anchor, step_size, state.source.sampler, b, steps, m)
-        x, z = lazy_stage(problem, stage) if self._is_lazy(problem) else dense_stage(problem, stage)  # type: ignore[arg-type]
-
-        count = state.stage + 1
-        theta, next_theta = ((1 - 1 / gamma) * (count.astype(dtype) + ahead) / 2 for ahead in (2, 3))
-        start = trees.plus(
-            trees.towards(x, theta / next_theta, z), (theta - 1) / next_theta, trees.minus(x, state.params)
-        )
+        is_lazy = isinstance(problem, LinearProblem) and self._is_lazy(problem)
+        x, z = (lazy_stage if is_lazy else dense_stage)(problem, stage)  # type: ignore[operator]
+        advanced = _next_stage(state, x, z, gamma, m)
 
         before = anchor.data_term + problem.penalty_term(anchor.params)
         has_risen = ~(problem.objective(x) <= before + rounding(before))
-        if self.restart == "gradient":
-            restarted = trees.dot(trees.minus(state.start, x), trees.minus(start, x)) > 0
-        elif self.restart == "function":
-            restarted = has_risen
-        else:
-            restarted = jnp.asarray(self.restart is not None and count >= self.restart)
         undone = has_risen & (self.step_size is None)
-        restarted |= undone
+        restarted = undone | ((advanced.stage > 0) & self._is_due_to_restart(state, advanced, has_risen))
         x = trees.select(undone, state.params, x)
-        start = trees.select(restarted, x, start)
-        boost = jnp.where(undone, state.boost * _SHRINK, jnp.minimum(state.boost * _GROWTH, state.ceiling))
-        ceiling = jnp.where(undone, boost, state.ceiling)
-        advanced = DASVRDAState(
-            x, start, jnp.where(restarted, 0, count), state.steps, boost, ceiling, state.source.renewed()
+        advanced = advanced._replace(
+            params=x, start=trees.select(restarted, x, advanced.start), stage=jnp.where(restarted, 0, advanced.stage)
         )
+        if self.step_size is None:
+            advanced = _with_next_boost(advanced, undone, had_momentum=state.stage > 0)
         return advanced, StageInfo(self.passes(problem, steps, step_size), step_size, restarted, undone)
 
-    def _is_lazy(self, problem: RowProblem) -> bool:
+    def _gamma(self, b: int, m: int) -> Number:
+        return (3 + math.sqrt(9 + 8 * b / (m + 1))) / 2 if self.gamma is None else self.gamma
+
+    def _is_due_to_restart(self, before: DASVRDAState, after: DASVRDAState, has_risen: jax.Array) -> jax.Array:
+        if self.restart == "gradient":
+            return trees.dot(trees.minus(before.start, after.params), trees.minus(after.start, after.params)) > 0
+        if self.restart == "function":
+            return has_risen
+        return jnp.asarray(self.restart is not None and after.stage >= self.restart)
+
+    def _is_lazy(self, problem: LinearProblem) -> bool:
         if self.lazy is not None:
             return self.lazy
-        if not (isinstance(problem, LinearProblem) and can_be_lazy(problem)):
+        if not can_be_lazy(problem):
             return False
         touched = problem.X.values.size * self.rows_per_batch(problem) / problem.n_rows
         return bool(_LAZY_COST * touched < problem.X.shape[1])
+
+
+def _next_stage(state: DASVRDAState, x: Params, z: Params, gamma: jax.Array, m: int) -> DASVRDAState:
+    """The paper's outer loop, after a stage that returned `x` and `z`."""
+    is_warming = state.steps < m
+    grown = jnp.ceil(jnp.sqrt(gamma * (state.steps + 1).astype(gamma.dtype) * state.steps.astype(gamma.dtype)))
+    steps = jnp.minimum(grown, m).astype(jnp.int32)
+    stage = jnp.where(is_warming, 0, state.stage + 1)
+    theta, next_theta = ((1 - 1 / gamma) * (stage.astype(gamma.dtype) + ahead) / 2 for ahead in (2, 3))
+    # The warm start goes on from `z`, until it hands the outer loop its first pair.
+    towards_z = jnp.where(steps < m, 1, theta / next_theta)
+    momentum = jnp.where(is_warming, 0, (theta - 1) / next_theta)
+    start = trees.plus(trees.towards(x, towards_z, z), momentum, trees.minus(x, state.params))
+    return state._replace(params=x, start=start, stage=stage, steps=steps, source=state.source.renewed())
+
+
+def _with_next_boost(state: DASVRDAState, undone: jax.Array, had_momentum: jax.Array) -> DASVRDAState:
+    """A rise may be the momentum's doing. If there was none, it is the step's."""
+    shrunk = state.boost * jnp.where(had_momentum, _SHRINK_IN_DOUBT, _SHRINK)
+    ceiling = jnp.where(undone, shrunk, state.ceiling * _CEILING_GROWTH)
+    return state._replace(boost=jnp.minimum(state.boost * _GROWTH, ceiling), ceiling=ceiling)
 
 
 class _Theory(Pytree):
