@@ -22,7 +22,6 @@ _FIRST_BOOST = 8.0
 _GROWTH = 1.3
 _CEILING_GROWTH = 1.02
 _SHRINK = 0.5
-_SHRINK_IN_DOUBT = 0.7
 
 
 class DASVRDAState(NamedTuple):
@@ -38,6 +37,7 @@ class DASVRDAState(NamedTuple):
     """The adaptive step size, as a multiple of the theory's."""
     ceiling: jax.Array
     """Of `boost`: a little below where a stage last failed."""
+    is_retry: jax.Array
     source: Source
 
 
@@ -56,7 +56,7 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
 
     Args:
         step_size: A number `η`, or "theory" for the paper's safe one. By default it adapts, and a stage that
-            raises the objective is undone; that restarts the momentum, whatever `restart` is.
+            raises the objective is undone. If that happens twice running, the momentum restarts too.
         batch_size: `b`. By default `√n`.
         inner_steps: `m`. By default `n/b`.
         sampling: "importance" draws rows in proportion to their smoothness constants; or "uniform".
@@ -101,7 +101,7 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
         source = self.source(problem, params, seed)
         steps = jnp.int32(1 if self.warm_start else self.steps_per_stage(problem))
         boost = jnp.full_like(source.smoothness, _FIRST_BOOST if self.step_size is None else 1)
-        return DASVRDAState(params, params, jnp.int32(0), steps, boost, boost * jnp.inf, source)
+        return DASVRDAState(params, params, jnp.int32(0), steps, boost, boost * jnp.inf, jnp.asarray(False), source)
 
     def advance(
         self, problem: RowProblem, prepared: None, state: DASVRDAState, anchor: Evaluation
@@ -121,13 +121,17 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
         before = anchor.data_term + problem.penalty_term(anchor.params)
         has_risen = ~(problem.objective(x) <= before + rounding(before))
         undone = has_risen & (self.step_size is None)
-        restarted = undone | ((advanced.stage > 0) & self._is_due_to_restart(state, advanced, has_risen))
-        x = trees.select(undone, state.params, x)
+        is_due = (advanced.stage > 0) & self._is_due_to_restart(state, advanced, has_risen)
+        # A stage that fails again with a smaller step, or the function test, blames the momentum.
+        restarted = jnp.where(undone, state.is_retry | (self.restart == "function"), is_due)
+        advanced = trees.select(undone, state._replace(source=None), advanced._replace(source=None))
         advanced = advanced._replace(
-            params=x, start=trees.select(restarted, x, advanced.start), stage=jnp.where(restarted, 0, advanced.stage)
+            start=trees.select(restarted, advanced.params, advanced.start),
+            stage=jnp.where(restarted, 0, advanced.stage),
+            source=state.source.renewed(),
         )
         if self.step_size is None:
-            advanced = _with_next_boost(advanced, undone, had_momentum=state.stage > 0)
+            advanced = _with_next_boost(advanced, undone)
         return advanced, StageInfo(self.passes(problem, steps, step_size), step_size, restarted, undone)
 
     def _gamma(self, b: int, m: int) -> Number:
@@ -160,14 +164,12 @@ def _next_stage(state: DASVRDAState, x: Params, z: Params, gamma: jax.Array, m: 
     towards_z = jnp.where(steps < m, 1, theta / next_theta)
     momentum = jnp.where(is_warming, 0, (theta - 1) / next_theta)
     start = trees.plus(trees.towards(x, towards_z, z), momentum, trees.minus(x, state.params))
-    return state._replace(params=x, start=start, stage=stage, steps=steps, source=state.source.renewed())
+    return state._replace(params=x, start=start, stage=stage, steps=steps)
 
 
-def _with_next_boost(state: DASVRDAState, undone: jax.Array, had_momentum: jax.Array) -> DASVRDAState:
-    """A rise may be the momentum's doing. If there was none, it is the step's."""
-    shrunk = state.boost * jnp.where(had_momentum, _SHRINK_IN_DOUBT, _SHRINK)
-    ceiling = jnp.where(undone, shrunk, state.ceiling * _CEILING_GROWTH)
-    return state._replace(boost=jnp.minimum(state.boost * _GROWTH, ceiling), ceiling=ceiling)
+def _with_next_boost(state: DASVRDAState, undone: jax.Array) -> DASVRDAState:
+    ceiling = jnp.where(undone, state.boost * _SHRINK, state.ceiling * _CEILING_GROWTH)
+    return state._replace(boost=jnp.minimum(state.boost * _GROWTH, ceiling), ceiling=ceiling, is_retry=undone)
 
 
 class _Theory(Pytree):

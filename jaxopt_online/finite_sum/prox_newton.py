@@ -16,6 +16,7 @@ from jaxopt_online.finite_sum.quadratic import ByColumns, ByGram, Expansion
 from jaxopt_online.finite_sum.solver import FiniteSumSolver, rounding, smooth_loss_need
 from jaxopt_online.penalties import Coupling, GroupLasso
 from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.penalties.separable import is_ridge
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.problems.duality import assess_linear, dual_point
 from jaxopt_online.sparse import Rows
@@ -79,7 +80,7 @@ class ProxNewton(FiniteSumSolver[ProxNewtonState]):
         return ProxNewtonState(params, _FIRST_DAMPING * problem.curvatures(), seed)
 
     def prepare(self, problem: LinearProblem) -> _Prepared:
-        if ridge.is_ridge(problem.penalty):
+        if is_ridge(problem.penalty):
             return _Prepared(None, None)
         return _Prepared(working_set.column_norms(problem), None if suits_gram(problem) else problem.X.transposed())
 

@@ -8,7 +8,6 @@ from jaxopt_online.core import trees
 from jaxopt_online.finite_sum.quadratic import ByGram, Expansion
 from jaxopt_online.penalties import Penalty
 from jaxopt_online.penalties.operators import ratio
-from jaxopt_online.penalties.separable import Net
 from jaxopt_online.problems import LinearModel, LinearProblem
 
 _ENOUGH = 0.1
@@ -16,10 +15,6 @@ _ENOUGH = 0.1
 _MOST_ITERATIONS = 500
 _DIAGONAL_SHARE = 0.1
 """The full diagonal would scatter the many eigenvalues that equal the L2 strength (Hsia, Chiang and Lin 2018)."""
-
-
-def is_ridge(penalty: Penalty) -> bool:
-    return isinstance(penalty, Net) and penalty.strengths[0] is None
 
 
 def solve_directly(model: ByGram, penalty: Penalty, weights: jax.Array) -> jax.Array:

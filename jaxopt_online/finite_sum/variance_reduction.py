@@ -13,6 +13,7 @@ from jaxopt_online.core.protocol import Problem, Review, State
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.finite_sum.sampling import Minibatch, Sampler
 from jaxopt_online.finite_sum.solver import FiniteSumSolver, rounding, smooth_loss_need
+from jaxopt_online.penalties.separable import is_ridge
 from jaxopt_online.problems import Evaluation, RowProblem
 from jaxopt_online.sparse import Form
 from jaxopt_online.sparse.interface import Carry
@@ -60,6 +61,8 @@ class VarianceReduced(FiniteSumSolver[State]):
     def review(self, problem: RowProblem, prepared: None, state: Any) -> Review:
         """The anchor is an average, with few exact zeros. A proximal gradient step makes them, and cannot do harm."""
         anchor = problem.evaluate(state.params)
+        if is_ridge(problem.penalty):  # There are no zeros to make.
+            return Review(anchor.params, problem.assess_by(anchor.params, anchor.data_term, anchor), anchor)
         model = problem.descend(anchor.params, anchor.gradient, 1 / state.source.smoothness)
         data_term = problem.data_term(model)
         # That holds for a true constant of smoothness, and a user's function has only an estimate.

@@ -118,6 +118,11 @@ class Net(Penalty):
         return l1, l2
 
 
+def is_ridge(penalty: Penalty) -> bool:
+    """Whether it is L2 or nothing, and so a quadratic."""
+    return isinstance(penalty, Net) and penalty.strengths[0] is None
+
+
 def _is_negligible(decay: jax.Array) -> jax.Array:
     return decay < jnp.finfo(decay.dtype).eps
 

@@ -67,7 +67,8 @@ def _gap(problem: "LinearProblem", objective: jax.Array, dual: DualPoint) -> jax
         return -rounded_up - of_penalty.conjugate - rounding * abs(of_penalty.conjugate)
 
     # Far from the optimum, the dual point zero can be the better of the two.
-    lower = jnp.fmax(lower_bound(dual), lower_bound(trees.zeros_like(dual)))
+    lower = lower_bound(dual)
+    lower = lax.cond(lower > 0, lambda: lower, lambda: jnp.fmax(lower, lower_bound(trees.zeros_like(dual))))
     return jnp.maximum(objective - lower, 0) + rounding * abs(objective)
 
 
