@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         Catalyst,
         Katyusha,
         ProxGradient,
+        ProxNewton,
         ProxSVRG,
         SVRGPlusPlus,
     )
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
         regret,
     )
     from jaxopt_online.problems import CompositeProblem, FiniteSumProblem, LinearModel, LinearProblem
-    from jaxopt_online.solving import solve
+    from jaxopt_online.solving import Path, path, solve
     from jaxopt_online.sparse import force_form
 
 __version__ = "0.1.0"
@@ -67,8 +68,10 @@ __all__ = [
     "LinearModel",
     "LinearProblem",
     "Model",
+    "Path",
     "Problem",
     "ProxGradient",
+    "ProxNewton",
     "ProxSVRG",
     "Result",
     "SVRGPlusPlus",
@@ -79,6 +82,7 @@ __all__ = [
     "load_model",
     "load_svmlight",
     "losses",
+    "path",
     "penalties",
     "regret",
     "save_model",

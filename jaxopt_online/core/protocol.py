@@ -37,6 +37,8 @@ class Baseline(NamedTuple):
     loss: jax.Array
     is_optimal: jax.Array
     """Whether the penalty is strong enough to hold every weight at zero."""
+    gradient: Any = None
+    """Of the data term, in the weights."""
 
 
 class Info(Protocol):

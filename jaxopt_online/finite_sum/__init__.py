@@ -4,7 +4,18 @@ from jaxopt_online.finite_sum.catalyst import Catalyst
 from jaxopt_online.finite_sum.dasvrda import DASVRDA
 from jaxopt_online.finite_sum.katyusha import Katyusha
 from jaxopt_online.finite_sum.prox_gradient import ProxGradient
+from jaxopt_online.finite_sum.prox_newton import ProxNewton
 from jaxopt_online.finite_sum.sdca import SDCA
 from jaxopt_online.finite_sum.svrg import AccProxSVRG, ProxSVRG, SVRGPlusPlus
 
-__all__ = ["DASVRDA", "SDCA", "AccProxSVRG", "Catalyst", "Katyusha", "ProxGradient", "ProxSVRG", "SVRGPlusPlus"]
+__all__ = [
+    "DASVRDA",
+    "SDCA",
+    "AccProxSVRG",
+    "Catalyst",
+    "Katyusha",
+    "ProxGradient",
+    "ProxNewton",
+    "ProxSVRG",
+    "SVRGPlusPlus",
+]

@@ -67,6 +67,18 @@ class Penalty(Pytree, abc.ABC):
         """
         return None
 
+    def with_strength(self, strength: Number) -> "Penalty":
+        """This penalty at a point of a path. Strengths that differ by feature keep their ratios to the largest."""
+        return self._with_scaled("strength", strength)
+
+    def _with_scaled(self, name: str, strength: Number) -> "Penalty":
+        if not hasattr(self, name):
+            raise ValueError(f"a path needs a penalty with a strength, such as L1, and {type(self).__name__} has none")
+        old = getattr(self, name)
+        if jnp.ndim(old):
+            strength = strength * jnp.where(old.max() > 0, old / old.max(), 1)
+        return self.replace(**{name: strength})
+
     def sum_over_group(self, values: jax.Array) -> jax.Array:
         """For each feature, the sum of `values` over the features of its group."""
         return values
@@ -170,6 +182,9 @@ class Wrapper(Penalty):
 
     def elapsed(self, step: jax.Array) -> jax.Array:
         return self.inner.elapsed(step)
+
+    def with_strength(self, strength: Number) -> Penalty:
+        return self.replace(inner=self.inner.with_strength(strength))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -164,3 +164,7 @@ class ElasticNet(Net):
     @property
     def strengths(self) -> tuple[Number, Number]:
         return self.l1, self.l2
+
+    def with_strength(self, strength: Number) -> Penalty:
+        """`l1` moves, and `l2` stays."""
+        return self._with_scaled("l1", strength)

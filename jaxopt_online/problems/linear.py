@@ -214,5 +214,5 @@ def _baseline(problem: LinearProblem) -> Baseline:
     values, slopes = (jax.vmap(each, (0, None))(problem.y, model.intercept) for each in (loss.value, loss.derivative))
     if problem.fit_intercept and not loss.is_smooth:  # At a kink, take subgradients that leave the intercept still.
         slopes = loss.balance(problem.y, slopes, shares)
-    moved = problem.penalty.prox(-problem.X.rmatvec(problem.weighted(slopes)), 1.0)
-    return Baseline(model, problem.mean(values), ~moved.any())
+    gradient = problem.gradient(slopes).weights
+    return Baseline(model, problem.mean(values), ~problem.penalty.prox(-gradient, 1.0).any(), gradient)

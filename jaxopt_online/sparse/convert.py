@@ -68,12 +68,12 @@ def _from_scipy(X: Any, dtype: Any) -> CSR:
         matrix = matrix.copy()
         matrix.eliminate_zeros()
     starts, columns = (each.astype(np.int32, copy=False).view(np.uint32) for each in (matrix.indptr, matrix.indices))
-    length = _padded_length(int(matrix.nnz))
+    length = padded_length(int(matrix.nnz))
     entries = checks.device_copy(columns, length), checks.device_copy(matrix.data, length)
     return CSR(checks.device_copy(starts), *entries, matrix.shape[1])
 
 
-def _padded_length(nonzeros: int) -> int:
+def padded_length(nonzeros: int) -> int:
     """One of eight lengths for each doubling, so that similar matrices share their compiled code. Never zero."""
     stride = 1 << max(nonzeros.bit_length() - 4, 0)
     return min(max(-(-nonzeros // stride) * stride, 1), _LIMIT - 1)

@@ -1,0 +1,47 @@
+"""The solver for a user who names none."""
+
+from typing import Any
+
+import jax
+
+from jaxopt_online.core.protocol import Problem, Solver
+from jaxopt_online.finite_sum import DASVRDA, SDCA, ProxGradient, ProxNewton
+from jaxopt_online.finite_sum.prox_newton import suits_gram
+from jaxopt_online.online import FOBOS, FTRL, LazyProx
+from jaxopt_online.online.state import OnlineState
+from jaxopt_online.penalties.separable import is_ridge
+from jaxopt_online.problems import LinearProblem, RowProblem
+
+
+def default_solver(problem: Problem, state: Any = None) -> Solver[Any]:
+    """The fastest that fits; or, given a state, the one of the usual choices that made it."""
+    if isinstance(state, OnlineState):
+        return default_online_solver(problem)
+    fitting = [solver for solver in _by_preference(problem) if solver.unmet_need(problem) is None]
+    if not fitting:
+        raise ValueError(f"no built-in solver is the default for a {type(problem).__name__}: pass one as solver=")
+    return next((solver for solver in fitting if state is None or _can_resume(solver, problem, state)), fitting[0])
+
+
+def default_online_solver(problem: Problem) -> Solver[Any]:
+    """On a linear model FTRL is the sparsest and needs the least luck with scale. FOBOS takes any penalty."""
+    preferred = (FTRL(shuffle=True), LazyProx(shuffle=True)) if isinstance(problem, LinearProblem) else ()
+    return next((solver for solver in preferred if solver.unmet_need(problem) is None), FOBOS(shuffle=True))
+
+
+def _by_preference(problem: Problem) -> list[Solver[Any]]:
+    if not isinstance(problem, RowProblem):
+        return [ProxGradient()]
+    if not isinstance(problem, LinearProblem) or jax.default_backend() != "cpu":
+        return [DASVRDA(), SDCA()]  # Minibatches can keep an accelerator busy, where single coordinates cannot.
+    if is_ridge(problem.penalty) and not suits_gram(problem):
+        return [SDCA(), ProxNewton()]
+    return [ProxNewton(), DASVRDA(), SDCA()]
+
+
+def _can_resume(solver: Solver[Any], problem: Problem, state: Any) -> bool:
+    try:
+        solver.check_state(problem, state)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,89 @@
+"""From the arguments that `solve` and `path` share to a run that is ready to start."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.driver import Task, prepare
+from jaxopt_online.core.protocol import Baseline, Problem, Solver, check_is_problem
+from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.finite_sum.solver import FiniteSumSolver
+from jaxopt_online.solving.choosing import default_solver
+from jaxopt_online.solving.narrowing import Narrowing, narrowed
+
+
+class Request(NamedTuple):
+    task: Task
+    state: Any
+    tol: Number
+    max_steps: int
+    narrowing: Narrowing
+    """Between the user's columns and those of `task` and `state`."""
+
+
+def make_request(
+    problem: Problem,
+    solver: Solver[Any] | None,
+    params: Params | None,
+    key: jax.Array | None,
+    tol: Number | None,
+    max_steps: int | None,
+    state: Any = None,
+) -> Request:
+    check_is_problem(problem)
+    if solver is not None and not isinstance(solver, Solver):
+        raise ValueError(f"solver must be like LazyProx() or FOBOS(0.1), not {solver!r}")
+    if state is not None and params is not None:
+        raise ValueError("state already holds the model: pass params or state, not both")
+    tol = None if tol is None else checks.magnitude("tol", tol, scalar=True)
+
+    if state is not None:
+        solver = solver or default_solver(problem, state)
+        solver.check_state(problem, state)
+    narrowing = Narrowing()
+    if solver is None or isinstance(solver, FiniteSumSolver):
+        params = None if params is None else problem.initial_params(params)
+        problem, narrowing = narrowed(problem, (params, state))
+        params, state = narrowing.narrow((params, state))
+    solver = solver or default_solver(problem)
+    solver.check(problem)
+    max_steps = solver.default_max_steps if max_steps is None else checks.count("max_steps", max_steps, least=0)
+
+    may_stop = tol is None or checks.is_traced(tol) or tol > 0
+    baseline = problem.baseline() if may_stop and (state is None or tol is None) else None
+    if state is None:
+        problem.check_complete()
+        state = solver.init(problem, key, params if baseline is None else _start(problem, params, baseline, tol))
+    if tol is None:
+        tol = _default_tol(_params.eval_shape(solver, problem, state), baseline)
+    return Request(Task(problem, solver, prepare(problem, solver)), state, tol, max_steps, narrowing)
+
+
+@jax.jit
+def _params(solver: Solver[Any], problem: Problem, state: Any) -> Params:
+    return state.params if isinstance(solver, FiniteSumSolver) else solver.params(problem, state)
+
+
+def _start(problem: Problem, params: Params | None, baseline: Baseline, tol: Number | None) -> Params:
+    """If the baseline is optimal, a stochastic method would only hover near it, where the user is owed exact zeros."""
+    start = problem.initial_params(params)
+    if jax.tree.map(jnp.shape, start) != jax.tree.map(jnp.shape, baseline.params):
+        return start
+    return jax.jit(trees.select)(
+        baseline.is_optimal if tol is None else baseline.is_optimal & (tol > 0), baseline.params, start
+    )
+
+
+def _default_tol(model: Params, baseline: Baseline | None) -> Number:
+    """Smaller where the whole loss is small, so that it cannot pass for solved before any step."""
+    tol = 1e-6 if jnp.result_type(*jax.tree.leaves(model)) == jnp.float64 else 1e-4
+    if baseline is None:
+        return tol
+    return checks.magnitude("tol", _scaled(tol, baseline.loss))
+
+
+@jax.jit
+def _scaled(tol: Number, loss: jax.Array) -> jax.Array:
+    return tol * jnp.where((loss > 0) & (loss < 1), loss, 1)
