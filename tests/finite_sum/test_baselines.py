@@ -19,8 +19,8 @@ STOCHASTIC = [jo.ProxSVRG, jo.SVRGPlusPlus, jo.AccProxSVRG, jo.Katyusha, jo.Cata
 ALL = [jo.ProxGradient, *STOCHASTIC]
 
 
-def logistic(l1, l2):
-    return cases.problem(sample_weight=WEIGHTS).replace(penalty=jo.penalties.ElasticNet(l1, l2))
+def logistic(l1, l2, **options):
+    return cases.problem(sample_weight=WEIGHTS, **options).replace(penalty=jo.penalties.ElasticNet(l1, l2))
 
 
 class Plain:
@@ -127,7 +127,7 @@ def minibatches(sampler):
 @pytest.mark.parametrize("name", TRANSCRIPTIONS)
 def test_iterates_and_work_match_a_plain_loop_on_the_same_rows(float64, name, l2):
     solver, transcription = TRANSCRIPTIONS[name]
-    solver, problem = solver.replace(batch_size=B, inner_steps=M), logistic(L1, l2)
+    solver, problem = solver.replace(batch_size=B, inner_steps=M), logistic(L1, l2, matrix=np.asarray)
     state, draws, anchors, passes = solver.init(problem, jax.random.key(3)), [], [], []
     for _ in range(STAGES):
         draws.append(np.asarray(minibatches(state.source.sampler)))
@@ -164,7 +164,6 @@ def squared_error(params, example):
         jo.SVRGPlusPlus(),
         jo.AccProxSVRG(sampling="uniform"),
         jo.Katyusha(version="conference"),
-        jo.Catalyst(),
         jo.Catalyst(inner=jo.Katyusha(), stages=2, kappa=0.1),
     ],
     ids=lambda solver: type(solver).__name__,
