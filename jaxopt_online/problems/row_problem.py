@@ -66,7 +66,7 @@ class RowProblem(PenalisedProblem):
 
     def check_complete(self) -> None:
         known = self.sample_weight is not None and not checks.is_traced(self.sample_weight)
-        if known and not np.any(self.sample_weight):
+        if known and not np.asarray(self.sample_weight).any():
             raise ValueError("sample_weight is zero for every row, so there is nothing to fit")
 
     def _check_shared_fields(self, dtype: Any) -> None:
