@@ -20,9 +20,12 @@ if TYPE_CHECKING:
     from jaxopt_online.core.protocol import Problem, Solver
     from jaxopt_online.core.result import Result, Status
     from jaxopt_online.finite_sum import (
+        APCG,
         DASVRDA,
         SDCA,
+        SPDC,
         AccProxSVRG,
+        AccSDCA,
         Catalyst,
         Katyusha,
         ProxGradient,
@@ -49,12 +52,15 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "APCG",
     "DASVRDA",
     "FOBOS",
     "FTRL",
     "RDA",
     "SDCA",
+    "SPDC",
     "AccProxSVRG",
+    "AccSDCA",
     "AdaGrad",
     "Catalyst",
     "CompositeProblem",

@@ -37,8 +37,6 @@ class Loss(Pytree, abc.ABC):
     is_lipschitz: ClassVar[bool] = False
     """Whether the derivative is bounded, so that one long step cannot start a blow-up."""
     is_classifier: ClassVar[bool] = False
-    has_straight_parts: ClassVar[bool] = False
-    """Whether the derivative is constant on some stretch, where a dual method can leave a row alone."""
 
     @abc.abstractmethod
     def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
@@ -48,9 +46,9 @@ class Loss(Pytree, abc.ABC):
         """The slope in the margin; any subgradient at a kink."""
         return jax.grad(self.value, argnums=1)(label, margin)
 
-    def second_derivative(self, label: jax.Array, margin: jax.Array) -> jax.Array:
-        """Never negative. For a vector of margins, a diagonal that bounds the Hessian."""
-        return jnp.fmax(jax.grad(self.derivative, argnums=1)(label, margin), 0)
+    def hessian(self, label: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+        """The second derivative and None. For a vector of margins, `h` and `q` in `diag(h) - q·qᵀ`."""
+        return jnp.fmax(jax.grad(self.derivative, argnums=1)(label, margin), 0), None
 
     def curvature(self, label: jax.Array) -> Number:
         """The second derivative that default step sizes allow for: its bound, where that is known."""
@@ -182,7 +180,6 @@ class Hinge(_Binary):
 
     is_smooth = False
     is_lipschitz = True
-    has_straight_parts = True
 
     def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
         return jax.nn.relu(1 - label * margin)
@@ -203,8 +200,6 @@ class Hinge(_Binary):
 
 class SquaredHinge(_Binary):
     """`max(0, 1 - y·m)²`, for labels ±1."""
-
-    has_straight_parts = True
 
     def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
         return jnp.square(jax.nn.relu(1 - label * margin))
@@ -240,7 +235,6 @@ class Huber(Loss):
 
     delta: Number = 1.0
     is_lipschitz = True
-    has_straight_parts = True
 
     def __post_init__(self) -> None:
         self._normalise(delta=checks.magnitude("delta", self.delta, positive=True, scalar=True))
@@ -285,9 +279,9 @@ class Multinomial(Loss):
     def derivative(self, label: jax.Array, margin: jax.Array) -> jax.Array:
         return jax.nn.softmax(margin) - _one_hot(label, margin)
 
-    def second_derivative(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+    def hessian(self, label: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
         chances = jax.nn.softmax(margin)
-        return 2 * chances * (1 - chances)
+        return chances, chances
 
     def curvature(self, label: jax.Array) -> Number:
         return 0.5

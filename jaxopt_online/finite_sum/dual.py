@@ -1,58 +1,78 @@
 """What the methods share that keep a dual variable for each row of a linear model."""
 
+import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.protocol import Problem, Review
 from jaxopt_online.core.pytree import static
-from jaxopt_online.finite_sum.solver import FiniteSumSolver
-from jaxopt_online.finite_sum.subproblem import Scales, net_and_box
+from jaxopt_online.core.shuffling import next_seed, random_words
+from jaxopt_online.finite_sum.solver import FiniteSumSolver, Work
+from jaxopt_online.finite_sum.subproblem import Scales, is_separable
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.problems.duality import assess_linear, dual_point
+from jaxopt_online.sparse import Form, in_best_form
+from jaxopt_online.sparse.interface import Carry
+from jaxopt_online.sparse.loops import read
 
 _GOOD_START = 0.1
-"""The slopes at the user's start are kept if they prove a gap below this share of the objective."""
+"""The slopes at the user's start are kept if they show a gap below this share of the objective."""
 
 
 class DualState(NamedTuple):
     params: LinearModel
     slopes: jax.Array
     """The dual iterate, `-α`. At the optimum, it is the derivative of each row's loss."""
-    seed: jax.Array
     memory: Any
     """Whatever else the method carries from step to step."""
+    seed: jax.Array
 
 
 class Foothold(NamedTuple):
-    """The dual point from which a step starts."""
+    """A dual point."""
 
     slopes: jax.Array
     gradient: LinearModel
-    """Computed anew for every step, so that rounding cannot pile up."""
+    """`Σ p_i·s_i·a_i`. Each step starts from a fresh one, so that rounding cannot pile up."""
+
+    @classmethod
+    def of(cls, problem: LinearProblem, slopes: jax.Array) -> "Foothold":
+        return cls(slopes, LinearModel(problem.X.rmatvec(problem.weighted(slopes)), problem.mean(slopes)))
 
 
 class DualSolver(FiniteSumSolver[DualState]):
-    """One step visits `epochs·n` rows. The certificate comes from the dual iterate."""
+    """One step is several epochs of `n` visits to a row. The certificate comes from the dual iterate."""
 
     _: dataclasses.KW_ONLY
-    epochs: int = static(default=5)
+    epochs: int | None = static(default=None)
 
     def __post_init__(self) -> None:
-        self._normalise(epochs=checks.count("epochs", self.epochs))
+        if self.epochs is not None:
+            self._normalise(epochs=checks.count("epochs", self.epochs))
+
+    @abc.abstractmethod
+    def first_memory(self, params: LinearModel, slopes: jax.Array) -> Any: ...
+
+    @abc.abstractmethod
+    def climb(
+        self, problem: LinearProblem, scales: Scales, state: DualState, foothold: Foothold
+    ) -> tuple[LinearModel, jax.Array, Any]:
+        """The params, slopes and memory after a step. `foothold` stands in for the state's slopes."""
 
     def unmet_need(self, problem: Problem) -> str | None:
-        return None if isinstance(problem, LinearProblem) else "a LinearProblem"
-
-    def first_memory(self, params: LinearModel, slopes: jax.Array) -> Any:
-        return None
+        if not isinstance(problem, LinearProblem):
+            return "a LinearProblem"
+        return None if is_separable(problem.penalty) else "an elastic net or a special case of it, perhaps in a Box"
 
     def start(self, problem: LinearProblem, params: LinearModel, seed: jax.Array) -> DualState:
         slopes = jnp.zeros((problem.n_rows, *params.intercept.shape), problem.X.dtype)
-        return DualState(params, slopes, seed, self.first_memory(params, slopes))
+        return DualState(params, slopes, self.first_memory(params, slopes), seed)
 
     def prepare(self, problem: Any) -> Scales:
         return Scales.of(problem)
@@ -61,21 +81,56 @@ class DualSolver(FiniteSumSolver[DualState]):
         margins = problem.margins(state.params)
         is_first = state.seed[1] == 0
         # The state may come from other labels or another loss, and a slope out of range would prove too much.
-        slopes = jnp.where(
-            is_first, problem.slopes(margins), jax.vmap(problem.loss.attainable)(problem.y, state.slopes)
-        )
-        gradient = gradient_of(problem, slopes)
-        data_term = problem.mean(jax.vmap(problem.loss.value)(problem.y, margins))
-        assessment = assess_linear(problem, state.params, data_term, dual_point(problem, slopes, gradient.weights))
+        slopes = jax.vmap(problem.loss.attainable)(problem.y, state.slopes)
+        foothold = Foothold.of(problem, jnp.where(is_first, problem.slopes(margins), slopes))
 
-        foothold = Foothold(slopes, gradient)
+        data_term = problem.mean(jax.vmap(problem.loss.value)(problem.y, margins))
+        dual = dual_point(problem, foothold.slopes, foothold.gradient.weights)
+        assessment = assess_linear(problem, state.params, data_term, dual)
+        # A small gradient says nothing unless the slopes are those of the margins.
+        stationarity = jnp.hypot(assessment.gap, _mismatch(problem, foothold.slopes, margins))
+        assessment = assessment._replace(gap=jnp.where(assessment.certified, assessment.gap, stationarity))
+
         is_cold = is_first & ~(assessment.gap < _GOOD_START * assessment.objective)
         return Review(state.params, assessment, trees.select(is_cold, trees.zeros_like(foothold), foothold))
 
+    def advance(
+        self, problem: LinearProblem, prepared: Scales, state: DualState, findings: Foothold
+    ) -> tuple[DualState, Work]:
+        passes = jnp.asarray(self.epochs_per_step(problem) + 1, problem.X.dtype)
+        return DualState(*self.climb(problem, prepared, state, findings), next_seed(state.seed)), Work(passes)
 
-def gradient_of(problem: LinearProblem, slopes: jax.Array) -> LinearModel:
-    return LinearModel(problem.X.rmatvec(problem.weighted(slopes)), problem.mean(slopes))
+    def epochs_per_step(self, problem: LinearProblem) -> int:
+        return self.epochs or 5
+
+    def run_epochs(
+        self, problem: LinearProblem, seed: jax.Array, epoch: Callable[[Carry, jax.Array], Carry], carry: Carry
+    ) -> Carry:
+        """`carry = epoch(carry, words)`, where `words` holds 32 random bits for each visit."""
+        visits = jnp.arange(problem.n_rows, dtype=jnp.uint32)
+
+        def run_one(number: jax.Array, carry: Carry) -> Carry:
+            return epoch(carry, random_words(seed, number * problem.n_rows + visits))
+
+        return lax.fori_loop(jnp.uint32(0), jnp.uint32(self.epochs_per_step(problem)), run_one, carry)
 
 
-def separable_need(problem: LinearProblem) -> str | None:
-    return None if net_and_box(problem.penalty) else "an elastic net or one of its special cases, perhaps in a Box"
+def run_visits(words: jax.Array, visit: Callable[[Form, Carry, jax.Array, jax.Array], Carry], carry: Carry) -> Carry:
+    """`carry = visit(form, carry, number, word)` for each word, in one native loop where there can be one."""
+
+    def in_form(form: Form) -> Carry:
+        def play(carry: Carry, number: jax.Array) -> tuple[Carry, None]:
+            return visit(form, carry, number, read(words, number)), None
+
+        return form.run_rounds(play, carry, len(words), len(words), ())[0]
+
+    return in_best_form(in_form)
+
+
+def _mismatch(problem: LinearProblem, slopes: jax.Array, margins: jax.Array) -> jax.Array:
+    """Zero only if every slope is a subgradient of its row's loss."""
+    if problem.loss.is_smooth:
+        wanted = problem.slopes(margins)
+    else:
+        wanted = jax.vmap(problem.loss.dual_step)(problem.y, slopes, margins, jnp.ones_like(problem.y))
+    return jnp.sqrt(problem.mean(jnp.square(wanted - slopes)).sum())
