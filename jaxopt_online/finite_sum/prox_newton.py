@@ -9,10 +9,10 @@ from jax import lax
 from jaxopt_online.core import trees
 from jaxopt_online.core.protocol import Assessment, Problem, Review
 from jaxopt_online.core.shuffling import next_seed, random_words
-from jaxopt_online.core.trees import per_row
 from jaxopt_online.finite_sum import ridge, working_set
 from jaxopt_online.finite_sum.coordinate_descent import descend
-from jaxopt_online.finite_sum.quadratic import ByColumns, ByGram, Expansion
+from jaxopt_online.finite_sum.expansion import Expansion
+from jaxopt_online.finite_sum.quadratic import ByColumns, ByGram
 from jaxopt_online.finite_sum.solver import FiniteSumSolver, rounding, smooth_loss_need
 from jaxopt_online.penalties import Coupling, GroupLasso
 from jaxopt_online.penalties.operators import ratio
@@ -32,7 +32,7 @@ _SHORTEST = 2.0**-30
 class ProxNewtonState(NamedTuple):
     params: LinearModel
     damping: jax.Array
-    """For each row, the least curvature that the model gives it. It grows where a step has overshot."""
+    """For each row, what the model adds to its curvature. It grows where a step has overshot."""
     seed: jax.Array
 
 
@@ -113,15 +113,12 @@ def _newton_point(
     (weights, intercept), (margins, slopes, dual_gradient, assessment) = state.params, findings
     one = jnp.ones_like(assessment.objective)
     info = NewtonInfo(2 * one, one, jnp.int32(len(weights)), jnp.int32(0))
-    undamped = problem.second_derivatives(margins)
-    curvatures = jnp.maximum(undamped, per_row(state.damping, margins))
-    expansion = Expansion(problem.weighted(slopes), problem.weighted(curvatures), problem.fit_intercept)
-    if prepared.norms is None and not suits_gram(problem):
-        move, passes = ridge.solve_iteratively(problem, weights, margins, expansion, curvatures - undamped)
-        return trees.plus(state.params, 1, move), problem.margins(move), info._replace(passes=info.passes + passes)
-
-    if prepared.norms is None:
+    expansion = Expansion.of(problem, margins, slopes, state.damping)
+    if prepared.norms is None and suits_gram(problem):
         target = ridge.solve_directly(ByGram.of(problem, expansion), problem.penalty, weights)
+    elif prepared.norms is None:
+        target, passes = ridge.solve_iteratively(problem, expansion, weights)
+        info = info._replace(passes=info.passes + passes)
     else:
         model = ByGram.of(problem, expansion) if prepared.columns is None else ByColumns.of(prepared.columns, expansion)
         chosen = working_set.choose(problem, prepared.norms, weights, dual_gradient, assessment)

@@ -1,41 +1,14 @@
-"""The data term's second-order model, as coordinate descent sees it.
-
-The intercept is always at its best for the weights, which is the same as centring each column. It therefore costs
-no epochs, however far the features are from a mean of zero.
-"""
+"""The data term's second-order model, as coordinate descent sees it."""
 
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 
-from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.finite_sum.expansion import Expansion, Hessians, margin_of_error
 from jaxopt_online.problems import LinearProblem
 from jaxopt_online.sparse import Rows, cpu_form
-from jaxopt_online.sparse.loops import read
-
-_ROUNDINGS = 32
-"""Added to a centred curvature, which may otherwise be nothing but the rounding of the uncentred one."""
-
-
-class Expansion(NamedTuple):
-    """The derivatives of each row's loss, times the row's share."""
-
-    slopes: jax.Array
-    curvatures: jax.Array
-    fit_intercept: bool
-
-    def mean(self, weighted_sum: jax.Array) -> jax.Array:
-        """What to centre by, from a sum over rows weighted by `curvatures`; zero if there is no intercept."""
-        return ratio(weighted_sum, self.curvatures.sum(axis=0)) if self.fit_intercept else jnp.zeros_like(weighted_sum)
-
-    def centred(self) -> Self:
-        """With the slopes that the best move of the intercept alone would leave."""
-        return self._replace(slopes=self.slopes - self.curvatures * self.mean(self.slopes.sum(axis=0))[None])
-
-    def intercept_move(self, margin_moves: jax.Array) -> jax.Array:
-        """The best one, once the weights have moved the margins so."""
-        return -self.mean(jnp.sum(self.slopes + self.curvatures * margin_moves, axis=0))
+from jaxopt_online.sparse.loops import read, when
 
 
 class Quadratic(Protocol):
@@ -63,12 +36,12 @@ class ByGram(NamedTuple):
 
     @classmethod
     def of(cls, problem: LinearProblem, expansion: Expansion) -> Self:
-        hessian = problem.X.gram(expansion.curvatures)
-        hessian += jnp.diag(_margin_of_error(jnp.diag(hessian)))
+        hessian = problem.X.gram(expansion.hessians.diagonal)
+        hessian += jnp.diag(margin_of_error(jnp.diag(hessian)))
         if problem.fit_intercept:
-            sums = problem.X.rmatvec(expansion.curvatures)
-            hessian -= jnp.outer(sums, expansion.mean(sums))
-        return cls(problem.X.rmatvec(expansion.centred().slopes), hessian)
+            sums = problem.X.rmatvec(expansion.hessians.diagonal)
+            hessian += jnp.outer(sums, expansion.answer(sums))
+        return cls(problem.X.rmatvec(expansion.slopes), hessian)
 
     def describe(self, feature: jax.Array) -> jax.Array:
         return read(read(self.hessian, feature), feature)[None]
@@ -90,42 +63,46 @@ class ByColumns(NamedTuple):
     """A coordinate step costs its column's non-zeros. `moves` are those of the margins, and of the intercept."""
 
     columns: Rows
-    slopes: jax.Array
-    curvatures: jax.Array
-    per_curvature: jax.Array
-    """One over the sum of `curvatures`; zero if there is no intercept."""
+    expansion: Expansion
+    bounds: jax.Array
+    centring: jax.Array
 
     @classmethod
     def of(cls, columns: Rows, expansion: Expansion) -> Self:
-        one = jnp.ones_like(expansion.slopes[0])
-        return cls(columns, expansion.centred().slopes, expansion.curvatures, expansion.mean(one))
+        return cls(columns, expansion, expansion.hessians.bound(), expansion.centring())
 
     def describe(self, feature: jax.Array) -> jax.Array:
-        def terms(value: jax.Array, slope: jax.Array, curvature: jax.Array) -> tuple[jax.Array, ...]:
-            return value * slope, value * curvature, value * value * curvature
+        def terms(value: jax.Array, slope: jax.Array, bound: jax.Array) -> tuple[jax.Array, ...]:
+            return value * slope, value * bound, value * value * bound
 
-        slope, total, squares = self.columns.sum_along(cpu_form, feature, terms, self.slopes, self.curvatures)
-        return jnp.stack([squares - total * total * self.per_curvature + _margin_of_error(squares), slope, total])
+        slope, total, squares = self.columns.sum_along(cpu_form, feature, terms, self.expansion.slopes, self.bounds)
+        return jnp.stack([squares - total * total * self.centring + margin_of_error(squares), slope, total])
 
     def at_rest(self) -> tuple[jax.Array, jax.Array]:
-        return jnp.zeros_like(self.slopes), jnp.zeros_like(self.per_curvature)
+        return jnp.zeros_like(self.expansion.slopes), jnp.zeros_like(self.centring)
 
     def slope(self, moves: tuple[jax.Array, jax.Array], feature: jax.Array, description: jax.Array) -> jax.Array:
-        (of_margins, of_intercept), (_, at_rest, total) = moves, description
-        gained = self.columns.sum_along(cpu_form, feature, lambda a, h, u: a * h * u, self.curvatures, of_margins)
-        return at_rest + gained + total * of_intercept
+        of_margins, of_intercept = moves
+
+        def term(value: jax.Array, hessian: Hessians, move: jax.Array) -> jax.Array:
+            return value * hessian.times(move if self.expansion.inverse is None else move + of_intercept)
+
+        return description[1] + self.columns.sum_along(cpu_form, feature, term, self.expansion.hessians, of_margins)
 
     def moved(
         self, moves: tuple[jax.Array, jax.Array], feature: jax.Array, description: jax.Array, change: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        (of_margins, of_intercept), (_, _, total) = moves, description
-        of_margins = self.columns.added(cpu_form, feature[None], change[None], of_margins)
-        return of_margins, of_intercept - change * total * self.per_curvature
+        (of_margins, of_intercept), hessians = moves, self.expansion.hessians
+
+        def answer_across_classes(of_intercept: jax.Array) -> jax.Array:
+            slope = self.columns.sum_along(cpu_form, feature, lambda value, each: value * each.times(change), hessians)
+            return of_intercept + self.expansion.answer(slope)
+
+        if hessians.across is None:
+            of_intercept += self.expansion.answer(description[2] * change)
+        elif self.expansion.inverse is not None:
+            of_intercept = when((change != 0).any(), answer_across_classes, of_intercept)
+        return self.columns.added(cpu_form, feature[None], change[None], of_margins), of_intercept
 
     def cost(self, feature: jax.Array) -> jax.Array | int:
         return self.columns.length(feature)
-
-
-def _margin_of_error(squares: jax.Array) -> jax.Array:
-    limits = jnp.finfo(squares.dtype)
-    return _ROUNDINGS * limits.eps * squares + limits.tiny**0.5

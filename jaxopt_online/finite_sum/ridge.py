@@ -1,20 +1,33 @@
 """Newton's step where the penalty is itself a quadratic, so that the step solves a linear system."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxopt_online.core import trees
-from jaxopt_online.finite_sum.quadratic import ByGram, Expansion
+from jaxopt_online.finite_sum.expansion import Expansion, margin_of_error
+from jaxopt_online.finite_sum.quadratic import ByGram
 from jaxopt_online.penalties import Penalty
 from jaxopt_online.penalties.operators import ratio
-from jaxopt_online.problems import LinearModel, LinearProblem
+from jaxopt_online.problems import LinearProblem
 
 _ENOUGH = 0.1
 """Conjugate gradients stop once an iteration gains this share of the mean gain so far (Nash and Sofer 1990)."""
 _MOST_ITERATIONS = 500
 _DIAGONAL_SHARE = 0.1
 """The full diagonal would scatter the many eigenvalues that equal the L2 strength (Hsia, Chiang and Lin 2018)."""
+
+
+class _Search(NamedTuple):
+    weights: jax.Array
+    residual: jax.Array
+    direction: jax.Array
+    size: jax.Array
+    """Of the former residual, in the preconditioner's norm."""
+    count: jax.Array
+    gain: jax.Array
+    total: jax.Array
 
 
 def solve_directly(model: ByGram, penalty: Penalty, weights: jax.Array) -> jax.Array:
@@ -26,52 +39,39 @@ def solve_directly(model: ByGram, penalty: Penalty, weights: jax.Array) -> jax.A
     return weights - scales * scaled
 
 
-def solve_iteratively(
-    problem: LinearProblem, weights: jax.Array, margins: jax.Array, expansion: Expansion, added: jax.Array
-) -> tuple[LinearModel, jax.Array]:
-    """The move to near the minimum by conjugate gradients, and the passes that they took.
+def solve_iteratively(problem: LinearProblem, expansion: Expansion, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Weights near the minimum, by conjugate gradients; and the passes that they took."""
+    X, l2, bounds = problem.X, _strengths(problem.penalty, weights), expansion.hessians.bound()
+    diagonal = X.squared().rmatvec(bounds)
+    if problem.fit_intercept:
+        diagonal += margin_of_error(diagonal) - jnp.square(X.rmatvec(bounds)) * expansion.centring()[None]
+    preconditioner = ratio(1, _DIAGONAL_SHARE * diagonal + l2)
 
-    The Hessian is exact, also across classes, but for the curvature that is `added` to each row.
-    """
-    l2, curvatures = _strengths(problem.penalty, weights), expansion.curvatures
-    slopes, slopes_along = jax.linearize(problem.slopes, margins)
+    def hessian_times(direction: jax.Array) -> jax.Array:
+        slopes = expansion.hessians.times(X.matvec(direction))
+        if problem.fit_intercept:
+            slopes += expansion.hessians.times(expansion.answer(slopes.sum(axis=0))[None])
+        return X.rmatvec(slopes) + l2 * direction
 
-    def hessian_times(move: LinearModel) -> LinearModel:
-        moved = problem.margins(move)
-        product = problem.gradient(slopes_along(moved) + added * moved)
-        return product._replace(weights=product.weights + l2 * move.weights)
-
-    per_curvature = ratio(int(problem.fit_intercept), curvatures.sum(axis=0))[None]
-    sums = problem.X.rmatvec(curvatures) if problem.fit_intercept else jnp.zeros_like(weights)
-    squares = problem.X.squared().rmatvec(curvatures)
-    diagonal = jnp.maximum(squares - sums * sums * per_curvature, jnp.finfo(l2.dtype).eps * squares)
-    diagonal = _DIAGONAL_SHARE * diagonal + l2
-
-    def preconditioned(residual: LinearModel) -> LinearModel:
-        """By the Hessian's diagonal, as it would be if the columns were centred."""
-        alone = residual.intercept[None] * per_curvature
-        of_weights = ratio(residual.weights - sums * alone, diagonal)
-        return LinearModel(of_weights, jnp.sum(alone - jnp.sum(sums * of_weights, 0, keepdims=True) * per_curvature, 0))
-
-    def iterate(search: tuple) -> tuple:
-        move, residual, direction, former_size, count, _, total_gain = search
-        towards = preconditioned(residual)
-        size = trees.dot(residual, towards)
-        direction = trees.plus(towards, ratio(size, former_size), direction)
+    def iterate(search: _Search) -> _Search:
+        size = jnp.sum(preconditioner * jnp.square(search.residual))
+        direction = preconditioner * search.residual + ratio(size, search.size) * search.direction
         product = hessian_times(direction)
-        length = ratio(size, trees.dot(direction, product))
-        move, residual = trees.plus(move, length, direction), trees.plus(residual, -length, product)
-        return move, residual, direction, size, count + 1, length * size, total_gain + length * size
+        length = ratio(size, jnp.sum(direction * product))
+        weights, residual = search.weights + length * direction, search.residual - length * product
+        return _Search(
+            weights, residual, direction, size, search.count + 1, length * size, search.total + length * size
+        )
 
-    def goes_on(search: tuple) -> jax.Array:
-        *_, count, gain, total_gain = search
-        return (count == 0) | ((count * gain > _ENOUGH * total_gain) & (count < _MOST_ITERATIONS))
+    def goes_on(search: _Search) -> jax.Array:
+        pays = search.count * search.gain > _ENOUGH * search.total
+        return (search.count == 0) | (pays & (search.count < _MOST_ITERATIONS))
 
-    gradient = problem.gradient(slopes)
-    residual = LinearModel(-gradient.weights - l2 * weights, -gradient.intercept)
-    nothing, zero = trees.zeros_like(residual), jnp.zeros((), l2.dtype)
-    move, *_, count, _, _ = lax.while_loop(goes_on, iterate, (nothing, residual, nothing, zero, zero, zero, zero))
-    return move, count + 1
+    residual, zero = -X.rmatvec(expansion.slopes) - l2 * weights, jnp.zeros((), l2.dtype)
+    search = lax.while_loop(
+        goes_on, iterate, _Search(weights, residual, jnp.zeros_like(weights), zero, zero, zero, zero)
+    )
+    return search.weights, search.count + 1
 
 
 def _strengths(penalty: Penalty, weights: jax.Array) -> jax.Array:

@@ -103,9 +103,6 @@ class LinearProblem(RowProblem):
         """The derivative of every row's loss."""
         return jax.vmap(self.loss.derivative)(self.y, margins)
 
-    def second_derivatives(self, margins: jax.Array) -> jax.Array:
-        return jax.vmap(self.loss.second_derivative)(self.y, margins)
-
     def curvatures(self) -> jax.Array:
         """The bound on every row's second derivative."""
         return jax.vmap(lambda label: jnp.asarray(self.loss.curvature(label), label.dtype))(self.y)

@@ -58,7 +58,7 @@ class Rows(Pytree, abc.ABC):
         """Of every row."""
 
     @abc.abstractmethod
-    def sum_along(self, form: Form, row: jax.Array, term: Callable[..., Any], *arrays: jax.Array) -> Any:
+    def sum_along(self, form: Form, row: jax.Array, term: Callable[..., Any], *arrays: Any) -> Any:
         """`Σ_j term(X[row, j], *(array[j] for array in arrays))`, for a `term` that is zero where `X` is."""
 
     @abc.abstractmethod
@@ -126,9 +126,11 @@ class SparseRows(Rows):
         every_row = jnp.arange(self.shape[0], dtype=jnp.uint32)
         return in_best_form(lambda form: form.row_sums(self.csr, every_row, lambda _, value: value * value))
 
-    def sum_along(self, form: Form, row: jax.Array, term: Callable[..., Any], *arrays: jax.Array) -> Any:
-        sums = form.row_sums(self.csr, row[None], lambda j, value: term(value, *(read(each, j) for each in arrays)))
-        return jax.tree.map(lambda total: total[0], sums)
+    def sum_along(self, form: Form, row: jax.Array, term: Callable[..., Any], *arrays: Any) -> Any:
+        def at_column(column: jax.Array, value: jax.Array) -> Any:
+            return term(value, *jax.tree.map(lambda array: read(array, column), arrays))
+
+        return jax.tree.map(lambda total: total[0], form.row_sums(self.csr, row[None], at_column))
 
     def length(self, row: jax.Array) -> jax.Array:
         start, stop = read_run(self.csr.starts, row, 2)
@@ -189,7 +191,7 @@ class DenseRows(Rows):
     def squared_norms(self) -> jax.Array:
         return jnp.square(self.matrix).sum(axis=1)
 
-    def sum_along(self, form: Form, row: jax.Array, term: Callable[..., Any], *arrays: jax.Array) -> Any:
+    def sum_along(self, form: Form, row: jax.Array, term: Callable[..., Any], *arrays: Any) -> Any:
         return jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(term)(read(self.matrix, row), *arrays))
 
     def length(self, row: jax.Array) -> int:
