@@ -1,6 +1,18 @@
 """The names of the solvers. Nothing here imports JAX, so the command line can list them at once."""
 
-SOLVERS = {
+FINITE_SUM_SOLVERS = {
+    "prox-newton": "ProxNewton",
+    "dasvrda": "DASVRDA",
+    "sdca": "SDCA",
+    "prox-gradient": "ProxGradient",
+    "prox-svrg": "ProxSVRG",
+    "svrg-plus-plus": "SVRGPlusPlus",
+    "acc-prox-svrg": "AccProxSVRG",
+    "catalyst": "Catalyst",
+    "katyusha": "Katyusha",
+}
+
+ONLINE_SOLVERS = {
     "lazy-prox": "LazyProx",
     "delayed-prox": "DelayedProx",
     "general-delay": "GeneralDelay",
@@ -9,4 +21,6 @@ SOLVERS = {
     "ftrl": "FTRL",
     "subgradient": "Subgradient",
 }
+
+SOLVERS = FINITE_SUM_SOLVERS | ONLINE_SOLVERS
 """From the name on the command line to the name of the class."""

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 
 from jaxopt_online import __version__
-from jaxopt_online.catalog import SOLVERS
+from jaxopt_online.catalog import FINITE_SUM_SOLVERS, ONLINE_SOLVERS, SOLVERS
 from jaxopt_online.cli.terminal import PROGRAM
 
 LOSSES = {
@@ -19,6 +19,8 @@ LOSSES = {
 """From the name on the command line to the name of the class."""
 
 _MAX_PASSES = 10**6  # the trace has room for every pass from the start
+_MAX_STRENGTHS = 10**4
+_MAX_WHOLE = 2**31 - 1
 _DATA_HELP = "a LIBSVM file, plain or compressed; - for standard input"
 
 
@@ -35,6 +37,7 @@ def build_parser() -> ArgumentParser:
     for name, add_options, purpose in (
         ("demo", _add_run_options, "recover a planted model from synthetic text; needs no file"),
         ("train", _add_train_options, "fit a model to a file, and save it"),
+        ("tune", _add_tune_options, "choose the strength by cross-validation, and save the model that it gives"),
         ("predict", _add_predict_options, "apply a saved model to a file"),
     ):
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
@@ -44,39 +47,76 @@ def build_parser() -> ArgumentParser:
 
 
 def _add_train_options(parser: ArgumentParser) -> None:
+    add = _add_model_options(parser)
+    add("--l1", type=_magnitude, default=0.0, metavar="X", help="L1 strength, for fewer weights (default: 0)")
+    add("--l2", type=_magnitude, default=0.0, metavar="X", help="squared L2 strength (default: 0)")
+
+    add = parser.add_argument_group("the solver").add_argument
+    names = f"to the optimum: {', '.join(FINITE_SUM_SOLVERS)}; online: {', '.join(ONLINE_SOLVERS)}"
+    default = "the fastest to the optimum; an online one for --step-size, --tol 0, or --passes without --tol"
+    add("--solver", choices=SOLVERS, metavar="NAME", help=f"{names} (default: {default})")
+    add(
+        "--step-size",
+        type=_step_size,
+        metavar="X",
+        help="online, X/sqrt(t) at row t, or 'adagrad' for a step size for each feature; otherwise a constant "
+        "(default: from the data)",
+    )
+    add(
+        "--passes",
+        type=_whole(1, _MAX_PASSES),
+        metavar="N",
+        help="at most N passes of an online solver (default: 10), or N steps of another (default: its own limit)",
+    )
+    add("--tol", type=_magnitude, metavar="X", help="stop at this gap; 0 runs every pass (default: 1e-4 or less)")
+    _add_run_options(parser)
+
+
+def _add_tune_options(parser: ArgumentParser) -> None:
+    add = _add_model_options(parser)
+    add("--penalty", choices=("l1", "l2"), help="the strength to choose (default: l1; l2 for the hinge loss)")
+    add("--l2", type=_magnitude, default=0.0, metavar="X", help="a fixed L2 strength beside the L1 (default: 0)")
+
+    add = parser.add_argument_group("the search").add_argument
+    add("--folds", type=_whole(2, _MAX_WHOLE), default=5, metavar="K", help="the number of folds (default: 5)")
+    add("--strengths", type=_whole(2, _MAX_STRENGTHS), default=30, metavar="N", help="how many to try (default: 30)")
+    add(
+        "--ratio",
+        type=_fraction,
+        metavar="X",
+        help="the weakest strength over the strongest (default: 1e-3 for l1, 1e-6 for l2)",
+    )
+
+    add = parser.add_argument_group("the solver").add_argument
+    names = ", ".join(FINITE_SUM_SOLVERS)
+    add("--solver", choices=FINITE_SUM_SOLVERS, metavar="NAME", help=f"{names} (default: the fastest that fits)")
+    add("--passes", type=_whole(1, _MAX_PASSES), metavar="N", help="at most N steps a fit (default: the solver's own)")
+    add("--tol", type=_positive, metavar="X", help="the gap of each fit (default: 1e-6 or less; more on the folds)")
+    _add_run_options(parser)
+
+
+def _add_model_options(parser: ArgumentParser) -> Callable[..., object]:
+    """Adds those that `train` and `tune` share, and returns the way to add more to their group."""
     parser.add_argument("data", metavar="DATA", help=_DATA_HELP)
     parser.add_argument("-o", "--output", metavar="MODEL", required=True, help="where to save the model")
     parser.add_argument("--test", metavar="FILE", help="score the model on this file")
 
     add = parser.add_argument_group("the model").add_argument
     add("--loss", choices=LOSSES, metavar="NAME", help=f"{', '.join(LOSSES)} (default: from the labels)")
-    add("--l1", type=_magnitude, default=0.0, metavar="X", help="L1 strength, for fewer weights (default: 0)")
-    add("--l2", type=_magnitude, default=0.0, metavar="X", help="squared L2 strength (default: 0)")
     add("--no-intercept", action="store_true", help="keep the intercept at zero")
     add("--unit-rows", action="store_true", help="scale each row to length 1, now and when predicting")
-
-    add = parser.add_argument_group("the solver").add_argument
-    add("--solver", choices=SOLVERS, metavar="NAME", help=f"{', '.join(SOLVERS)} (default: one that fits)")
-    add(
-        "--step-size",
-        type=_step_size,
-        metavar="X",
-        help="X/sqrt(t) at row t, or 'adagrad' for a step size for each feature (default: from the data)",
-    )
-    add("--passes", type=_whole(1, _MAX_PASSES), metavar="N", help="at most N passes (default: 10)")
-    add("--tol", type=_magnitude, metavar="X", help="stop at this gap; 0 runs every pass (default: 1e-4 or less)")
-    _add_run_options(parser)
+    return add
 
 
 def _add_run_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--seed", type=_whole(0, 2**31 - 1), default=0, metavar="N", help="the random seed (default: 0)")
+    add("--seed", type=_whole(0, _MAX_WHOLE), default=0, metavar="N", help="the random seed (default: 0)")
     add("--plot", metavar="FILE", help="draw the run to a .png, .svg or .pdf file; needs matplotlib")
 
 
 def _add_predict_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a file that train wrote")
+    add("model", metavar="MODEL", help="a file that train or tune wrote")
     add("data", metavar="DATA", help=_DATA_HELP)
     add("-o", "--output", metavar="FILE", help="where to write the predictions (default: standard output)")
     add(
@@ -96,6 +136,18 @@ def _number(text: str) -> float:
 def _magnitude(text: str) -> float:
     if not 0 <= (number := _number(text)) < math.inf:
         raise ArgumentTypeError(f"must be a finite number, zero or more, not {text!r}")
+    return number
+
+
+def _positive(text: str) -> float:
+    if not 0 < (number := _number(text)) < math.inf:
+        raise ArgumentTypeError(f"must be a positive number, not {text!r}")
+    return number
+
+
+def _fraction(text: str) -> float:
+    if not 0 < (number := _number(text)) < 1:
+        raise ArgumentTypeError(f"must be a number between 0 and 1, not {text!r}")
     return number
 
 

@@ -60,3 +60,4 @@ def run(options: Namespace) -> None:
         | ({} if options.plot is None else {"Plot": options.plot})
     )
     show("\nOn a LIBSVM file of your own: jaxopt-online train DATA -o MODEL --l1 1e-4")
+    show("To have the strength chosen:   jaxopt-online tune DATA -o MODEL")

@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxopt_online.catalog import ONLINE_SOLVERS
 from jaxopt_online.cli.terminal import counted
 
 _MEANINGS = {
-    "max_steps": ": every pass was used, and more may lower the objective",
-    "stalled": ": the gap is down to rounding error",
+    "converged": "the gap is within the tolerance",
+    "max_steps": "every {unit} was used, and more --passes may lower the objective",
+    "stalled": "rounding error keeps the gap from falling further",
+    "diverged": "the objective blew up",
 }
 
 
 @dataclass(frozen=True, kw_only=True)
-class Run:
-    """A `Result` without the solver's state. The last three arrays have one entry for each pass."""
+class Fit:
+    """A model, and how close it is to the optimum."""
 
     weights: np.ndarray
     intercept: np.ndarray
@@ -26,34 +29,64 @@ class Run:
     gap: float
     certified: bool
     seconds: float
-    objectives: np.ndarray
-    progressive_losses: np.ndarray
-    nonzero_counts: np.ndarray
-
-    @property
-    def passes(self) -> int:
-        return len(self.objectives)
 
     @property
     def nonzeros(self) -> int:
         return int(np.count_nonzero(self.weights))
 
+    @property
+    def is_online(self) -> bool:
+        return self.solver in ONLINE_SOLVERS
+
+    @property
+    def unit(self) -> str:
+        """What one step of the solver is called."""
+        return "pass" if self.is_online else "step"
+
     def figures(self) -> dict[str, Any]:
         """Its part of the JSON object."""
-        names = ("solver", "status", "passes", "objective", "gap", "certified", "nonzeros", "seconds")
-        return {name: getattr(self, name) for name in names} | {"progressive_loss": self.progressive_losses.tolist()}
+        names = ("solver", "status", "advice", "objective", "gap", "certified", "nonzeros", "seconds")
+        return {name: getattr(self, name) for name in names}
 
     def summary(self) -> dict[str, str]:
         """Its part of the table."""
-        gap = f"at most {self.gap:.3g} above the optimum" if self.certified else f"stationarity {self.gap:.3g}"
-        rows = {
-            "Solver": f"{self.solver}, {counted(self.passes, 'pass')} in {self.seconds:.1f} s with compiling",
-            "Status": self.status + _MEANINGS.get(self.status, ""),
+        if self.certified:
+            gap = f"certified to be at most {self.gap:.3g} above the optimum"
+        else:
+            gap = f"stationarity {self.gap:.3g}; not certified, which takes --l1 or --l2"
+        return {
+            "Status": f"{self.status}: {_MEANINGS[self.status].format(unit=self.unit)}",
             "Objective": f"{self.objective:.6g}, {gap}",
+            "Weights": (
+                f"{self.nonzeros:,} of {self.weights.size:,} are non-zero ({self.nonzeros / self.weights.size:.2%})"
+            ),
         }
-        if self.passes:
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(Fit):
+    """A fit with its history. The arrays have one entry for each step."""
+
+    objectives: np.ndarray
+    gaps: np.ndarray
+    nonzero_counts: np.ndarray
+    progressive_losses: np.ndarray
+    """Empty unless the solver is online."""
+    data_passes: float
+
+    @property
+    def steps(self) -> int:
+        return len(self.objectives)
+
+    def figures(self) -> dict[str, Any]:
+        history = {"passes": self.steps, "data_passes": self.data_passes}
+        return super().figures() | history | {"progressive_loss": self.progressive_losses.tolist()}
+
+    def summary(self) -> dict[str, str]:
+        work = f"{counted(self.steps, self.unit)} in {self.seconds:.1f} s with compiling"
+        rows = {"Solver": f"{self.solver}, {work}"} | super().summary()
+        if len(self.progressive_losses):
             first, last = self.progressive_losses[[0, -1]]
-            later = f"; {last:.4g} in the last" if self.passes > 1 else ""
+            later = f"; {last:.4g} in the last" if self.steps > 1 else ""
             rows["Progressive loss"] = f"{first:.4g} in the first pass, on rows not yet seen{later}"
-        share = self.nonzeros / self.weights.size
-        return rows | {"Weights": f"{self.nonzeros:,} of {self.weights.size:,} are non-zero ({share:.2%})"}
+        return rows

@@ -37,12 +37,16 @@ def show(text: str) -> None:
 
 
 def print_json(figures: Mapping[str, Any]) -> None:
+    show(json.dumps(_finite(figures), allow_nan=False))
+
+
+def _finite(value: Any) -> Any:
     """JSON has no NaN or infinity, so those become null."""
-    finite = {
-        name: None if isinstance(value, float) and not math.isfinite(value) else value
-        for name, value in figures.items()
-    }
-    show(json.dumps(finite, allow_nan=False))
+    if isinstance(value, Mapping):
+        return {name: _finite(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def print_table(rows: Mapping[str, str]) -> None:

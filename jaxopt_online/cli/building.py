@@ -1,0 +1,65 @@
+"""From the options to the library's problem and solver."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+import jaxopt_online as jo
+from jaxopt_online.catalog import ONLINE_SOLVERS, SOLVERS
+from jaxopt_online.cli.arguments import LOSSES
+from jaxopt_online.cli.targets import Targets
+
+
+def build_problem(X: csr_array, targets: Targets, l1: float, l2: float, *, fit_intercept: bool) -> jo.LinearProblem:
+    loss = getattr(jo.losses, LOSSES[targets.loss])()
+    return jo.LinearProblem(X, targets.values, loss, _penalty(l1, l2), fit_intercept=fit_intercept)
+
+
+def build_solver(
+    name: str, problem: jo.LinearProblem, step_size: float | str | None = None, offered: Mapping[str, str] = SOLVERS
+) -> jo.Solver[Any]:
+    """Refuses, in the command line's own names, a solver that does not fit the problem or the step size."""
+    solver = getattr(jo, offered[name])()
+    if need := solver.unmet_need(problem):
+        fitting = [other for other in offered if getattr(jo, offered[other])().unmet_need(problem) is None]
+        raise ValueError(f"--solver {name} needs {need}; these fit: {', '.join(fitting)}")
+    if name in ONLINE_SOLVERS:
+        return type(solver)(step_size=jo.AdaGrad() if step_size == "adagrad" else step_size, shuffle=True)
+    if step_size is None:
+        return solver
+    if "step_size" not in (field.name for field in dataclasses.fields(solver)):
+        raise ValueError(f"--solver {name} finds its own steps; leave out --step-size")
+    if step_size == "adagrad":
+        raise ValueError(f"--step-size adagrad is for the online solvers; give {name} a number, or nothing")
+    return type(solver)(step_size=step_size)
+
+
+def name_of(solver: jo.Solver[Any]) -> str:
+    return next(name for name in SOLVERS if SOLVERS[name] == type(solver).__name__)
+
+
+def outcome_of(end: jo.Result | jo.Path, solver: jo.Solver[Any]) -> dict[str, Any]:
+    """The fields of a `Fit`, from the end of a run or from one point of a path."""
+    status = jo.Status(int(end.status))
+    return {
+        "weights": np.asarray(end.params.weights),
+        "intercept": np.asarray(end.params.intercept),
+        "solver": name_of(solver),
+        "status": status.name.lower(),
+        "advice": status.advice,
+        "objective": float(end.objective),
+        "gap": float(end.gap),
+        "certified": bool(end.certified),
+    }
+
+
+def _penalty(l1: float, l2: float) -> jo.penalties.Penalty:
+    """The simplest that will do, since a term that is absent costs nothing."""
+    if l1 and l2:
+        return jo.penalties.ElasticNet(l1, l2)
+    if l1:
+        return jo.penalties.L1(l1)
+    return jo.penalties.L2(l2) if l2 else jo.penalties.Zero()

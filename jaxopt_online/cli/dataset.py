@@ -1,0 +1,99 @@
+"""The files of `train` and `tune`: the rows that they read, and the model that they write."""
+
+import os
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from jaxopt_online.cli.advice import warn_of_uneven_features
+from jaxopt_online.cli.paths import check_outputs
+from jaxopt_online.cli.plotting import check_can_plot
+from jaxopt_online.cli.run import Fit
+from jaxopt_online.cli.scoring import describe_score, measure
+from jaxopt_online.cli.targets import Targets, choose_targets
+from jaxopt_online.cli.terminal import CommandError, counted, writing
+from jaxopt_online.io import Model, load_svmlight, save_model
+from jaxopt_online.io.scaling import scale_rows_to_unit_length
+
+_COPIES_OF_WEIGHTS = 4
+"""No solver gets by with fewer: its state before and after a step, the model, and the gradient."""
+
+
+class Dataset:
+    """Checks the outputs and reads the inputs, test file included, so that a mistake in one costs no training."""
+
+    def __init__(
+        self, options: Namespace, dtype: type[np.floating], needs_float64: Callable[[Targets], bool] | None = None
+    ) -> None:
+        _check_paths(options)
+        X, y, layout = load_svmlight(options.data, dtype=dtype, return_layout=True)
+        try:
+            self.targets = choose_targets(y, layout.labels, options.loss)
+        except ValueError as error:
+            raise ValueError(f"{'standard input' if options.data == '-' else options.data}: {error}") from None
+        if needs_float64 and needs_float64(self.targets):
+            X = X.astype(np.float64, copy=False)
+        _check_memory(X, len(self.targets.classes or ()) if self.targets.loss == "multinomial" else 1)
+        if options.unit_rows:
+            scale_rows_to_unit_length(X)
+        warn_of_uneven_features(X, first_index=int(not layout.zero_based))
+
+        self._options, self._layout, self._rows = options, layout, [X]
+        self._test = None if options.test is None else load_svmlight(options.test, layout=layout, dtype=X.dtype)
+        self.figures: dict[str, Any] = {"rows": X.shape[0], "features": X.shape[1], "loss": self.targets.loss}
+        self.description = _describe(X, self.targets)
+
+    def take_rows(self) -> csr_array:
+        """Gives up the only reference, since JAX keeps a copy of its own."""
+        return self._rows.pop()
+
+    def describe_model(self, l1: float, l2: float) -> str:
+        strengths = [f"{name} {strength:g}" for name, strength in (("l1", l1), ("l2", l2)) if strength]
+        switches = [name.replace("_", " ") for name in ("no_intercept", "unit_rows") if vars(self._options)[name]]
+        return ", ".join([f"{self.targets.loss} loss", *(strengths or ["no penalty"]), *switches])
+
+    def save_and_test(self, fit: Fit) -> tuple[dict[str, float], dict[str, str]]:
+        """Its parts of the JSON object and of the table."""
+        model = Model(
+            fit.weights,
+            fit.intercept,
+            loss=self.targets.loss,
+            labels=self.targets.classes,
+            zero_based=self._layout.zero_based,
+            unit_rows=self._options.unit_rows,
+        )
+        with writing(output := self._options.output):
+            save_model(output, model)
+        if self._test is None:
+            return {}, {"Saved": output}
+        X, y = self._test
+        score = measure(model, model.decision_function(X), y)
+        return score, {"Test": describe_score(score, len(y)), "Saved": output}
+
+
+def _check_paths(options: Namespace) -> None:
+    if options.data == options.test == "-":
+        raise ValueError("standard input can be read only once; give --test a file")
+    check_outputs([options.output, options.plot], inputs=[options.data, options.test])
+    if options.plot is not None:
+        check_can_plot(options.plot)
+
+
+def _check_memory(X: csr_array, n_columns: int) -> None:
+    """A small file can ask for a huge model, and the system would end the process without a word."""
+    needed = _COPIES_OF_WEIGHTS * X.shape[1] * n_columns * X.dtype.itemsize
+    with suppress(AttributeError, ValueError):  # not every system tells its memory
+        if needed > (installed := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")) > 0:
+            raise CommandError(
+                f"training {X.shape[1]:,} x {n_columns:,} weights needs at least {needed / 1e9:,.0f} GB, and "
+                f"this machine has {installed / 1e9:,.0f} GB; number the features without gaps, or use fewer"
+            )
+
+
+def _describe(X: csr_array, targets: Targets) -> str:
+    sizes = [counted(X.shape[0], "row"), counted(X.shape[1], "feature"), counted(X.nnz, "non-zero")]
+    return ", ".join([*sizes, counted(len(targets.classes), "class")] if targets.classes else sizes)
