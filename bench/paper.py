@@ -20,18 +20,18 @@ from bench import common, reference
 PROBLEMS = ("a9a-l1", "a9a-enet", "a9a-l2")
 GRID = [float(f"{digit}e{power}") for power in range(1, -8, -1) for digit in (5, 2, 1)]
 """Step sizes, from 50 down."""
-MISSES = 2
-"""The search down the grid ends after this many stable runs in a row that are no better than the best."""
 
 
 class Goal(NamedTuple):
     error: float
     passes: float
     """The most that a run may take."""
+    misses: int
+    """The search down the grid ends after this many stable runs in a row that are no better than the best."""
 
 
-CURVES = Goal(1e-8, 150)
-MINIBATCHES = Goal(1e-5, 500)
+CURVES = Goal(error=1e-8, passes=150, misses=2)
+MINIBATCHES = Goal(error=1e-5, passes=500, misses=1)
 
 
 class Run(NamedTuple):
@@ -60,16 +60,14 @@ def main() -> None:
 
     curves = {name: compare_methods(case) for name, case in cases.items()}
     for name, runs in curves.items():
-        rows = (
-            [method, run.step_size or "", *(shown(run, error) for error in (1e-4, 1e-6, 1e-8)), f"{run.errors[-1]:.0e}"]
-            for method, run in runs.items()
-        )
+        rows = ([method, *summary(run)] for method, run in runs.items())
         common.print_table([name, "Step size", "Passes to 1e-4", "to 1e-6", "to 1e-8", "Last error"], rows)
     plot_curves(cases, curves, arguments.plots / "paper.png")
 
     sweeps = compare_minibatches(cases["a9a-l2"])
+    sizes = next(iter(sweeps.values()))
     common.print_table(
-        [f"a9a-l2: passes to {MINIBATCHES.error:g} (step size)", *(f"b = {size}" for size in sweeps["DASVRDA"])],
+        [f"a9a-l2: passes to {MINIBATCHES.error:g} (step size)", *(f"b = {size}" for size in sizes)],
         (
             [method, *(f"{shown(run, MINIBATCHES.error)} ({run.step_size:g})" for run in sweep.values())]
             for method, sweep in sweeps.items()
@@ -81,27 +79,32 @@ def main() -> None:
 def compare_methods(case: reference.Reference) -> dict[str, Run]:
     b = math.isqrt(len(case.y))
     primal = {
-        "DASVRDA, gradient restart": jo.DASVRDA(restart="gradient"),
-        "DASVRDA, function restart": jo.DASVRDA(restart="function"),
-        "DASVRDA, no restart": jo.DASVRDA(restart=None),
-        "Katyusha, journal": jo.Katyusha(),
-        "Katyusha, conference": jo.Katyusha(version="conference"),
+        "DASVRDA, gradient restart": jo.DASVRDA(batch_size=b, restart="gradient"),
+        "DASVRDA, function restart": jo.DASVRDA(batch_size=b, restart="function"),
+        "DASVRDA, no restart": jo.DASVRDA(batch_size=b, restart=None),
+        "Katyusha, journal": jo.Katyusha(batch_size=b),
+        "Katyusha, conference": jo.Katyusha(batch_size=b, version="conference"),
         "Catalyst": jo.Catalyst(batch_size=b, restart=False),
-        "AccProxSVRG": jo.AccProxSVRG(),
+        "AccProxSVRG": jo.AccProxSVRG(batch_size=b),
         "SVRG++": jo.SVRGPlusPlus(batch_size=b),
         "Prox-SVRG": jo.ProxSVRG(batch_size=b),
         "FISTA": jo.ProxGradient(),
     }
     runs = {name: tune(case, solver, CURVES) for name, solver in primal.items()}
-    dual = [name for name in ("SDCA", "AccSDCA", "APCG", "SPDC") if hasattr(jo, name)] if case.l2 else []
-    return runs | {name: run(case, as_problem(case), getattr(jo, name)(), CURVES) for name in dual}
+    dual = {
+        "SDCA": jo.SDCA(shrinking=False, adaptive=False),
+        "AccSDCA": jo.AccSDCA(),
+        "APCG": jo.APCG(),
+        "SPDC": jo.SPDC(),
+    }
+    return runs | {name: run(case, as_problem(case), solver, CURVES) for name, solver in dual.items() if case.l2}
 
 
 def compare_minibatches(case: reference.Reference) -> dict[str, dict[int, Run]]:
     n = len(case.y)
     sizes = (1, math.isqrt(math.isqrt(n)), math.isqrt(n), math.isqrt(math.isqrt(n) * n // 10), n // 10)
     solvers = {
-        "DASVRDA": jo.DASVRDA(restart=None),
+        "DASVRDA, no restart": jo.DASVRDA(restart=None),
         "Katyusha, journal": jo.Katyusha(),
         "Katyusha, conference": jo.Katyusha(version="conference"),
     }
@@ -124,7 +127,7 @@ def tune(case: reference.Reference, solver: jo.Solver, goal: Goal) -> Run:
         tried = run(case, problem, solver.replace(step_size=size), enough)._replace(step_size=size)
         if best is None or not best.is_stable or tried.rank(goal) < best.rank(goal):
             best, misses = tried, 0
-        elif tried.is_stable and (misses := misses + 1) == MISSES:
+        elif tried.is_stable and (misses := misses + 1) == goal.misses:
             break
     return best
 
@@ -151,6 +154,11 @@ def review_and_advance(problem: jo.LinearProblem, solver: jo.Solver, prepared: A
     return assessment.objective, model, state, info.passes
 
 
+def summary(run: Run) -> list[str]:
+    step_size = f"{run.step_size:g}" if run.step_size else ""
+    return [step_size, *(shown(run, error) for error in (1e-4, 1e-6, 1e-8)), f"{run.errors[-1]:.1e}"]
+
+
 def shown(run: Run, error: float) -> str:
     passes = run.passes_to(error)
     return f"{passes:.0f}" if passes < np.inf else "–"
@@ -161,7 +169,7 @@ def plot_curves(cases: dict[str, reference.Reference], curves: dict[str, dict[st
     for panel, (name, runs) in zip(axes, curves.items(), strict=True):
         for number, (method, each) in enumerate(runs.items()):
             style = {"color": f"C{number}", "linestyle": "-" if each.step_size else "--"}
-            width = 2.5 if method.startswith("DASVRDA") else 1.2
+            width = max(5 - 1.6 * number, 1.3)  # DASVRDA comes first, and its three curves often coincide.
             panel.semilogy(each.passes, each.errors, label=method, linewidth=width, **style)
         panel.set(title=f"λ1 = {cases[name].l1:g}, λ2 = {cases[name].l2:g}", xlabel="gradient evaluations / n")
         panel.set(xlim=(0, CURVES.passes), ylim=(CURVES.error, 1))
@@ -177,6 +185,7 @@ def plot_minibatches(sweeps: dict[str, dict[int, Run]], n_rows: int, path: Path)
         (line,) = panel.loglog(list(needed), list(needed.values()), "o-", label=method)
         beyond = [size for size, passes in needed.items() if passes == np.inf]
         panel.plot(beyond, [MINIBATCHES.passes] * len(beyond), "^", color=line.get_color())
+    panel.yaxis.set(major_formatter="{x:g}", minor_formatter="{x:g}")
     panel.axvline(math.sqrt(n_rows), color="grey", linestyle=":", label="√n")
     panel.set(xlabel="rows in a minibatch", ylabel="gradient evaluations / n")
     panel.set(title=f"To an error of {MINIBATCHES.error:g} on a9a-l2 (▲: not within {MINIBATCHES.passes} passes)")
