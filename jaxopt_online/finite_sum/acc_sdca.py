@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import trees
 from jaxopt_online.finite_sum.dual import DualSolver, DualState, Foothold
-from jaxopt_online.finite_sum.dual_sweep import Deck, Sweep
+from jaxopt_online.finite_sum.dual_sweep import NO_SHRINKING, Deck, Sweep
 from jaxopt_online.finite_sum.subproblem import Scales, Subproblem, l2_strength
 from jaxopt_online.problems import LinearModel, LinearProblem
 
@@ -41,7 +41,7 @@ class AccSDCA(DualSolver):
         center = trees.plus(state.params, 1, state.memory.lead)
         sweep = Sweep(subproblem.force(center, foothold.gradient), foothold.slopes, Deck.of(problem))
         sweep = self.run_epochs(
-            problem, state.seed, lambda old, words: old.run(problem, subproblem, words, None), sweep
+            problem, state.seed, lambda old, words: old.run(problem, subproblem, words, NO_SHRINKING), sweep
         )
         params = subproblem.model(sweep.force)
 

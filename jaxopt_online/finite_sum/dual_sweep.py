@@ -12,6 +12,9 @@ from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.sparse import Form
 from jaxopt_online.sparse.loops import read, write
 
+NO_SHRINKING = -1.0
+"""A bar that lies below every gap."""
+
 
 class Deck(NamedTuple):
     """Deals the rows without replacement, by Fisher and Yates's shuffle, and sets aside those with little to gain.
@@ -39,10 +42,10 @@ class Deck(NamedTuple):
         """The place of the next row, from 32 random bits."""
         return self.dealt + lax.rem(word, self.active - self.dealt)
 
-    def after(self, place: jax.Array, row_gap: jax.Array, bar: float | None) -> "Deck":
+    def after(self, place: jax.Array, row_gap: jax.Array, bar: float) -> "Deck":
         """The row at `place` is set aside if its gap is at most `bar` times the mean."""
         count = len(self.rows)
-        is_aside = jnp.asarray(bar is not None and row_gap <= bar * self.mean_gap)
+        is_aside = row_gap <= bar * self.mean_gap
         goal = jnp.where(is_aside, self.active - 1, self.dealt)
         pair = lax.optimization_barrier(jnp.stack([read(self.rows, place), read(self.rows, goal)]))
         rows = write(write(self.rows, goal, pair[0]), place, pair[1])
@@ -61,7 +64,7 @@ class Sweep(NamedTuple):
     slopes: jax.Array
     deck: Deck
 
-    def run(self, problem: LinearProblem, subproblem: Subproblem, words: jax.Array, bar: float | None) -> "Sweep":
+    def run(self, problem: LinearProblem, subproblem: Subproblem, words: jax.Array, bar: float) -> "Sweep":
         X, loss, shares = problem.X, problem.loss, problem.shares(problem.X.dtype)
 
         def visit(form: Form, sweep: Sweep, _: jax.Array, word: jax.Array) -> Sweep:

@@ -10,14 +10,14 @@ from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import static
 from jaxopt_online.finite_sum.dual import DualSolver, DualState, Foothold
 from jaxopt_online.finite_sum.dual_restarts import Cycle, Point
-from jaxopt_online.finite_sum.dual_sweep import Deck, Sweep
+from jaxopt_online.finite_sum.dual_sweep import NO_SHRINKING, Deck, Sweep
 from jaxopt_online.finite_sum.subproblem import Scales, Subproblem, is_separable, l2_strength
 from jaxopt_online.problems import LinearModel, LinearProblem
 
 _SMOOTH_BAR = 0.2
 """A row is set aside below this share of the mean gap. With a kinked loss, it must have no gap at all."""
 
-_KINKED_EPOCHS = 20
+_KINKED_EPOCHS = 10
 """Most rows of a kinked loss are soon set aside, and each step begins by visiting all of them twice."""
 
 _TRUST_IN_L2 = 100
@@ -74,7 +74,7 @@ class SDCA(DualSolver):
     def _run(
         self, problem: LinearProblem, subproblem: Subproblem, center: LinearModel, foothold: Foothold, seed: jax.Array
     ) -> Point:
-        bar = None if not self.shrinking else _SMOOTH_BAR if problem.loss.is_smooth else 0.0
+        bar = NO_SHRINKING if not self.shrinking else _SMOOTH_BAR if problem.loss.is_smooth else 0.0
 
         def epoch(carry: tuple[LinearModel, Sweep], words: jax.Array) -> tuple[LinearModel, Sweep]:
             center, sweep = carry

@@ -21,7 +21,7 @@ from jaxopt_online.penalties.operators import ratio, soft_threshold
 from jaxopt_online.penalties.separable import Net, Zero
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.sets import Box, Boxed
-from jaxopt_online.sparse import Form, Rows, SparseRows
+from jaxopt_online.sparse import Form, Rows, SparseRows, in_best_form
 from jaxopt_online.sparse.loops import read
 
 _INTERCEPT_SHARE = 1 / 16
@@ -43,13 +43,12 @@ class Scales(NamedTuple):
     def of(cls, problem: LinearProblem) -> Self:
         X, shares = problem.X, problem.shares(problem.X.dtype)
         if isinstance(X, SparseRows):
-            squares, counts = (
-                SparseRows(X.csr.replace(values=values)).rmatvec(coefficients)
-                for values, coefficients in (
-                    (jnp.square(X.values), shares),
-                    (jnp.ones_like(X.values), jnp.sign(shares)),
-                )
-            )
+
+            def add(sums: jax.Array, column: jax.Array, term: jax.Array) -> tuple[jax.Array, jax.Array]:
+                return column, read(sums, column) + jnp.stack([term * term, jnp.ones_like(term)])
+
+            rows, zeros = jnp.arange(problem.n_rows, dtype=jnp.uint32), jnp.zeros((X.shape[1], 2), X.dtype)
+            squares, counts = in_best_form(lambda form: form.rewrite(X.csr, rows, jnp.sqrt(shares), zeros, add)).T
         else:
             squares = problem.mean(jnp.square(X.values))
             counts = jnp.sum((X.values != 0) & (shares > 0)[:, None], axis=0, dtype=X.dtype)
