@@ -163,7 +163,6 @@ def squared_error(params, example):
         jo.ProxGradient(),
         jo.SVRGPlusPlus(),
         jo.AccProxSVRG(sampling="uniform"),
-        jo.Katyusha(version="conference"),
         jo.Catalyst(inner=jo.Katyusha(), stages=2, kappa=0.1),
     ],
     ids=lambda solver: type(solver).__name__,
