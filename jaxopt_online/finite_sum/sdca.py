@@ -35,7 +35,7 @@ class SDCA(DualSolver):
     elastic net or a box has its prox applied between epochs, as in ADMM.
 
     Args:
-        epochs: In a step. By default 5, or 20 for a kinked loss.
+        epochs: In a step. By default 5, or 10 for a kinked loss.
         shrinking: Spend the visits on the rows that hold most of the gap. Every step starts from all rows.
         adaptive: Also give a proximal term to features that are large or frequent for their L2 strength, tune its
             size, and restart to the average when the iterates circle. With neither this nor `shrinking`, the
