@@ -5,13 +5,14 @@ import pytest
 import scipy.sparse
 
 import jaxopt_online as jo
-from jaxopt_online.catalog import SOLVERS
+from jaxopt_online.catalog import ONLINE_SOLVERS
+from jaxopt_online.solving.choosing import default_online_solver
 from tests import cases, optimum
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-@pytest.mark.parametrize("name", SOLVERS.values())
+@pytest.mark.parametrize("name", ONLINE_SOLVERS.values())
 def test_defaults_approach_the_optimum_and_a_strong_penalty_gives_exact_zeros(name):
     X, y = cases.data()
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
@@ -119,23 +120,26 @@ def test_degenerate_matrices(X, y):
     problem = jo.LinearProblem(
         scipy.sparse.csr_array(X), y, jo.losses.Logistic(), jo.penalties.L2(0.1), fit_intercept=False
     )
-    result = jo.solve(problem, max_steps=2000)
-    assert result.status is jo.Status.CONVERGED
+    for solver in (None, default_online_solver(problem)):
+        assert jo.solve(problem, solver, max_steps=2000).status is jo.Status.CONVERGED
 
 
-def test_badly_scaled_features_are_never_called_converged():
+def test_online_learning_never_calls_badly_scaled_features_converged():
     X, y = cases.data()
     for scale in (1e-12, [1e6] + [1] * 12, [1e30] + [1] * 12):
-        result = jo.solve(jo.LinearProblem(np.float32(X * scale), y, jo.losses.Logistic(), jo.penalties.Zero()))
+        problem = jo.LinearProblem(np.float32(X * scale), y, jo.losses.Logistic(), jo.penalties.Zero())
+        result = jo.solve(problem, default_online_solver(problem))
         assert result.status in (jo.Status.MAX_STEPS, jo.Status.DIVERGED)
         assert "scale" in result.status.advice
         assert np.isfinite([*result.params.weights, result.objective]).all()
 
 
 def test_a_solver_that_does_not_fit_names_those_that_do():
-    fitting = "DelayedProx, FOBOS, GeneralDelay, RDA, Subgradient"
-    with pytest.raises(ValueError, match=f"LazyProx needs a penalty that acts on each .* this problem: {fitting}."):
+    with pytest.raises(ValueError, match=r"LazyProx needs a penalty that acts on each .* this problem: ") as refusal:
         jo.solve(cases.problem(penalty="l2 ball"), jo.LazyProx())
+    named = set(str(refusal.value).rpartition(": ")[2].removesuffix(".").split(", "))
+    assert named & {*ONLINE_SOLVERS.values()} == {"DelayedProx", "FOBOS", "GeneralDelay", "RDA", "Subgradient"}
+    assert named & {"DASVRDA", "ProxNewton"} == {"DASVRDA"}
 
 
 @pytest.mark.parametrize(

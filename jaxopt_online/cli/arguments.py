@@ -53,7 +53,10 @@ def _add_train_options(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("the solver").add_argument
     names = f"to the optimum: {', '.join(FINITE_SUM_SOLVERS)}; online: {', '.join(ONLINE_SOLVERS)}"
-    default = "the fastest to the optimum; an online one for --step-size, --tol 0, or --passes without --tol"
+    default = (
+        "the fastest to the optimum; but an online one for --step-size or --tol 0, and, without --tol, "
+        "for --passes or for wide data with no penalty"
+    )
     add("--solver", choices=SOLVERS, metavar="NAME", help=f"{names} (default: {default})")
     add(
         "--step-size",

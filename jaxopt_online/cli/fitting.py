@@ -1,5 +1,6 @@
 """From a matrix to a trained model."""
 
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -44,11 +45,16 @@ def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings
         problem = build_problem(X, targets, settings.l1, settings.l2, fit_intercept=settings.fit_intercept)
         del X
         solver = _solver(problem, settings)
+    # Hinge with L1 alone is a linear programme. In float32 its gap wanders above the tolerance, and never stalls.
+    is_linear_programme = targets.loss == "hinge" and settings.l1 > 0 and not settings.l2
+    in_float64 = problem.X.dtype == np.float64 or (is_linear_programme and not _is_online(solver))
+    with jax.enable_x64(in_float64):
+        problem = _in_float64(problem) if in_float64 else problem
         results = [first := _solve(problem, solver, settings, settings.passes)]
     steps_left = settings.passes and settings.passes - int(first.steps)
-    if _needs_float64(first) and steps_left != 0:
+    if first.status == jo.Status.STALLED and not in_float64 and not _is_online(solver) and steps_left != 0:
         with jax.enable_x64(True):
-            problem, params = jax.tree.map(_in_float64, (problem, first.params))
+            problem, params = _in_float64((problem, first.params))
             results.append(_solve(problem, first.solver, settings, steps_left, params))
     return _as_run(results, time.perf_counter() - start)
 
@@ -56,9 +62,16 @@ def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings
 def _solver(problem: jo.LinearProblem, settings: Settings) -> jo.Solver[Any] | None:
     if settings.solver is not None or settings.step_size is not None:
         return build_solver(settings.solver or "lazy-prox", problem, settings.step_size)
-    # A run that is asked for by its length is online learning: two passes of it give a useful model.
-    is_by_length = settings.tol == 0 or (settings.tol is None and settings.passes is not None)
-    return default_online_solver(problem) if is_by_length else None
+    return default_online_solver(problem) if _is_for_online(problem, settings) else None
+
+
+def _is_for_online(problem: jo.LinearProblem, settings: Settings) -> bool:
+    """Whether the run is about a few passes, which give a useful model only online, and not about the optimum."""
+    if settings.tol is not None:
+        return settings.tol == 0
+    # With a weight for every row and no penalty, the optimum, if there is one, has learnt the rows by heart.
+    can_memorise = not (settings.l1 or settings.l2) and math.prod(problem.weights_shape) >= problem.n_rows
+    return settings.passes is not None or can_memorise
 
 
 def _solve(
@@ -74,13 +87,12 @@ def _solve(
     return jo.solve(problem, solver, params=params, key=key, tol=settings.tol, max_steps=max_steps, progress=progress)
 
 
-def _needs_float64(result: jo.Result) -> bool:
-    is_online = name_of(result.solver) in ONLINE_SOLVERS
-    return result.status == jo.Status.STALLED and result.gap.dtype == np.float32 and not is_online
+def _is_online(solver: jo.Solver[Any] | None) -> bool:
+    return solver is not None and name_of(solver) in ONLINE_SOLVERS
 
 
-def _in_float64(leaf: Any) -> Any:
-    return leaf.astype(jnp.float64) if getattr(leaf, "dtype", None) == np.float32 else leaf
+def _in_float64(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.float64) if jnp.result_type(leaf) == np.float32 else leaf, tree)
 
 
 def _as_run(results: list[jo.Result], seconds: float) -> Run:
@@ -88,7 +100,7 @@ def _as_run(results: list[jo.Result], seconds: float) -> Run:
         return np.concatenate([np.asarray(column(each.trace))[: int(each.steps)] for each in results])
 
     last = results[-1]
-    is_online = name_of(last.solver) in ONLINE_SOLVERS
+    is_online = _is_online(last.solver)
     return Run(
         **outcome_of(last, last.solver),
         seconds=seconds,

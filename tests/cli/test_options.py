@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxopt_online as jo
-from jaxopt_online.catalog import SOLVERS
-from jaxopt_online.cli import arguments, train
+from jaxopt_online.catalog import FINITE_SUM_SOLVERS, ONLINE_SOLVERS, SOLVERS
+from jaxopt_online.cli import arguments, dataset
 from jaxopt_online.io import model
 
 
@@ -31,7 +31,7 @@ def asked(cli, write_rows, monkeypatch):
             vars(call).update(settings, problem=problem, solver=solver, holds_matrix=call.matrix() is not None)
             raise KeyboardInterrupt
 
-        monkeypatch.setattr(train, "load_svmlight", read)
+        monkeypatch.setattr(dataset, "load_svmlight", read)
         monkeypatch.setattr(jo, "solve", solve)
         write_rows("rows", label)
         code, out, call.err = cli(f"train rows -o model {options}")
@@ -51,10 +51,61 @@ def test_the_scipy_matrix_is_freed_before_training(asked):
     assert not asked().holds_matrix
 
 
-@pytest.mark.parametrize("name", SOLVERS)
-def test_every_solver_shuffles(asked, name):
+@pytest.mark.parametrize("name", ONLINE_SOLVERS)
+def test_every_online_solver_shuffles(asked, name):
     solver = asked(f"--solver {name}").solver
     assert (type(solver).__name__, solver.shuffle) == (SOLVERS[name], True)
+
+
+def test_every_solver_of_the_library_has_a_name(asked):
+    exported = {name: getattr(jo, name) for name in jo.__all__ if name != "Solver"}
+    solvers = [name for name, each in exported.items() if isinstance(each, type) and issubclass(each, jo.Solver)]
+    assert sorted(solvers) == sorted(SOLVERS.values())
+    for name, class_name in FINITE_SUM_SOLVERS.items():
+        assert type(asked(f"--solver {name} --l2 0.1").solver).__name__ == class_name
+
+
+def wide(row):
+    return f"{sign(row)} 300:1"
+
+
+@pytest.mark.parametrize(
+    ("options", "label", "solver"),
+    [
+        ("--step-size 0.1", sign, "LazyProx"),
+        ("--step-size 0.1 --tol 1e-3", sign, "LazyProx"),
+        ("--passes 3 --l1 0.1", sign, "FTRL"),
+        ("--tol 0", sign, "FTRL"),
+        ("", wide, "FTRL"),
+        ("--passes 3 --tol 1e-3", sign, None),
+        ("--tol 1e-3", wide, None),
+        ("--l2 0.1", wide, None),
+        ("--loss hinge --l1 0.1", sign, None),
+    ],
+)
+def test_what_selects_an_online_solver(asked, options, label, solver):
+    chosen = asked(options, label).solver
+    assert chosen is None if solver is None else (type(chosen).__name__, chosen.shuffle) == (solver, True)
+
+
+def test_a_constant_step_for_a_finite_sum_solver(asked):
+    assert asked("--solver dasvrda --step-size 0.25").solver.step_size == 0.25
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("train --solver prox-newton --loss hinge", "prox-newton needs a smooth loss; these fit: sdca, "),
+        ("train --solver prox-newton --step-size 1", "leave out --step-size"),
+        ("train --solver dasvrda --step-size adagrad", "for the online solvers"),
+        ("tune --solver dasvrda --loss hinge", "dasvrda needs a smooth loss; these fit: sdca, "),
+    ],
+)
+def test_a_solver_that_does_not_fit_the_options(cli, write_rows, line, cause):
+    write_rows("rows", sign)
+    code, out, err = cli(f"{line} rows -o model")
+    assert (code, out) == (2, "")
+    assert cause in err
 
 
 def test_settings(asked):
@@ -94,6 +145,8 @@ def test_the_loss_follows_from_the_labels(asked, options, label, loss, notice):
         ("", sign, np.float32),
         ("--tol 0", sign, np.float32),
         ("--tol 1e-3", sign, np.float32),
+        ("--loss hinge --l1 0.1", sign, np.float64),
+        ("--loss hinge --l1 0.1 --solver rda", sign, np.float32),
         ("--tol 1e-7", sign, np.float64),
         ("--tol 1e-3", lambda row: 1000 * row[0], np.float64),
     ],

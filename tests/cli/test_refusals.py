@@ -10,6 +10,7 @@ from jaxopt_online.io import Model, save_model
 
 FILES = {
     "rows": "1 1:1\n0 2:1\n",
+    "pairs": "1 1:1\n0 2:1\n" * 2,
     "broken": "1 1:1\n0 2:nan\n",
     "one-class": "1 1:1\n1 2:1\n",
     "words": "a 1:1\nb 2:1\nc 1:2\n",
@@ -25,6 +26,7 @@ def _files_that_must_not_change(_in_an_empty_folder, monkeypatch):
     save_model("model", Model([1.0, 2.0], 0, loss="logistic"))
     os.link("rows", "alias")
     monkeypatch.setitem(sys.modules, "jaxopt_online.cli.fitting", None)
+    monkeypatch.setitem(sys.modules, "jaxopt_online.cli.validation", None)
     before = {path: path.read_bytes() for path in Path().iterdir()}
     yield
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
@@ -57,6 +59,19 @@ def _files_that_must_not_change(_in_an_empty_folder, monkeypatch):
         ("train rows -o -", "standard output"),
         ("train rows -o run.png --plot ./run.png", "two things"),
         ("train rows -o model --plot run.txt", ".png"),
+        ("tune pairs -o model --folds 1", "whole number from 2"),
+        ("tune pairs -o model", "--folds 5 is more than the 4 rows to hold out; use at most 4"),
+        ("tune fractions -o model --folds 21", "use at most 20"),
+        ("tune rows -o model --folds 2", "two classes with two rows"),
+        ("tune pairs -o model --ratio 1", "between 0 and 1"),
+        ("tune pairs -o model --tol 0", "positive"),
+        ("tune pairs -o model --solver ftrl", "prox-newton"),
+        ("tune pairs -o model --penalty l2 --l2 1", "leave out --l2"),
+        ("tune pairs -o model --folds 2 --test broken", "broken, line 2"),
+        ("tune pairs -o pairs --folds 2", "also an input"),
+        ("tune pairs -o nowhere/model --folds 2", "does not exist"),
+        ("tune pairs -o model --folds 2 --plot nowhere/path.png", "does not exist"),
+        ("tune pairs -o model --folds 2 --plot path.txt", ".png"),
         ("demo --plot nowhere/run.png", "does not exist"),
         ("predict rows model", "rows is not a jaxopt-online model"),
         ("predict model broken -o words", "line 2"),
@@ -76,9 +91,10 @@ def test_the_file_behind_standard_input_is_not_replaced(cli, monkeypatch):
         assert "also standard input" in cli("train - -o rows").err
 
 
-def test_a_plot_without_matplotlib(cli, monkeypatch):
+@pytest.mark.parametrize("command", ["train", "tune --folds 2"])
+def test_a_plot_without_matplotlib(cli, monkeypatch, command):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    code, _, err = cli("train rows -o model --plot run.png")
+    code, _, err = cli(f"{command} pairs -o model --plot run.png")
     assert code == 2
     assert "pip install matplotlib" in err
 

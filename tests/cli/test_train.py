@@ -10,9 +10,13 @@ import pytest
 from matplotlib.image import imread
 
 from jaxopt_online.io import load_model
+from tests import optimum, reference
 
-BINARY = "train rows -o model --l1 0.01"
+DEFAULT = "train rows -o model --l1 0.01"
+BINARY = f"{DEFAULT} --passes 10"
 REGRESSION = "train rows -o model --tol 1e-9 --no-intercept"
+RELEASED_KEYS = {"rows", "features", "loss", "solver", "status", "passes", "objective", "gap", "certified"}
+RELEASED_KEYS |= {"nonzeros", "seconds", "progressive_loss"}
 
 
 def mail(row):
@@ -38,6 +42,41 @@ def test_train_then_predict(cli, write_rows):
     assert figures["nonzeros"] == np.count_nonzero(model.weights)
     assert len(figures["progressive_loss"]) == figures["passes"]
     assert figures["accuracy"] == np.mean(cli("predict model test").out.split() == expected) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("line", "loss", "penalty"),
+    [
+        (DEFAULT, "logistic", reference.Net(l1=0.01)),
+        ("train rows -o model --loss hinge --l2 0.01", "hinge", reference.Net(l2=0.01)),
+    ],
+    ids=["logistic", "hinge"],
+)
+def test_the_default_reaches_a_certified_optimum(cli, write_rows, line, loss, penalty):
+    X, y = write_rows("rows", mail, in_order_of_label=True)
+    trained = cli(f"{line} --json")
+    figures = trained.json()
+    assert (trained.code, trained.err, figures["status"], figures["certified"]) == (0, "", "converged", True)
+    error = figures["objective"] - optimum.linear(X, np.where(y == "spam", 1, -1), loss, penalty)[0]
+    assert -1e-7 < error <= figures["gap"] <= 1e-4
+    assert figures.keys() >= RELEASED_KEYS
+    assert (figures["progressive_loss"], "within the tolerance" in figures["advice"]) == ([], True)
+    assert figures["data_passes"] > figures["passes"] > 0
+
+
+def test_the_summary_gives_the_certificate(cli, write_rows):
+    write_rows("rows", mail)
+    code, out, err = cli(f"{DEFAULT} --plot run.png")
+    assert (code, err, Path("run.png").exists()) == (0, "", True)
+    assert "converged: " in out
+    assert "certified to be at most" in out
+
+
+def test_training_goes_on_in_float64_where_float32_stalls(cli, write_rows):
+    write_rows("rows", lambda row: f"{mail(row)} 1:{1e9 + 1e8 * row[2]}")
+    figures = cli(f"{DEFAULT} --json").json()
+    assert (figures["status"], figures["certified"]) == ("converged", True)
+    assert load_model("model").weights.dtype == np.float64
 
 
 def test_the_seed_decides_the_model(cli, write_rows):
@@ -66,16 +105,17 @@ def test_progress_on_a_terminal(cli, write_rows, monkeypatch):
     assert trained.json()["rows"] == 300
 
 
-def test_a_strength_that_zeroes_every_weight(cli, write_rows):
+@pytest.mark.parametrize("options", [(), ("--passes", 10)], ids=["default", "online"])
+def test_a_strength_that_zeroes_every_weight(cli, write_rows, options):
     write_rows("rows", mail)
-    trained = cli("train rows -o model --l1 10 --json --plot run.svg")
+    trained = cli("train rows -o model --l1 10 --json --plot run.svg", *options)
     assert (trained.code, trained.json()["nonzeros"]) == (0, 0)
     assert "smaller --l1" in trained.err
 
 
 def test_a_missed_tolerance_brings_advice(cli, write_rows):
     write_rows("rows", mail)
-    assert "above --tol. The steps ran out" in cli(f"{BINARY} --tol 2e-5").err
+    assert "above --tol. The steps ran out" in cli(f"{BINARY} --solver ftrl --tol 2e-5").err
 
 
 def test_a_full_disk_leaves_the_old_model(cli, write_rows, monkeypatch):
@@ -91,7 +131,7 @@ def test_a_full_disk_leaves_the_old_model(cli, write_rows, monkeypatch):
 
 def test_multiclass_with_unit_rows(cli, write_rows):
     _, y = write_rows("rows", lambda row: ("10", "2.0", "+7")[row[:3].argmax()])
-    assert cli("train rows -o model --loss logistic --unit-rows --json").json()["loss"] == "multinomial"
+    assert cli("train rows -o model --loss logistic --unit-rows --passes 10 --json").json()["loss"] == "multinomial"
     assert load_model("model").unit_rows
     assert np.mean(cli("predict model rows").out.split() == y) > 0.9
 

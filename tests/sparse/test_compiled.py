@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 
 import jaxopt_online as jo
-from jaxopt_online.catalog import SOLVERS
+from jaxopt_online.catalog import ONLINE_SOLVERS
 from tests import cases
 
 N, D = 60, 20_011
@@ -93,7 +93,7 @@ def test_the_search_for_copies_finds_one():
     assert copies_in_loops(loop.lower((jnp.zeros(D), jnp.ones(D))).compile().as_text())
 
 
-@pytest.mark.parametrize("name", SOLVERS.values())
+@pytest.mark.parametrize("name", ONLINE_SOLVERS.values())
 def test_accelerators_get_the_array_form(name):
     solver = getattr(jo, name)(shuffle=True, batch_size=4 if name in ("RDA", "FOBOS") else 1)
     leaves, structure = jax.tree.flatten(cases.problem(penalty="elastic net"))
