@@ -106,15 +106,15 @@ class Solver(Pytree, abc.ABC, Generic[State]):
     # `solve` goes through these three, so that a solver need do no work twice. What they pass on stays out of the
     # state, which therefore cannot hold a stale certificate when it meets another problem.
 
-    def prepare(self, problem: Problem) -> Any:
+    def prepare(self, problem: Any) -> Any:
         """What serves every step, such as the matrix by columns. It must not depend on the penalty's strengths."""
         return None
 
-    def review(self, problem: Problem, prepared: Any, state: State) -> Review:
+    def review(self, problem: Any, prepared: Any, state: State) -> Review:
         """`params` and `assess` at once."""
         return Review(self.params(problem, state), self.assess(problem, state))
 
-    def advance(self, problem: Problem, prepared: Any, state: State, findings: Any) -> tuple[State, Info]:
+    def advance(self, problem: Any, prepared: Any, state: State, findings: Any) -> tuple[State, Info]:
         """`step`, after a `review` of the same state."""
         return self.step(problem, state)
 

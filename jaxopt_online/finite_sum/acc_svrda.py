@@ -3,7 +3,7 @@
 With `θ_k = (k + 1)/2` and `A_k = θ_k·θ_{k-1}`, both forms keep `A_k·ḡ_k`, the weighted sum of the gradients.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +92,7 @@ def lazy_stage(problem: LinearProblem, stage: Stage) -> tuple[LinearModel, Linea
     ) -> tuple[jax.Array, _Iterates]:
         def catch_up(table: jax.Array, feature: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
             entry = _Entry(*read(table, feature))
-            z_sum, iterates = _caught_up(entry, k - 1, penalty.at(feature), step_size, prefix_sums)
+            z_sum, iterates = _caught_up(entry, k - 1, cast(Net, penalty.at(feature)), step_size, prefix_sums)
             return feature, jnp.stack(entry._replace(stamp=jnp.full_like(z_sum, k - 1), z_sum=z_sum, y=iterates.y(k)))
 
         (table, intercept), rows = carry, minibatch.rows
@@ -130,9 +130,8 @@ def _caught_up(
 
     def between(first: jax.Array, last: jax.Array, level: jax.Array, slope: jax.Array) -> jax.Array:
         """The weighted sum of `level - A_l·slope` over `first < l ≤ last`."""
-        sums = prefix_sums.at[last.astype(jnp.uint32)].get(mode="clip") - prefix_sums.at[first.astype(jnp.uint32)].get(
-            mode="clip"
-        )
+        before, through = (prefix_sums.at[step.astype(jnp.uint32)].get(mode="clip") for step in (first, last))
+        sums = through - before
         return level * sums[..., 0] - slope * sums[..., 1]
 
     def positive_part(level: jax.Array, slope: jax.Array) -> jax.Array:

@@ -75,8 +75,8 @@ def descend(
 
             return when(read(sweep.yields, feature) > least_yield, visit, sweep)
 
-        fresh = sweep._replace(gain=zero, work=(1 + _SKIP_COST * working_set.count).astype(zero.dtype))
-        return count_up(working_set.count, consider, fresh)
+        fresh = sweep._replace(gain=zero, work=(1 + _SKIP_COST * working_set.size).astype(zero.dtype))
+        return count_up(working_set.size, consider, fresh)
 
     def run_epoch(run: _Run) -> _Run:
         def sweep_again(epoch: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -93,7 +93,7 @@ def descend(
             goal = jnp.where(passes < 1, _PLENTY, _ENOUGH) * run.first_gain
             return ~(gain > goal) | (passes > _MOST_PASSES)
 
-        order, dice = _shuffled(run.order, working_set.count, run.dice)
+        order, dice = _shuffled(run.order, working_set.size, run.dice)
         epoch = (run.sweep, (zero, zero), zero, jnp.asarray(True))
         sweep, whole, work, _ = lax.while_loop(lambda epoch: epoch[-1], sweep_again, epoch)
         first_gain = jnp.where(run.work == 0, whole[0], run.first_gain)
@@ -117,8 +117,8 @@ def _describe(model: Quadratic, penalty: Penalty, weights: jax.Array, working_se
             return describe_one(place, leader, table)
         return _each_member(around(leader), len(weights), describe_one, table)
 
-    blank = zeros_for(jax.eval_shape(model.describe, working_set.count), len(weights))
-    return natively(lambda blank: count_up(working_set.count, describe, blank), blank)
+    blank = zeros_for(jax.eval_shape(model.describe, working_set.size), len(weights))
+    return natively(lambda blank: count_up(working_set.size, describe, blank), blank)
 
 
 def _update_feature(

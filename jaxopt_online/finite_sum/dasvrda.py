@@ -114,8 +114,10 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
 
         steps = state.steps if self.warm_start else m
         stage = Stage(state.start, anchor, step_size, state.source.sampler, b, steps, m)
-        is_lazy = isinstance(problem, LinearProblem) and self._is_lazy(problem)
-        x, z = (lazy_stage if is_lazy else dense_stage)(problem, stage)  # type: ignore[operator]
+        if isinstance(problem, LinearProblem) and self._is_lazy(problem):
+            x, z = lazy_stage(problem, stage)
+        else:
+            x, z = dense_stage(problem, stage)
         advanced = _next_stage(state, x, z, gamma, m)
 
         before = anchor.data_term + problem.penalty_term(anchor.params)
@@ -124,7 +126,7 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
         is_due = (advanced.stage > 0) & self._is_due_to_restart(state, advanced, has_risen)
         # A stage that fails again with a smaller step, or the function test, blames the momentum.
         restarted = jnp.where(undone, state.is_retry | (self.restart == "function"), is_due)
-        advanced = trees.select(undone, state._replace(source=None), advanced._replace(source=None))
+        advanced = trees.select(undone, state, advanced)
         advanced = advanced._replace(
             start=trees.select(restarted, advanced.params, advanced.start),
             stage=jnp.where(restarted, 0, advanced.stage),

@@ -125,7 +125,7 @@ def _newton_point(
         one_pass = float(problem.X.values.size + sum(problem.X.shape))
         target, moves, passes = descend(model, problem.penalty, weights, chosen, one_pass, random_words(state.seed, 0))
         screened = chosen.is_screened.sum(dtype=jnp.int32)
-        info = NewtonInfo(info.passes + passes, one, chosen.count.astype(jnp.int32), screened)
+        info = NewtonInfo(info.passes + passes, one, chosen.size.astype(jnp.int32), screened)
     margin_moves = problem.X.matvec(target - weights) if prepared.columns is None else moves[0]
     intercept_move = expansion.intercept_move(margin_moves)
     return LinearModel(target, intercept + intercept_move), margin_moves + intercept_move[None], info

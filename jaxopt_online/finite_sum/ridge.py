@@ -25,7 +25,7 @@ class _Search(NamedTuple):
     direction: jax.Array
     size: jax.Array
     """Of the former residual, in the preconditioner's norm."""
-    count: jax.Array
+    iterations: jax.Array
     gain: jax.Array
     total: jax.Array
 
@@ -60,18 +60,18 @@ def solve_iteratively(problem: LinearProblem, expansion: Expansion, weights: jax
         length = ratio(size, jnp.sum(direction * product))
         weights, residual = search.weights + length * direction, search.residual - length * product
         return _Search(
-            weights, residual, direction, size, search.count + 1, length * size, search.total + length * size
+            weights, residual, direction, size, search.iterations + 1, length * size, search.total + length * size
         )
 
     def goes_on(search: _Search) -> jax.Array:
-        pays = search.count * search.gain > _ENOUGH * search.total
-        return (search.count == 0) | (pays & (search.count < _MOST_ITERATIONS))
+        pays = search.iterations * search.gain > _ENOUGH * search.total
+        return (search.iterations == 0) | (pays & (search.iterations < _MOST_ITERATIONS))
 
     residual, zero = -X.rmatvec(expansion.slopes) - l2 * weights, jnp.zeros((), l2.dtype)
     search = lax.while_loop(
         goes_on, iterate, _Search(weights, residual, jnp.zeros_like(weights), zero, zero, zero, zero)
     )
-    return search.weights, search.count + 1
+    return search.weights, search.iterations + 1
 
 
 def _strengths(penalty: Penalty, weights: jax.Array) -> jax.Array:

@@ -21,7 +21,7 @@ _MOST_HALVINGS = 40
 
 class WorkingSet(NamedTuple):
     features: jax.Array
-    count: jax.Array
+    size: jax.Array
     is_screened: jax.Array
     """For each feature, whether every optimum has it at zero."""
 
@@ -55,12 +55,13 @@ def choose(
 def _screen(problem: LinearProblem, norms: jax.Array, gradient: jax.Array, assessment: Assessment) -> jax.Array:
     """The dual optimum lies in a ball whose radius comes from the gap (Ndiaye, Fercoq, Gramfort and Salmon 2017)."""
     dual = problem.penalty.dual(-gradient)
-    if dual is None:
+    slack = None if dual is None else problem.penalty.slack(-dual.scale * gradient)
+    if slack is None:
         return jnp.zeros(len(norms), bool)
     # The gap may be that of the dual point zero, whose bound is at most zero; then this point's is not known.
     is_known = assessment.certified & (assessment.gap < assessment.objective)
     radius = jnp.sqrt(2 * problem.curvatures().max() * assessment.gap)
-    return is_known & (problem.penalty.slack(-dual.scale * gradient) > radius * norms)
+    return is_known & (slack > radius * norms)
 
 
 def _level(distances: jax.Array, count: jax.Array) -> jax.Array:
@@ -75,7 +76,12 @@ def _level(distances: jax.Array, count: jax.Array) -> jax.Array:
         return *ends, jnp.where(is_enough, below, below_high), halvings + 1
 
     is_finite = jnp.isfinite(distances)
-    search = (distances.min(), jnp.where(is_finite, distances, 0).max(), is_finite.sum(dtype=jnp.int32), jnp.int32(0))
+    search: tuple[jax.Array, ...] = (
+        distances.min(),
+        jnp.where(is_finite, distances, 0).max(),
+        is_finite.sum(dtype=jnp.int32),
+        jnp.int32(0),
+    )
     return lax.while_loop(
         lambda search: (search[2] > count + count // 4) & (search[3] < _MOST_HALVINGS), halve, search
     )[1]

@@ -154,5 +154,5 @@ def _falling_strengths(problem: LinearProblem, fractions: jax.Array, ratio: floa
     zeroing = lax.fori_loop(0, _HALVINGS, halve, ends)[1] * (1 + limits.eps**0.5)
     smoothness = problem.mean(problem.smoothness(baseline.params))
     first = jnp.where(can_be_zeroed.any(), zeroing, jnp.where(smoothness > 0, smoothness, 1))
-    ratio = jnp.where(can_be_zeroed.any(), _RATIO, _RATIO**2) if ratio is None else ratio
-    return (first * ratio**fractions).astype(first.dtype)
+    last_over_first = jnp.where(can_be_zeroed.any(), _RATIO, _RATIO**2) if ratio is None else ratio
+    return (first * last_over_first**fractions).astype(first.dtype)

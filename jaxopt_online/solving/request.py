@@ -57,7 +57,7 @@ def make_request(
         problem.check_complete()
         state = solver.init(problem, key, params if baseline is None else _start(problem, params, baseline, tol))
     if tol is None:
-        tol = _default_tol(_params.eval_shape(solver, problem, state), baseline)
+        tol = _default_tol(problem, _params.eval_shape(solver, problem, state), baseline)
     return Request(Task(problem, solver, prepare(problem, solver)), state, tol, max_steps, narrowing)
 
 
@@ -76,14 +76,16 @@ def _start(problem: Problem, params: Params | None, baseline: Baseline, tol: Num
     )
 
 
-def _default_tol(model: Params, baseline: Baseline | None) -> Number:
+def _default_tol(problem: Problem, model: Params, baseline: Baseline | None) -> Number:
     """Smaller where the whole loss is small, so that it cannot pass for solved before any step."""
     tol = 1e-6 if jnp.result_type(*jax.tree.leaves(model)) == jnp.float64 else 1e-4
     if baseline is None:
         return tol
-    return checks.magnitude("tol", _scaled(tol, baseline.loss))
+    return checks.magnitude("tol", _scaled(tol, problem, baseline))
 
 
 @jax.jit
-def _scaled(tol: Number, loss: jax.Array) -> jax.Array:
+def _scaled(tol: Number, problem: Problem, baseline: Baseline) -> jax.Array:
+    # With constant labels, the baseline's loss is nothing but rounding.
+    loss = jnp.maximum(baseline.loss, jnp.finfo(baseline.loss.dtype).eps * problem.objective_at_zero(baseline.params))
     return tol * jnp.where((loss > 0) & (loss < 1), loss, 1)

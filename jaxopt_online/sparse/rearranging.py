@@ -27,7 +27,8 @@ def transposed(csr: CSR) -> CSR:
             values = write(filled.values, slot, read(csr.values, position))
             return CSR(cursors, write(filled.columns, slot, row), values, n_rows)
 
-        return lax.fori_loop(*read_run(csr.starts, row, 2), place, filled)
+        start, stop = read_run(csr.starts, row, 2)
+        return lax.fori_loop(start, stop, place, filled)
 
     counts = natively(lambda zeros: count_up(read(csr.starts, n_rows), count, zeros), jnp.zeros(n_features + 1, "u4"))
     empty = CSR(_running_sum(counts), jnp.zeros_like(csr.columns), jnp.zeros_like(csr.values), n_rows)

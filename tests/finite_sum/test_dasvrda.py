@@ -155,7 +155,7 @@ def test_the_mean_error_lies_under_the_papers_bound(float64):
 
 
 def test_fixed_restart_converges_linearly(float64):
-    errors = mean_errors(0.02, 0.01, 5, 20)[0][::5]
+    errors = mean_errors(0.02, 0.01, 10, 60)[0][::10]
     assert errors[-1] > 0
     assert (errors[1:] < 0.2 * errors[:-1]).all()
 

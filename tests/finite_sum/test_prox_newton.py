@@ -184,3 +184,11 @@ def test_native_loops_copy_no_weights(groups):
     loops = re.findall(r"body=%([\w.\-]+)", "\n".join(kernels))
     assert any(" remainder(" in line for line in reachable(hlo, loops)), "the descent, with its shuffle, is native"
     assert not large(reachable(hlo, loops), "copy")
+
+
+def test_constant_labels_are_fitted_by_the_intercept(float64):
+    X, _ = cases.data()
+    result = jo.solve(jo.LinearProblem(X, np.full(len(X), 0.1), jo.losses.Squared(), jo.penalties.L1(0.01)))
+    assert result.status == jo.Status.CONVERGED
+    assert not result.params.weights.any()
+    assert result.params.intercept == pytest.approx(0.1)
