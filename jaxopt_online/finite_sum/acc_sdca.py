@@ -26,7 +26,7 @@ class AccSDCA(DualSolver):
     momentum grows up to the paper's, and starts afresh whenever it leads uphill, so the L2 strength may be zero.
 
     Args:
-        epochs: For each center, which is one step. By default 5.
+        epochs: For each center, which is one step. By default as for `SDCA`.
     """
 
     def first_memory(self, params: LinearModel, slopes: jax.Array) -> Momentum:

@@ -7,7 +7,7 @@ from jax import lax
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.finite_sum.dual import DualSolver, DualState, Foothold, run_visits
 from jaxopt_online.finite_sum.solver import smooth_loss_need
-from jaxopt_online.finite_sum.subproblem import Scales, Subproblem, pushed
+from jaxopt_online.finite_sum.subproblem import SLOT_AXES, Scales, Subproblem, pushed
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.sparse import Form
 from jaxopt_online.sparse.loops import read, write
@@ -24,7 +24,7 @@ class APCG(DualSolver):
     stands in, whose center follows the model from step to step.
 
     Args:
-        epochs: In a step. By default 5.
+        epochs: In a step. By default as for `SDCA`.
     """
 
     def unmet_need(self, problem: Problem) -> str | None:
@@ -59,7 +59,7 @@ class APCG(DualSolver):
 
         def epoch(both: tuple[tuple[LinearModel, jax.Array], ...], words: jax.Array) -> tuple:
             """From `x` and `u` to the next. Starting `k` afresh keeps `ρ^k` above `e^-3`."""
-            axes = (LinearModel(1, 0), 1)
+            axes = (SLOT_AXES, 1)
             pairs = jax.tree.map(lambda x, u, axis: jnp.stack([x - u, u], axis), *both, axes)
             pairs = run_visits(words, visit, pairs)
             u = jax.tree.map(lambda pair, axis: jnp.exp(n * log_rho) * jnp.take(pair, 1, axis), pairs, axes)

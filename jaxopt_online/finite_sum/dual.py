@@ -21,6 +21,10 @@ from jaxopt_online.sparse import Form, in_best_form
 from jaxopt_online.sparse.interface import Carry
 from jaxopt_online.sparse.loops import read
 
+_EPOCHS, _KINKED_EPOCHS, _MOST_EPOCHS = 5, 10, 50
+_LEAST_VISITS = 2048
+"""In a step. Fewer would cost less than the review."""
+
 _GOOD_START = 0.1
 """The slopes at the user's start are kept if they show a gap below this share of the objective."""
 
@@ -101,7 +105,8 @@ class DualSolver(FiniteSumSolver[DualState]):
         return DualState(*self.climb(problem, prepared, state, findings), next_seed(state.seed)), Work(passes)
 
     def epochs_per_step(self, problem: LinearProblem) -> int:
-        return self.epochs or 5
+        usual = _EPOCHS if problem.loss.is_smooth else _KINKED_EPOCHS
+        return self.epochs or max(usual, min(_LEAST_VISITS // problem.n_rows, _MOST_EPOCHS))
 
     def run_epochs(
         self, problem: LinearProblem, seed: jax.Array, epoch: Callable[[Carry, jax.Array], Carry], carry: Carry

@@ -25,6 +25,7 @@ _LONGEST_CYCLE = 0.36
 _FIRST_CONDITION = 3.0
 _CONDITIONS = (3e-3, 3e4)
 _LARGEST_CHANGE = 4
+_ROUNDINGS = 10
 
 _BALANCE = 0.03
 """The aim for the primal squared distance of a cycle over the dual one, which many visits add to."""
@@ -72,9 +73,11 @@ class Cycle(NamedTuple):
         is_over = is_circling | (speed < _SETTLING * velocity) | (length > _LONGEST_CYCLE * total)
 
         # The ratio of the distances goes as the inverse square of the condition. Mend half of its logarithm.
-        dual = subproblem.stiffness * problem.mean(jnp.square(point.slopes - self.first.slopes)).sum()
-        change = jnp.clip((primal / (_BALANCE * dual)) ** 0.25, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-        condition = jnp.clip(self.condition * jnp.where(is_over & (primal + dual > 0), change, 1), *_CONDITIONS)
+        # Rounding moves the weights more at a higher condition, which must not pass for a reason to raise it further.
+        noise = problem.n_rows * jnp.square(_ROUNDINGS * jnp.finfo(primal.dtype).eps * point.slopes)
+        aim = subproblem.stiffness * problem.mean(_BALANCE * jnp.square(point.slopes - self.first.slopes) + noise).sum()
+        change = jnp.clip((primal / aim) ** 0.25, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+        condition = jnp.clip(self.condition * jnp.where(is_over & (primal + aim > 0), change, 1), *_CONDITIONS)
 
         onward = trees.select(is_circling, mean, point)
         first = trees.select(is_over, onward, self.first)

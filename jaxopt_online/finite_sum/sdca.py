@@ -17,9 +17,6 @@ from jaxopt_online.problems import LinearModel, LinearProblem
 _SMOOTH_BAR = 0.2
 """A row is set aside below this share of the mean gap. With a kinked loss, it must have no gap at all."""
 
-_KINKED_EPOCHS = 10
-"""Most rows of a kinked loss are soon set aside, and each step begins by visiting all of them twice."""
-
 _TRUST_IN_L2 = 100
 """An L2 strength is left alone until the condition is this many times the aim: wide data beats the bound by far."""
 
@@ -35,7 +32,7 @@ class SDCA(DualSolver):
     elastic net or a box has its prox applied between epochs, as in ADMM.
 
     Args:
-        epochs: In a step. By default 5, or 10 for a kinked loss.
+        epochs: In a step. By default 5, or 10 for a kinked loss; more for a few hundred rows or fewer.
         shrinking: Spend the visits on the rows that hold most of the gap. Every step starts from all rows.
         adaptive: Also give a proximal term to features that are large or frequent for their L2 strength, tune its
             size, and restart to the average when the iterates circle. With neither this nor `shrinking`, the
@@ -52,9 +49,6 @@ class SDCA(DualSolver):
 
     def unmet_need(self, problem: Problem) -> str | None:
         return None if isinstance(problem, LinearProblem) else super().unmet_need(problem)
-
-    def epochs_per_step(self, problem: LinearProblem) -> int:
-        return super().epochs_per_step(problem) if problem.loss.is_smooth else self.epochs or _KINKED_EPOCHS
 
     def first_memory(self, params: LinearModel, slopes: jax.Array) -> Cycle | None:
         return Cycle.of(Point(params, slopes)) if self.adaptive else None
@@ -114,7 +108,7 @@ def _strength(problem: LinearProblem, scales: Scales, condition: jax.Array) -> j
     # Cap what one feature adds to the stiffness. The cap depends on the stiffness, so it takes a few rounds.
     parts = scales.squares / (strength * scales.n_rows)
     even_part = condition / (scales.curvature * (jnp.sum(parts > 0, dtype=parts.dtype) + 1))
-    cap = jnp.inf
+    cap = jnp.full_like(even_part, jnp.inf)
     for _ in range(3):
         stiffness = jnp.minimum(parts, cap).sum(axis=0).max()
         cap = jnp.maximum(even_part, _LIGHTNESS * (stiffness + 1 / scales.curvature) / scales.n_rows)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.finite_sum.dual import DualSolver, DualState, Foothold, run_visits
 from jaxopt_online.finite_sum.solver import smooth_loss_need
-from jaxopt_online.finite_sum.subproblem import Link, Scales, Subproblem
+from jaxopt_online.finite_sum.subproblem import SLOT_AXES, Link, Scales, Subproblem
 from jaxopt_online.penalties.operators import ratio, soft_threshold
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.sparse import Form, SparseRows
@@ -27,7 +27,7 @@ class SPDC(DualSolver):
     whose center follows the model from step to step.
 
     Args:
-        epochs: In a step. By default 5.
+        epochs: In a step. By default as for `SDCA`.
     """
 
     def unmet_need(self, problem: Problem) -> str | None:
@@ -84,9 +84,10 @@ class SPDC(DualSolver):
                 subproblem.link.map(flushed, weights), flushed(subproblem.intercept_link, intercept)
             ), slopes
 
-        axes = LinearModel(1, 0)
         slots = state.params, state.memory, subproblem.force(state.params, foothold.gradient)
-        table = jax.tree.map(lambda axis, *parts: jnp.stack([*parts, jnp.zeros_like(parts[0])], axis), axes, *slots)
+        table = jax.tree.map(
+            lambda axis, *parts: jnp.stack([*parts, jnp.zeros_like(parts[0])], axis), SLOT_AXES, *slots
+        )
         table, slopes = self.run_epochs(problem, state.seed, epoch, (table, foothold.slopes))
         params, before = (LinearModel(table.weights[:, slot], table.intercept[slot]) for slot in (0, 1))
         return params, slopes, before

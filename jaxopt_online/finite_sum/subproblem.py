@@ -24,6 +24,9 @@ from jaxopt_online.sets import Box, Boxed
 from jaxopt_online.sparse import Form, Rows, SparseRows, in_best_form
 from jaxopt_online.sparse.loops import read
 
+SLOT_AXES: Any = LinearModel(1, 0)  # type: ignore[arg-type]
+"""Along these, a table holds several numbers for each feature and for the intercept."""
+
 _INTERCEPT_SHARE = 1 / 16
 """Of a row's stiffness. More would shorten every dual step, and less would slow the intercept down."""
 
