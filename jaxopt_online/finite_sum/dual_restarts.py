@@ -19,8 +19,8 @@ _CIRCLING = 0.5
 _SETTLING = 0.2
 """A cycle is out of date once the last step is below this share of the mean velocity."""
 
-_LONGEST_CYCLE = 0.36
-"""As a share of all steps so far."""
+_GROWTH = 2
+"""A cycle is at most this many times as long as the last."""
 
 _FIRST_CONDITION = 3.0
 _CONDITIONS = (3e-3, 3e4)
@@ -42,8 +42,8 @@ class Cycle(NamedTuple):
     first: Point
     mean: Point
     length: jax.Array
-    total: jax.Array
-    """The steps of all cycles."""
+    last_length: jax.Array
+    """Of the cycle before; zero if there was none."""
     condition: jax.Array
     """What the subproblems are to have. A higher one makes for longer primal steps and shorter dual ones."""
 
@@ -54,7 +54,7 @@ class Cycle(NamedTuple):
 
     def center(self, params: LinearModel) -> LinearModel:
         """Where to go on from. An average has few exact zeros, so it is never the state's own `params`."""
-        return trees.select((self.length == 0) & (self.total > 0), self.first.params, params)
+        return trees.select((self.length == 0) & (self.last_length > 0), self.first.params, params)
 
     def after(
         self, problem: LinearProblem, subproblem: Subproblem, center: LinearModel, point: Point
@@ -65,12 +65,12 @@ class Cycle(NamedTuple):
             way = trees.minus(point.params, params)
             return trees.dot(way, subproblem.held(way))
 
-        length, total = self.length + 1, self.total + 1
+        length = self.length + 1
         mean = trees.towards(self.mean, 1 / length, point)
         primal = squared_distance(self.first.params)
         speed, velocity = jnp.sqrt(squared_distance(center)), jnp.sqrt(primal) / length
         is_circling = velocity < _CIRCLING * speed
-        is_over = is_circling | (speed < _SETTLING * velocity) | (length > _LONGEST_CYCLE * total)
+        is_over = is_circling | (speed < _SETTLING * velocity) | (length >= _GROWTH * self.last_length)
 
         # The ratio of the distances goes as the inverse square of the condition. Mend half of its logarithm.
         # Rounding moves the weights more at a higher condition, which must not pass for a reason to raise it further.
@@ -81,4 +81,5 @@ class Cycle(NamedTuple):
 
         onward = trees.select(is_circling, mean, point)
         first = trees.select(is_over, onward, self.first)
-        return Cycle(first, mean, jnp.where(is_over, 0, length), total, condition), onward.slopes
+        lengths = jnp.where(is_over, 0, length), jnp.where(is_over, length, self.last_length)
+        return Cycle(first, mean, *lengths, condition), onward.slopes
