@@ -43,7 +43,9 @@ def copies_in_loops(hlo):
 
 
 def large_work_in_rounds(hlo):
-    (kernel,) = re.findall(r"^%(xla_metadata_call\S*) ", hlo, re.MULTILINE)
+    kernels = set(re.findall(r"^%(xla_metadata_call\S*) ", hlo, re.MULTILINE))
+    nested = re.findall(r"%([\w.\-]+)", "\n".join(reachable(hlo, kernels)))
+    (kernel,) = kernels.difference(nested)
     return large(reachable(hlo, [kernel]), r"(?!parameter|get-tuple-element|dynamic-update-slice|fusion|bitcast)\S+")
 
 
