@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import trees
 from jaxopt_online.finite_sum.dual import DualSolver, DualState, Foothold
-from jaxopt_online.finite_sum.dual_sweep import NO_SHRINKING, Deck, Sweep
+from jaxopt_online.finite_sum.dual_sweep import NO_SHRINKING, Sweep
 from jaxopt_online.finite_sum.subproblem import Scales, Subproblem, l2_strength
 from jaxopt_online.problems import LinearModel, LinearProblem
 
@@ -39,7 +39,7 @@ class AccSDCA(DualSolver):
         strength = jnp.maximum(l2, scales.strength_for(1))
         subproblem = Subproblem.of(problem, scales, strength)
         center = trees.plus(state.params, 1, state.memory.lead)
-        sweep = Sweep(subproblem.force(center, foothold.gradient), foothold.slopes, Deck.of(problem))
+        sweep = Sweep.of(problem, subproblem.force(center, foothold.gradient), foothold.slopes)
         sweep = self.run_epochs(
             problem, state.seed, lambda old, words: old.run(problem, subproblem, words, NO_SHRINKING), sweep
         )

@@ -15,11 +15,14 @@ from jaxopt_online.sparse.loops import read, write
 NO_SHRINKING = -1.0
 """A bar that lies below every gap."""
 
+_LONGEST_ABSENCE = 5
+"""In epochs. A model that moves for longer without the rows set aside may stray far from them."""
+
 
 class Deck(NamedTuple):
     """Deals the rows without replacement, by Fisher and Yates's shuffle, and sets aside those with little to gain.
 
-    They come back as soon as they hold more of the gap than the others do.
+    They come back as soon as they hold more of the gap than the others do, and every few epochs in any case.
     """
 
     rows: jax.Array
@@ -54,21 +57,30 @@ class Deck(NamedTuple):
 
         is_over = dealt >= active
         mean_gap = jnp.where(is_over, (gap + gap_aside) / count, self.mean_gap)
-        come_back = is_over & ~(gap > gap_aside)
-        active, gap_aside = jnp.where(come_back, count, active), jnp.where(come_back, 0, gap_aside)
-        return Deck(rows, jnp.where(is_over, 0, dealt), active, jnp.where(is_over, 0, gap), gap_aside, mean_gap)
+        deck = Deck(rows, jnp.where(is_over, 0, dealt), active, jnp.where(is_over, 0, gap), gap_aside, mean_gap)
+        return deck.gathered(is_over & ~(gap > gap_aside))
+
+    def gathered(self, is_due: jax.Array) -> "Deck":
+        """With the rows set aside among those still to come."""
+        active = jnp.where(is_due, len(self.rows), self.active)
+        return self._replace(active=active, gap_aside=jnp.where(is_due, 0, self.gap_aside))
 
 
 class Sweep(NamedTuple):
     force: LinearModel
     slopes: jax.Array
     deck: Deck
+    epochs: jax.Array
+
+    @classmethod
+    def of(cls, problem: LinearProblem, force: LinearModel, slopes: jax.Array) -> Self:
+        return cls(force, slopes, Deck.of(problem), jnp.int32(0))
 
     def run(self, problem: LinearProblem, subproblem: Subproblem, words: jax.Array, bar: float) -> "Sweep":
         X, loss, shares = problem.X, problem.loss, problem.shares(problem.X.dtype)
 
         def visit(form: Form, sweep: Sweep, _: jax.Array, word: jax.Array) -> Sweep:
-            force, slopes, deck = sweep
+            force, slopes, deck, epochs = sweep
             place = deck.pick(word)
             row = read(deck.rows, place)
             label, share, old = read(problem.y, row), read(shares, row), read(slopes, row)
@@ -79,6 +91,7 @@ class Sweep(NamedTuple):
             # How far the margin moves, times how far the slope was off: about this row's part of the duality gap.
             gap = share * stiffness * abs(jnp.sum((new - old) * (loss.derivative(label, margin) - old)))
             deck = deck.after(place, jnp.where(share > 0, gap, 0), bar)
-            return Sweep(pushed(form, X, row, share * (old - new), force), write(slopes, row, new), deck)
+            return Sweep(pushed(form, X, row, share * (old - new), force), write(slopes, row, new), deck, epochs)
 
-        return run_visits(words, visit, self)
+        deck = self.deck.gathered(self.epochs % _LONGEST_ABSENCE == 0)
+        return run_visits(words, visit, self._replace(deck=deck, epochs=self.epochs + 1))

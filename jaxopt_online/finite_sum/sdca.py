@@ -10,7 +10,7 @@ from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import static
 from jaxopt_online.finite_sum.dual import DualSolver, DualState, Foothold
 from jaxopt_online.finite_sum.dual_restarts import Cycle, Point
-from jaxopt_online.finite_sum.dual_sweep import NO_SHRINKING, Deck, Sweep
+from jaxopt_online.finite_sum.dual_sweep import NO_SHRINKING, Sweep
 from jaxopt_online.finite_sum.subproblem import Scales, Subproblem, is_separable, l2_strength
 from jaxopt_online.problems import LinearModel, LinearProblem
 
@@ -90,7 +90,7 @@ class SDCA(DualSolver):
                 gradient,
             )
 
-        sweep = Sweep(subproblem.force(center, foothold.gradient), foothold.slopes, Deck.of(problem))
+        sweep = Sweep.of(problem, subproblem.force(center, foothold.gradient), foothold.slopes)
         if is_separable(problem.penalty):
             params, sweep = self.run_epochs(problem, seed, epoch, (center, sweep))
         else:
