@@ -29,6 +29,8 @@ def main() -> None:
         wall, processor = time.perf_counter(), time.process_time()
         model.fit(X, y)
         times = [time.perf_counter() - wall, time.process_time() - processor]
+        if active_set:  # It works in a child process, which this one's clock does not see.
+            times[1] = times[0]
         np.save(folder / "weights.npy", np.ravel(model.coef_))
         print(json.dumps(times), file=answers, flush=True)
 
