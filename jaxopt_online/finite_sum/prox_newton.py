@@ -12,14 +12,14 @@ from jaxopt_online.core.shuffling import next_seed, random_words
 from jaxopt_online.finite_sum import ridge, working_set
 from jaxopt_online.finite_sum.coordinate_descent import descend
 from jaxopt_online.finite_sum.expansion import Expansion
-from jaxopt_online.finite_sum.quadratic import ByColumns, ByGram
+from jaxopt_online.finite_sum.quadratic import ByColumns, ByGram, leverages, thinned
 from jaxopt_online.finite_sum.solver import FiniteSumSolver, rounding, smooth_loss_need
 from jaxopt_online.penalties import Coupling, GroupLasso
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.penalties.separable import is_ridge
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.problems.duality import assess_linear, dual_point
-from jaxopt_online.sparse import Rows
+from jaxopt_online.sparse import Rows, SparseRows
 from jaxopt_online.sparse.native import LARGEST_OPERAND
 
 _FIRST_DAMPING = 1e-4
@@ -27,12 +27,17 @@ _DAMPING_DECAY = 0.2
 _SUFFICIENT = 0.01
 """The share of the promised fall that a step must deliver (Armijo's rule)."""
 _SHORTEST = 2.0**-30
+_FIRST_SAMPLE = 32
+"""Rows for each feature, in the first Hessian of tall data. Far from the optimum, an exact one is no better."""
+_SAMPLE_GROWTH = 1.3
 
 
 class ProxNewtonState(NamedTuple):
     params: LinearModel
     damping: jax.Array
     """For each row, what the model adds to its curvature. It grows where a step has overshot."""
+    sample: jax.Array
+    """The rows from which the next Hessian is formed."""
     seed: jax.Array
 
 
@@ -47,8 +52,11 @@ class NewtonInfo(NamedTuple):
 
 
 class _Prepared(NamedTuple):
-    norms: jax.Array | None
+    norms: jax.Array
     columns: Rows | None
+    """For coordinate descent, if the Hessian is not formed."""
+    leverages: jax.Array | None
+    """If the Hessian is formed from a sample of the rows."""
 
 
 class _Findings(NamedTuple):
@@ -77,15 +85,21 @@ class ProxNewton(FiniteSumSolver[ProxNewtonState]):
         return smooth_loss_need(problem)
 
     def start(self, problem: LinearProblem, params: LinearModel, seed: jax.Array) -> ProxNewtonState:
-        return ProxNewtonState(params, _FIRST_DAMPING * problem.curvatures(), seed)
+        sample = jnp.asarray(_FIRST_SAMPLE * len(params.weights), problem.X.dtype)
+        return ProxNewtonState(params, _FIRST_DAMPING * problem.curvatures(), sample, seed)
 
     def prepare(self, problem: LinearProblem) -> _Prepared:
-        if is_ridge(problem.penalty):
-            return _Prepared(None, None)
-        return _Prepared(working_set.column_norms(problem), None if suits_gram(problem) else problem.X.transposed())
+        norms = working_set.column_norms(problem)
+        if not suits_gram(problem):
+            return _Prepared(norms, None if is_ridge(problem.penalty) else problem.X.transposed(), None)
+        is_tall = isinstance(problem.X, SparseRows) and problem.n_rows > 2 * _FIRST_SAMPLE * len(norms)
+        return _Prepared(norms, None, leverages(problem, norms) if is_tall else None)
 
     def review(self, problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState) -> Review:
-        margins = problem.margins(state.params)
+        if isinstance(prepared.columns, SparseRows):  # Only the columns in use are visited.
+            margins = prepared.columns.rmatvec(state.params.weights) + state.params.intercept[None]
+        else:
+            margins = problem.margins(state.params)
         slopes = problem.slopes(margins)
         dual = dual_point(problem, slopes)
         assessment = assess_linear(problem, state.params, problem.data_term_at(margins), dual)
@@ -97,7 +111,8 @@ class ProxNewton(FiniteSumSolver[ProxNewtonState]):
         target, margin_moves, info = _newton_point(problem, prepared, state, findings)
         params, length = _search(problem, state.params, target, margin_moves, findings)
         damping = _next_damping(problem, state.damping, margin_moves, findings, length)
-        return ProxNewtonState(params, damping, next_seed(state.seed)), info._replace(step_length=length)
+        sample = jnp.minimum(_SAMPLE_GROWTH * state.sample, problem.n_rows)
+        return ProxNewtonState(params, damping, sample, next_seed(state.seed)), info._replace(step_length=length)
 
 
 def suits_gram(problem: LinearProblem) -> bool:
@@ -114,13 +129,21 @@ def _newton_point(
     one = jnp.ones_like(assessment.objective)
     info = NewtonInfo(2 * one, one, jnp.int32(len(weights)), jnp.int32(0))
     expansion = Expansion.of(problem, margins, slopes, state.damping)
-    if prepared.norms is None and suits_gram(problem):
-        target = ridge.solve_directly(ByGram.of(problem, expansion), problem.penalty, weights)
-    elif prepared.norms is None:
+
+    def by_gram() -> ByGram:
+        curvatures = expansion.hessians.diagonal
+        if prepared.leverages is not None:
+            curvatures = thinned(curvatures, prepared.leverages, state.sample, state.seed)
+        gradient = problem.X.rmatvec(expansion.slopes) if problem.fit_intercept else dual_gradient
+        return ByGram.of(problem, gradient, curvatures)
+
+    if is_ridge(problem.penalty) and suits_gram(problem):
+        target = ridge.solve_directly(by_gram(), problem.penalty, weights)
+    elif is_ridge(problem.penalty):
         target, passes = ridge.solve_iteratively(problem, expansion, weights)
         info = info._replace(passes=info.passes + passes)
     else:
-        model = ByGram.of(problem, expansion) if prepared.columns is None else ByColumns.of(prepared.columns, expansion)
+        model = by_gram() if prepared.columns is None else ByColumns.of(prepared.columns, expansion)
         chosen = working_set.choose(problem, prepared.norms, weights, dual_gradient, assessment)
         one_pass = float(problem.X.values.size + sum(problem.X.shape))
         target, moves, passes = descend(model, problem.penalty, weights, chosen, one_pass, random_words(state.seed, 0))

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 
+from jaxopt_online.core.shuffling import random_words
 from jaxopt_online.finite_sum.expansion import Expansion, Hessians, margin_of_error
+from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearProblem
 from jaxopt_online.sparse import Rows, cpu_form
 from jaxopt_online.sparse.loops import read, when
@@ -35,13 +37,13 @@ class ByGram(NamedTuple):
     hessian: jax.Array
 
     @classmethod
-    def of(cls, problem: LinearProblem, expansion: Expansion) -> Self:
-        hessian = problem.X.gram(expansion.hessians.diagonal)
+    def of(cls, problem: LinearProblem, gradient: jax.Array, curvatures: jax.Array) -> Self:
+        hessian = problem.X.gram(curvatures)
         hessian += jnp.diag(margin_of_error(jnp.diag(hessian)))
         if problem.fit_intercept:
-            sums = problem.X.rmatvec(expansion.hessians.diagonal)
-            hessian += jnp.outer(sums, expansion.answer(sums))
-        return cls(problem.X.rmatvec(expansion.slopes), hessian)
+            sums = problem.X.rmatvec(curvatures)
+            hessian -= jnp.outer(sums, ratio(sums, curvatures.sum()))
+        return cls(gradient, hessian)
 
     def describe(self, feature: jax.Array) -> jax.Array:
         return read(read(self.hessian, feature), feature)[None]
@@ -106,3 +108,16 @@ class ByColumns(NamedTuple):
 
     def cost(self, feature: jax.Array) -> jax.Array | int:
         return self.columns.length(feature)
+
+
+def leverages(problem: LinearProblem, norms: jax.Array) -> jax.Array:
+    """Each row's squared length once the columns have unit length. It is large if the row holds a rare feature."""
+    return problem.X.squared().matvec(ratio(1, jnp.square(norms))) + 1
+
+
+def thinned(curvatures: jax.Array, leverages: jax.Array, count: jax.Array, seed: jax.Array) -> jax.Array:
+    """Zero for all but at most about `count` rows, with a Hessian that is right on average (Xu et al. 2016)."""
+    importance = curvatures * leverages
+    chances = jnp.where(count < len(curvatures), jnp.minimum(count * ratio(importance, importance.sum()), 1), 1)
+    draws = random_words(seed, jnp.arange(len(curvatures))).astype(chances.dtype) / 2.0**32
+    return jnp.where(draws <= chances, ratio(curvatures, chances), 0)

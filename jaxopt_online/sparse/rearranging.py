@@ -52,7 +52,7 @@ def gram(csr: CSR, coefficients: jax.Array) -> jax.Array:
 
             return lax.fori_loop(first, stop, add_pair, half)
 
-        return lax.fori_loop(start, stop, add_pairs, half)
+        return lax.fori_loop(start, jnp.where(read(coefficients, row) != 0, stop, start), add_pairs, half)
 
     zeros = jnp.zeros(n_features**2, coefficients.dtype)
     half = natively(lambda zeros: count_up(n_rows, add_row, zeros), zeros).reshape(n_features, n_features)
