@@ -17,6 +17,8 @@ from jaxopt_online.sparse.rearranging import positions_of
 
 _FEWEST_NEWCOMERS = 1000
 _MOST_HALVINGS = 40
+_SAMPLE = 2**15
+"""The size of the set need not be exact, so its level comes from about this many features."""
 
 
 class WorkingSet(NamedTuple):
@@ -41,7 +43,8 @@ def choose(
     """
     penalty = problem.penalty
     is_listed = _leads_its_group(penalty, len(weights))
-    is_used = is_listed & (penalty.sum_over_group(abs(weights).reshape(len(weights), -1).sum(axis=1)) > 0)
+    sizes = abs(weights) if weights.ndim == 1 else abs(weights).sum(axis=1)
+    is_used = is_listed & (penalty.sum_over_group(sizes) > 0)
     slack = penalty.slack(-gradient)
     if slack is None:
         return WorkingSet(*positions_of(is_listed & (is_used | (norms > 0))), jnp.zeros_like(is_used))
@@ -49,7 +52,9 @@ def choose(
     is_screened = _screen(problem, norms, gradient, assessment)
     distances = jnp.where(is_listed & ~is_used & ~is_screened & (norms > 0), slack / norms, jnp.inf)
     newcomers = jnp.maximum(is_used.sum(dtype=jnp.int32), _FEWEST_NEWCOMERS)
-    return WorkingSet(*positions_of(is_used | (distances <= _level(distances, newcomers))), is_screened)
+    stride = len(weights) // _SAMPLE | 1
+    level = _level(distances[::stride], -(-newcomers // stride))
+    return WorkingSet(*positions_of(is_used | (distances <= level)), is_screened)
 
 
 def _screen(problem: LinearProblem, norms: jax.Array, gradient: jax.Array, assessment: Assessment) -> jax.Array:

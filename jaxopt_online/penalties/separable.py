@@ -12,7 +12,7 @@ from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.penalties.base import Coupling, Dual, Penalty
 from jaxopt_online.penalties.lifting import on_each_leaf, summed_over_leaves
-from jaxopt_online.penalties.operators import check_per_feature, ratio, soft_threshold, soft_threshold_after
+from jaxopt_online.penalties.operators import check_per_feature, norm_dual, ratio, soft_threshold, soft_threshold_after
 
 
 class Net(Penalty):
@@ -77,8 +77,16 @@ class Net(Penalty):
         lost = -jnp.expm1(-rate * elapsed)
         return self._shrunk(weights, move, lost, jnp.where(_is_negligible(lost), elapsed, lost * ratio(1, rate)))
 
-    def dual(self, point: jax.Array, lower: Number = -jnp.inf, upper: Number = jnp.inf) -> Dual:
+    def dual(self, point: jax.Array, lower: Number | None = None, upper: Number | None = None) -> Dual:
         """With bounds, the dual of this penalty restricted to that box."""
+        if lower is not None or upper is not None or any(map(jnp.ndim, jax.tree.leaves(self.strengths))):
+            return self._dual_within(point, -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper)
+        l1, l2 = (jnp.asarray(0 if strength is None else strength, point.dtype) for strength in self.strengths)
+        scale = jnp.where(l2 > 0, 1, norm_dual(abs(point).max(), l1).scale)
+        squares = 0 if self.strengths[1] is None else jnp.sum(jnp.square(soft_threshold(point, l1)))
+        return Dual(scale, ratio(squares, 2 * l2), (l1 > 0) | (l2 > 0))
+
+    def _dual_within(self, point: jax.Array, lower: Number, upper: Number) -> Dual:
         l1, l2 = self._both(point)
         lower, upper = per_row(lower, point), per_row(upper, point)
         held = (l2 > 0) | jnp.isfinite(jnp.where(point > 0, upper, lower))
