@@ -80,7 +80,7 @@ def _begin(task: Task, state: Any, max_steps: int) -> _Run:
     review, passes = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (review, info.passes))
     status, steps = np.int32(Status.MAX_STEPS), np.int32(_UNASSESSED)
     unknown = np.full((), np.nan, objective.dtype)
-    numbers = (review, status, steps, passes, unknown, Milestone(steps, unknown, unknown), trace)  # type: ignore[arg-type]
+    numbers = (review, status, steps, passes, unknown, Milestone(steps, unknown, unknown, steps, unknown), trace)  # type: ignore[arg-type]
     return _Run(state, *jax.device_put(numbers))
 
 

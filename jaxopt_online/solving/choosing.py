@@ -6,11 +6,11 @@ import jax
 
 from jaxopt_online.core.protocol import Problem, Solver
 from jaxopt_online.finite_sum import DASVRDA, SDCA, ProxGradient, ProxNewton
-from jaxopt_online.finite_sum.prox_newton import suits_gram
 from jaxopt_online.online import FOBOS, FTRL, LazyProx
 from jaxopt_online.online.state import OnlineState
-from jaxopt_online.penalties.separable import is_ridge
+from jaxopt_online.penalties import L2
 from jaxopt_online.problems import LinearProblem, RowProblem
+from jaxopt_online.sparse import SparseRows
 
 
 def default_solver(problem: Problem, state: Any = None) -> Solver[Any]:
@@ -34,8 +34,9 @@ def _by_preference(problem: Problem) -> list[Solver[Any]]:
         return [ProxGradient()]
     if not isinstance(problem, LinearProblem) or jax.default_backend() != "cpu":
         return [DASVRDA(), SDCA()]  # Minibatches can keep an accelerator busy, where single coordinates cannot.
-    if is_ridge(problem.penalty) and not suits_gram(problem):
-        return [SDCA(), ProxNewton()]
+    n_rows, n_features = problem.X.shape
+    if isinstance(problem.penalty, L2) and isinstance(problem.X, SparseRows) and n_features >= n_rows:
+        return [SDCA(), ProxNewton()]  # Such rows hardly overlap, so their dual variables hardly interfere.
     return [ProxNewton(), DASVRDA(), SDCA()]
 
 
