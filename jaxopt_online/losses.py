@@ -38,6 +38,11 @@ class Loss(Pytree, abc.ABC):
     """Whether the derivative is bounded, so that one long step cannot start a blow-up."""
     is_classifier: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "value" in vars(cls) and "conjugate" not in vars(cls):  # That of another function would prove a falsehood.
+            cls.conjugate = Loss.conjugate  # type: ignore[method-assign]
+
     @abc.abstractmethod
     def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
         """The loss of one row."""

@@ -59,7 +59,7 @@ def descend(
     model: Quadratic, penalty: Penalty, weights: jax.Array, working_set: WorkingSet, one_pass: float, dice: jax.Array
 ) -> tuple[jax.Array, Any, jax.Array]:
     """Weights near the minimum, the model's `moves` there, and the passes taken. `one_pass` is in non-zeros."""
-    zero = jnp.zeros((), weights.dtype)
+    zero: Any = np.zeros((), weights.dtype)
     descriptions = _describe(model, penalty, weights, working_set)
     update = _update_feature if penalty.group_around() is None else _update_group
 
@@ -99,9 +99,14 @@ def descend(
         first_gain = jnp.where(run.work == 0, whole[0], run.first_gain)
         return _Run(sweep, order, dice, first_gain, run.work + work, is_done(*whole))
 
-    sweep = _Sweep(_Point(weights, model.at_rest()), jnp.zeros(len(weights), zero.dtype), zero, zero)
-    run = _Run(sweep, working_set.features, dice, zero, zero, jnp.asarray(False))
-    run = natively(lambda run: lax.while_loop(lambda run: ~run.is_done, run_epoch, run), run)
+    def run_all(point: _Point, yields: jax.Array, order: jax.Array, dice: jax.Array) -> _Run:
+        zero = jnp.zeros((), weights.dtype)
+        run = _Run(_Sweep(point, yields, zero, zero), order, dice, zero, zero, jnp.asarray(False))
+        return lax.while_loop(lambda run: ~run.is_done, run_epoch, run)
+
+    run = natively(
+        run_all, _Point(weights, model.at_rest()), jnp.zeros(len(weights), zero.dtype), working_set.features, dice
+    )
     return *run.sweep.point, run.work / one_pass
 
 

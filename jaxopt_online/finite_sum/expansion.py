@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearProblem
-from jaxopt_online.sparse.loops import count_up, read
+from jaxopt_online.sparse.native import LARGEST_OPERAND
 
 _ROUNDINGS = 32
 
@@ -65,8 +65,11 @@ class Expansion(NamedTuple):
         if not self.inverse.ndim:
             return -self.inverse * slope
         # A matrix product would keep coordinate descent from being one native function.
-        inverse = self.inverse
-        return count_up(len(slope), lambda c, move: move - read(slope, c) * read(inverse, c), jnp.zeros_like(slope))
+        count, move = max(LARGEST_OPERAND // len(slope), 1), jnp.zeros_like(slope)
+        for first in range(0, len(slope), count):
+            rows = slice(first, first + count)
+            move -= jnp.sum(slope[rows, None] * self.inverse[rows], axis=0)
+        return move
 
     def intercept_move(self, margin_moves: jax.Array) -> jax.Array:
         """The best one, once the weights have moved the margins so."""

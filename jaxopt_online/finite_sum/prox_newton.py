@@ -69,9 +69,9 @@ class _Findings(NamedTuple):
 class ProxNewton(FiniteSumSolver[ProxNewtonState]):
     """Minimises a second-order model of the loss plus the penalty, and searches along the way there.
 
-    It has no settings, and the scales of the features hardly matter to it. With L1, elastic net or group lasso, a
-    step is coordinate descent on a working set, from which gap-safe screening bars features. With L2 or no penalty,
-    it is a linear system. Coordinate descent is sequential, so this is a method for CPUs.
+    It has no settings, and the scales of the features hardly matter to it, except within a group. With L1, elastic
+    net or group lasso, a step is coordinate descent on a working set, from which gap-safe screening bars features.
+    With L2 or no penalty, it is a linear system. Coordinate descent is sequential, so this is a method for CPUs.
     """
 
     default_max_steps = 200

@@ -12,13 +12,19 @@ from jax import lax
 
 from jaxopt_online.core import trees
 from jaxopt_online.core.protocol import Assessment
+from jaxopt_online.penalties import Coupling
+from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems.penalised import stationarity
+from jaxopt_online.sparse.loops import when
 
 if TYPE_CHECKING:
     from jaxopt_online.problems.linear import LinearModel, LinearProblem
 
 _ROUNDINGS = 2
 """Added to the gap for each term in it, so that it remains a bound in floating point."""
+
+_FAINT = 1e-3
+"""The root mean square below which a column is measured by its own size."""
 
 
 class DualPoint(NamedTuple):
@@ -77,6 +83,19 @@ def _stationarity(problem: "LinearProblem", weights: jax.Array, dual: DualPoint)
     mean_square = jnp.sum(jnp.square(problem.X.values)) / problem.n_rows
     step = 1 / jnp.clip(mean_square, jnp.finfo(mean_square.dtype).tiny, 1)
     of_weights = stationarity(problem.penalty, weights, dual.gradient, step) / jnp.sqrt(step)
+    if problem.penalty.coupling is Coupling.NONE:
+        is_small = of_weights < _FAINT  # Only then is it worth a pass over the data.
+        of_weights = when(
+            is_small, lambda known: jnp.maximum(known, _of_faint_columns(problem, weights, dual)), of_weights
+        )
     if not problem.fit_intercept:
         return of_weights
     return jnp.hypot(of_weights, jnp.sqrt(trees.squared_norm(problem.mean(dual.slopes))))
+
+
+def _of_faint_columns(problem: "LinearProblem", weights: jax.Array, dual: DualPoint) -> jax.Array:
+    """A column of tiny values has a tiny gradient, however much it could gain. Measure it as if it were larger."""
+    squares = problem.X.squared().rmatvec(problem.shares(weights.dtype))
+    steps = jnp.broadcast_to(trees.per_row(ratio(1, squares), weights), weights.shape)
+    moves = problem.penalty.prox(weights - steps * dual.gradient, steps) - weights
+    return _FAINT * jnp.max(abs(moves) * trees.per_row(jnp.sqrt(squares), weights))

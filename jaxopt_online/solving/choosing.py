@@ -6,6 +6,7 @@ import jax
 
 from jaxopt_online.core.protocol import Problem, Solver
 from jaxopt_online.finite_sum import DASVRDA, SDCA, ProxGradient, ProxNewton
+from jaxopt_online.losses import Loss
 from jaxopt_online.online import FOBOS, FTRL, LazyProx
 from jaxopt_online.online.state import OnlineState
 from jaxopt_online.penalties import L2
@@ -34,6 +35,8 @@ def _by_preference(problem: Problem) -> list[Solver[Any]]:
         return [ProxGradient()]
     if not isinstance(problem, LinearProblem) or jax.default_backend() != "cpu":
         return [DASVRDA(), SDCA()]  # Minibatches can keep an accelerator busy, where single coordinates cannot.
+    if type(problem.loss).conjugate is Loss.conjugate:
+        return [DASVRDA(), SDCA(), ProxNewton()]  # A user's loss may hide a kink, on which Newton's method sticks.
     n_rows, n_features = problem.X.shape
     if isinstance(problem.penalty, L2) and isinstance(problem.X, SparseRows) and n_features >= n_rows:
         return [SDCA(), ProxNewton()]  # Such rows hardly overlap, so their dual variables hardly interfere.

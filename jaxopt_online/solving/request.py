@@ -87,5 +87,6 @@ def _default_tol(problem: Problem, model: Params, baseline: Baseline | None) -> 
 @jax.jit
 def _scaled(tol: Number, problem: Problem, baseline: Baseline) -> jax.Array:
     # With constant labels, the baseline's loss is nothing but rounding.
-    loss = jnp.maximum(baseline.loss, jnp.finfo(baseline.loss.dtype).eps * problem.objective_at_zero(baseline.params))
+    floor = jnp.finfo(baseline.loss.dtype).eps * problem.objective_at_zero(baseline.params)
+    loss = jnp.where(baseline.loss > 0, jnp.maximum(baseline.loss, floor), baseline.loss)
     return tol * jnp.where((loss > 0) & (loss < 1), loss, 1)

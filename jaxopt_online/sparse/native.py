@@ -46,6 +46,8 @@ def natively(function: Callable[..., Output], *args: Any) -> Output:
     def run_natively(constants: list[Any], leaves: list[Any]) -> list[Any]:
         # The XLA of jax 0.10 aborts on a native function with an unused argument. Returning one moves no data.
         kernel = xla_metadata_call(lambda *both: (run(*both), both[0]), xla_cpu_small_call="true", inlineable="false")
+        if jax.__version_info__ < (0, 12):  # It also copies a known argument into the function, leaving it unused.
+            constants, leaves = jax.lax.optimization_barrier((constants, leaves))
         return kernel(constants, leaves)[0]
 
     outputs = (run_natively if _can_be_native(traced.jaxpr) else run)(list(traced.consts), jax.tree.leaves(args))

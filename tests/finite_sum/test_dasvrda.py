@@ -203,3 +203,11 @@ def test_it_is_the_default_for_a_finite_sum_over_a_pytree():
 def test_bad_settings_are_refused_by_name(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         jo.DASVRDA(**options)
+
+
+def test_a_useful_column_of_tiny_values_is_not_passed_over(float64):
+    rows = np.random.default_rng(0).normal(size=X.shape)
+    problem = jo.LinearProblem(rows * np.append(1e-7, np.ones(12)), rows[:, 0], jo.losses.Squared(), jo.penalties.L1(0))
+    result = jo.solve(problem, jo.DASVRDA())
+    assert result.status != jo.Status.CONVERGED
+    assert "scale" in result.status.advice

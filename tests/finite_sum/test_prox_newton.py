@@ -192,3 +192,20 @@ def test_constant_labels_are_fitted_by_the_intercept(float64):
     assert result.status == jo.Status.CONVERGED
     assert not result.params.weights.any()
     assert result.params.intercept == pytest.approx(0.1)
+
+
+def test_one_sparse_row_is_solved():
+    row = scipy.sparse.csr_array([[0.0, 2.0, 1.0]])
+    result = jo.solve(jo.LinearProblem(row, [3.0], jo.losses.Squared(), jo.penalties.L1(0.4), fit_intercept=False))
+    np.testing.assert_allclose(result.params.weights, [0, 1.4, 0], atol=1e-3)
+
+
+def test_tall_data_needs_few_steps_from_sampled_hessians(float64):
+    rng = np.random.default_rng(0)
+    X = rng.normal(1, size=(3000, 8)) * (rng.random((3000, 8)) < np.geomspace(0.003, 0.9, 8))
+    y = np.sign(X @ rng.normal(size=8) + rng.logistic(size=3000))
+    problem = jo.LinearProblem(scipy.sparse.csr_array(X), y, jo.losses.Logistic(), jo.penalties.L1(2e-3))
+    result = jo.solve(problem, tol=1e-8)
+    assert_solved(result, *optimum.linear(X, y, "logistic", reference.Net(2e-3))[:2])
+    assert result.steps < 12
+    assert result.state.sample < len(X)

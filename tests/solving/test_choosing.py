@@ -30,3 +30,18 @@ def test_the_default_follows_the_types_and_the_shape(loss, penalty, rows, matrix
 def test_a_state_brings_back_its_solver(solver):
     problem = cases.problem()
     assert type(default_solver(problem, solver.init(problem))) is type(solver)
+
+
+def test_a_users_loss_with_rows_on_its_kink_is_fitted():
+    X = (np.random.default_rng(0).random((2000, 20)) < 0.05) * 1.0
+    problem = jo.LinearProblem(X, X[:, :5] @ [3, 2, 2, 1, 4], lambda y, m: abs(y - m), jo.penalties.L1(1e-3))
+    assert jo.solve(problem).objective < 1.05 * 12e-3
+
+
+def test_a_loss_with_a_new_value_inherits_no_certificate():
+    class Halved(jo.losses.Squared):
+        def value(self, label, margin):
+            return super().value(label, margin) / 2
+
+    problem = cases.problem("squared", matrix=np.asarray).replace(loss=Halved())
+    assert not problem.assess(problem.initial_params()).certified

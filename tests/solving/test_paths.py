@@ -68,3 +68,10 @@ def test_a_path_runs_under_jit_with_another_solver():
 def test_bad_arguments_are_refused_by_name(penalty, options, message):
     with pytest.raises(ValueError, match=message):
         jo.path(cases.problem(penalty=penalty), **options)
+
+
+def test_a_path_runs_on_a_sparse_problem_that_jit_closes_over():
+    problem = cases.problem("multinomial")
+    path = jax.jit(lambda strengths: jo.path(problem, strengths))(np.array([0.1, 0.03]))
+    best, *_ = optimum.linear(*cases.data("multinomial"), "multinomial", reference.Net(0.03))
+    assert path.objective[1] == pytest.approx(best, abs=1e-4)
