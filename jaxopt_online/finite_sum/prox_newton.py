@@ -10,6 +10,7 @@ from jaxopt_online.core import trees
 from jaxopt_online.core.protocol import Assessment, Problem, Review
 from jaxopt_online.core.shuffling import next_seed, random_words
 from jaxopt_online.finite_sum import ridge, working_set
+from jaxopt_online.finite_sum.columns import Columns
 from jaxopt_online.finite_sum.coordinate_descent import descend
 from jaxopt_online.finite_sum.expansion import Expansion
 from jaxopt_online.finite_sum.quadratic import ByColumns, ByGram, leverages, thinned
@@ -18,8 +19,8 @@ from jaxopt_online.penalties import Coupling, GroupLasso
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.penalties.separable import is_ridge
 from jaxopt_online.problems import LinearModel, LinearProblem
-from jaxopt_online.problems.duality import assess_linear, dual_point
-from jaxopt_online.sparse import Rows, SparseRows
+from jaxopt_online.problems.duality import DualPoint, assess_linear, balance, dual_point
+from jaxopt_online.sparse import SparseRows
 from jaxopt_online.sparse.native import LARGEST_OPERAND
 
 _FIRST_DAMPING = 1e-4
@@ -53,7 +54,8 @@ class NewtonInfo(NamedTuple):
 
 class _Prepared(NamedTuple):
     norms: jax.Array
-    columns: Rows | None
+    """For each feature, a bound on the norm of its column, or of its group's, with rows weighted by their shares."""
+    columns: Columns | None
     """For coordinate descent, if the Hessian is not formed."""
     leverages: jax.Array | None
     """If the Hessian is formed from a sample of the rows."""
@@ -89,19 +91,26 @@ class ProxNewton(FiniteSumSolver[ProxNewtonState]):
         return ProxNewtonState(params, _FIRST_DAMPING * problem.curvatures(), sample, seed)
 
     def prepare(self, problem: LinearProblem) -> _Prepared:
-        norms = working_set.column_norms(problem)
+        if not suits_gram(problem) and not is_ridge(problem.penalty):
+            columns = Columns.of(problem)
+            return _Prepared(jnp.sqrt(problem.penalty.sum_over_group(columns.squares)), columns, None)
+        norms = jnp.sqrt(problem.penalty.sum_over_group(problem.X.squared().rmatvec(problem.shares(problem.X.dtype))))
         if not suits_gram(problem):
-            return _Prepared(norms, None if is_ridge(problem.penalty) else problem.X.transposed(), None)
+            return _Prepared(norms, None, None)
         is_tall = isinstance(problem.X, SparseRows) and problem.n_rows > 2 * _FIRST_SAMPLE * len(norms)
         return _Prepared(norms, None, leverages(problem, norms) if is_tall else None)
 
     def review(self, problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState) -> Review:
-        if isinstance(prepared.columns, SparseRows):  # Only the columns in use are visited.
-            margins = prepared.columns.rmatvec(state.params.weights) + state.params.intercept[None]
-        else:
-            margins = problem.margins(state.params)
+        columns, (weights, intercept) = prepared.columns, state.params
+        margins = (
+            problem.margins(state.params) if columns is None else columns.matrix.rmatvec(weights) + intercept[None]
+        )
         slopes = problem.slopes(margins)
-        dual = dual_point(problem, slopes)
+        if columns is None:
+            dual = dual_point(problem, slopes)
+        else:
+            balanced = balance(problem, slopes)
+            dual = DualPoint(balanced, columns.gradient_or_bound(problem, balanced, weights))
         assessment = assess_linear(problem, state.params, problem.data_term_at(margins), dual)
         return Review(state.params, assessment, _Findings(margins, slopes, dual.gradient, assessment))
 
@@ -143,7 +152,7 @@ def _newton_point(
         target, passes = ridge.solve_iteratively(problem, expansion, weights)
         info = info._replace(passes=info.passes + passes)
     else:
-        model = by_gram() if prepared.columns is None else ByColumns.of(prepared.columns, expansion)
+        model = by_gram() if prepared.columns is None else ByColumns.of(prepared.columns.matrix, expansion)
         chosen = working_set.choose(problem, prepared.norms, weights, dual_gradient, assessment)
         one_pass = float(problem.X.values.size + sum(problem.X.shape))
         target, moves, passes = descend(model, problem.penalty, weights, chosen, one_pass, random_words(state.seed, 0))
@@ -180,9 +189,12 @@ def _next_damping(
     problem: LinearProblem, damping: jax.Array, margin_moves: jax.Array, findings: _Findings, length: jax.Array
 ) -> jax.Array:
     """After an overshoot, each row gets the mean curvature that the full step would have met."""
-    gained = problem.slopes(findings.margins + margin_moves) - findings.slopes
-    along, squared = ((each * margin_moves).reshape(problem.n_rows, -1).sum(axis=1) for each in (gained, margin_moves))
     bounds = problem.curvatures()
-    met = jnp.where(jnp.isfinite(along), ratio(along, squared), bounds)
-    damping = jnp.where(length == 1, _DAMPING_DECAY * damping, jnp.maximum(damping, met))
+
+    def raised() -> jax.Array:
+        gained = problem.slopes(findings.margins + margin_moves) - findings.slopes
+        along, squared = ((each * margin_moves).reshape(len(bounds), -1).sum(axis=1) for each in (gained, margin_moves))
+        return jnp.maximum(damping, jnp.where(jnp.isfinite(along), ratio(along, squared), bounds))
+
+    damping = lax.cond(length == 1, lambda: _DAMPING_DECAY * damping, raised)
     return jnp.maximum(damping, jnp.finfo(damping.dtype).eps * bounds)

@@ -28,12 +28,6 @@ class WorkingSet(NamedTuple):
     """For each feature, whether every optimum has it at zero."""
 
 
-def column_norms(problem: LinearProblem) -> jax.Array:
-    """For each feature, a bound on the norm of its column, or of its group's, with rows weighted by their shares."""
-    squares = problem.X.squared().rmatvec(problem.shares(problem.X.dtype))
-    return jnp.sqrt(problem.penalty.sum_over_group(squares))
-
-
 def choose(
     problem: LinearProblem, norms: jax.Array, weights: jax.Array, gradient: jax.Array, assessment: Assessment
 ) -> WorkingSet:

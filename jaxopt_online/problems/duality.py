@@ -42,12 +42,19 @@ def has_certificate(problem: "LinearProblem") -> jax.Array | None:
     return at_zero.exists
 
 
+def balance(problem: "LinearProblem", slopes: jax.Array) -> jax.Array:
+    """`slopes`, with a weighted mean of zero if a certificate demands that."""
+    if not problem.fit_intercept or (certified := has_certificate(problem)) is None:
+        return slopes
+    return jnp.where(certified, problem.loss.balance(problem.y, slopes, problem.shares(slopes.dtype)), slopes)
+
+
 def dual_point(problem: "LinearProblem", slopes: jax.Array, gradient: jax.Array | None = None) -> DualPoint:
-    """`slopes`, balanced if a certificate demands it. Their `gradient`, if known, may save a product with `X`."""
-    if problem.fit_intercept and (certified := has_certificate(problem)) is not None:
-        slopes = jnp.where(certified, problem.loss.balance(problem.y, slopes, problem.shares(slopes.dtype)), slopes)
-        gradient = None
-    return DualPoint(slopes, problem.X.rmatvec(problem.weighted(slopes)) if gradient is None else gradient)
+    """The `gradient` of `slopes`, if known, may save a product with `X`."""
+    balanced = balance(problem, slopes)
+    if gradient is None or balanced is not slopes:
+        gradient = problem.X.rmatvec(problem.weighted(balanced))
+    return DualPoint(balanced, gradient)
 
 
 def assess_linear(problem: "LinearProblem", params: "LinearModel", data_term: jax.Array, dual: DualPoint) -> Assessment:
