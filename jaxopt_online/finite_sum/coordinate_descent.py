@@ -20,9 +20,9 @@ from jaxopt_online.sparse.interface import Carry
 from jaxopt_online.sparse.loops import count_up, read, when, write, zeros_for
 from jaxopt_online.sparse.native import natively
 
-_ENOUGH = 0.03
+_ENOUGH = 0.01
 """Descent may stop once a whole sweep gains this share of what the first did…"""
-_PLENTY = 1e-8
+_PLENTY = 1e-4
 """…but goes on to this share while it has cost less than the rest of a Newton step."""
 _MOST_PASSES = 50
 _PARTIAL_SWEEPS = 3
