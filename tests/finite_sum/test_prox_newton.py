@@ -13,6 +13,7 @@ from scipy.special import expit
 
 import jaxopt_online as jo
 from jaxopt_online.finite_sum import working_set
+from jaxopt_online.finite_sum.columns import Columns
 from jaxopt_online.finite_sum.prox_newton import suits_gram
 from jaxopt_online.sparse import as_rows
 from tests import cases, optimum, reference
@@ -209,3 +210,16 @@ def test_tall_data_needs_few_steps_from_sampled_hessians(float64):
     assert_solved(result, *optimum.linear(X, y, "logistic", reference.Net(2e-3))[:2])
     assert result.steps < 12
     assert result.state.sample < len(X)
+
+
+def test_a_column_is_passed_over_only_where_its_bound_holds_the_weight_at_zero(float64):
+    problem, _, weights = wide_optimum("net", 3000)
+    problem, weights = problem.replace(penalty=jo.penalties.L1(0.1)), np.where(abs(weights) > 1e-6, weights, 0)
+    slopes = np.random.default_rng(0).uniform(-1, 1, cases.N_ROWS)
+    found = np.asarray(jax.jit(lambda p: Columns.of(p).gradient_or_bound(p, slopes, weights))(problem))
+    gradient = wide(3000)[0].T @ (slopes * WEIGHTS / WEIGHTS.sum())
+    is_bound = abs(found - gradient) > 1e-12
+    assert 0.05 < is_bound.mean() < 0.95
+    assert (abs(gradient[is_bound]) <= found[is_bound] + 1e-12).all()
+    assert (found[is_bound] < 0.1).all()
+    assert not weights[is_bound].any()
