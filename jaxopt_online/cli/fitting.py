@@ -45,7 +45,7 @@ def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings
         problem = build_problem(X, targets, settings.l1, settings.l2, fit_intercept=settings.fit_intercept)
         del X
         solver = _solver(problem, settings)
-    # Hinge with L1 alone is a linear programme. In float32 its gap wanders above the tolerance, and never stalls.
+    # Hinge with L1 alone is a linear programme. In float32 its gap wanders above the tolerance for long.
     is_linear_programme = targets.loss == "hinge" and settings.l1 > 0 and not settings.l2
     in_float64 = problem.X.dtype == np.float64 or (is_linear_programme and not _is_online(solver))
     with jax.enable_x64(in_float64):

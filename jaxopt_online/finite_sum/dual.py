@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.protocol import Problem, Review
@@ -19,7 +18,7 @@ from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.problems.duality import assess_linear, dual_point
 from jaxopt_online.sparse import Form, in_best_form
 from jaxopt_online.sparse.interface import Carry
-from jaxopt_online.sparse.loops import read
+from jaxopt_online.sparse.loops import count_up, read
 
 _EPOCHS, _KINKED_EPOCHS, _MOST_EPOCHS = 5, 10, 50
 _LEAST_VISITS = 2048
@@ -88,7 +87,7 @@ class DualSolver(FiniteSumSolver[DualState]):
         slopes = jax.vmap(problem.loss.attainable)(problem.y, state.slopes)
         foothold = Foothold.of(problem, jnp.where(is_first, problem.slopes(margins), slopes))
 
-        data_term = problem.mean(jax.vmap(problem.loss.value)(problem.y, margins))
+        data_term = problem.data_term_at(margins)
         dual = dual_point(problem, foothold.slopes, foothold.gradient.weights)
         assessment = assess_linear(problem, state.params, data_term, dual)
         # A small gradient says nothing unless the slopes are those of the margins.
@@ -117,7 +116,7 @@ class DualSolver(FiniteSumSolver[DualState]):
         def run_one(number: jax.Array, carry: Carry) -> Carry:
             return epoch(carry, random_words(seed, number * problem.n_rows + visits))
 
-        return lax.fori_loop(jnp.uint32(0), jnp.uint32(self.epochs_per_step(problem)), run_one, carry)
+        return count_up(self.epochs_per_step(problem), run_one, carry)
 
 
 def run_visits(words: jax.Array, visit: Callable[[Form, Carry, jax.Array, jax.Array], Carry], carry: Carry) -> Carry:

@@ -11,7 +11,7 @@ from jaxopt_online.core.shuffling import next_seed, random_words
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.sparse import Form, in_best_form
 from jaxopt_online.sparse.interface import Carry
-from jaxopt_online.sparse.loops import read, take
+from jaxopt_online.sparse.loops import count_up, read, take
 
 _TICKETS = 2.0**31
 """Chances are whole numbers of tickets, whose running sum is exact where one in float32 is not."""
@@ -89,4 +89,4 @@ def _holders(ends: jax.Array, tickets: jax.Array) -> jax.Array:
         further = jnp.minimum(rows + (jnp.uint32(1) << (last.bit_length() - 1 - done)), last)
         return jnp.where(take(ends, further - 1) <= tickets, further, rows)
 
-    return lax.fori_loop(jnp.uint32(0), jnp.uint32(last.bit_length()), refine, jnp.zeros_like(tickets))
+    return count_up(last.bit_length(), refine, jnp.zeros_like(tickets))

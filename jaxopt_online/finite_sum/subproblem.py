@@ -55,9 +55,8 @@ class Scales(NamedTuple):
         else:
             squares = problem.mean(jnp.square(X.values))
             counts = jnp.sum((X.values != 0) & (shares > 0)[:, None], axis=0, dtype=X.dtype)
-        curvatures = jax.vmap(lambda label: jnp.asarray(problem.loss.curvature(label), X.dtype))(problem.y)
-        n_rows = jnp.sum(shares > 0, dtype=X.dtype)
-        return cls(_like_weights(problem, squares), _like_weights(problem, counts), curvatures.max(), n_rows)
+        curvature, n_rows = problem.curvatures().max(), jnp.sum(shares > 0, dtype=X.dtype)
+        return cls(_like_weights(problem, squares), _like_weights(problem, counts), curvature, n_rows)
 
     def strength_for(self, condition: Number, *, by_feature: bool = False) -> jax.Array:
         """The L2 strength that gives this mean condition.
