@@ -75,6 +75,26 @@ class Problem(Pytree, abc.ABC):
     def check_complete(self) -> None:
         """Refuse data that will do as a chunk of a stream, but not as a whole training set."""
 
+    def check_shapes(self, name: str, params: Params) -> None:
+        """Refuse `params` that were made for a problem of another shape."""
+
+    # A problem that is spread over devices keeps its rows and its weights in an order of its own.
+
+    def working_form(self) -> "Problem":
+        """The same problem as solvers see it."""
+        return self
+
+    def to_working(self, params: Params | None) -> Params | None:
+        """The user's `params`, as those of the working form."""
+        return params
+
+    def from_working(self, params: Params) -> Params:
+        return params
+
+    def place(self, tree: Any) -> Any:
+        """`tree`, with each array on the devices where it is needed."""
+        return tree
+
 
 class Solver(Pytree, abc.ABC, Generic[State]):
     """A method of optimisation, as pure functions of a problem and a state."""

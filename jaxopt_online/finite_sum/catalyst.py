@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.batch_solver import Work
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import Number, Params, static
 from jaxopt_online.finite_sum.convexity import checked_convexity, convexity
 from jaxopt_online.finite_sum.momentum import Momentum
-from jaxopt_online.finite_sum.solver import Work
 from jaxopt_online.finite_sum.svrg import ProxSVRG
 from jaxopt_online.finite_sum.variance_reduction import Source, VarianceReduced
 from jaxopt_online.problems import Evaluation, RowProblem

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.batch_solver import rounding
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import Number, Params, Pytree, static
 from jaxopt_online.finite_sum.acc_svrda import Stage, can_be_lazy, dense_stage, lazy_stage
-from jaxopt_online.finite_sum.solver import rounding
 from jaxopt_online.finite_sum.variance_reduction import Source, VarianceReduced
 from jaxopt_online.problems import Evaluation, LinearProblem, RowProblem
 

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.batch_solver import Work
 from jaxopt_online.core.protocol import Problem, Review
 from jaxopt_online.core.pytree import static
 from jaxopt_online.core.shuffling import next_seed, random_words
-from jaxopt_online.finite_sum.solver import FiniteSumSolver, Work
+from jaxopt_online.finite_sum.solver import FiniteSumSolver
 from jaxopt_online.finite_sum.subproblem import Scales, is_separable
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.problems.duality import assess_linear, dual_point

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.batch_solver import Work
 from jaxopt_online.core.pytree import Number, Params, static
 from jaxopt_online.finite_sum.convexity import checked_convexity, convexity
-from jaxopt_online.finite_sum.solver import Work
 from jaxopt_online.finite_sum.variance_reduction import Gradient, Source, VarianceReduced
 from jaxopt_online.problems import Evaluation, RowProblem
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.batch_solver import rounding
 from jaxopt_online.core.protocol import Assessment, Problem, Review
 from jaxopt_online.core.shuffling import next_seed, random_words
 from jaxopt_online.finite_sum import ridge, working_set
@@ -14,7 +15,7 @@ from jaxopt_online.finite_sum.columns import Columns
 from jaxopt_online.finite_sum.coordinate_descent import descend
 from jaxopt_online.finite_sum.expansion import Expansion
 from jaxopt_online.finite_sum.quadratic import ByColumns, ByGram, leverages, thinned
-from jaxopt_online.finite_sum.solver import FiniteSumSolver, rounding, smooth_loss_need
+from jaxopt_online.finite_sum.solver import FiniteSumSolver, smooth_loss_need
 from jaxopt_online.penalties import Coupling, GroupLasso
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.penalties.separable import is_ridge

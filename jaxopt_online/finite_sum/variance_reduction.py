@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.batch_solver import rounding
 from jaxopt_online.core.protocol import Problem, Review, State
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.finite_sum.sampling import Minibatch, Sampler
-from jaxopt_online.finite_sum.solver import FiniteSumSolver, rounding, smooth_loss_need
+from jaxopt_online.finite_sum.solver import FiniteSumSolver, smooth_loss_need
 from jaxopt_online.penalties.separable import is_ridge
 from jaxopt_online.problems import Evaluation, RowProblem
 from jaxopt_online.sparse import Form

@@ -161,6 +161,9 @@ class LinearProblem(RowProblem):
                 which = "every row" if len(labels) == self.n_rows else "every row of positive sample_weight"
                 raise ValueError(f"y must hold at least two classes, but {which} has the label {labels[0]:g}")
 
+    def check_shapes(self, name: str, params: Params) -> None:
+        self.check_weights_shape(name, jnp.shape(jax.tree.leaves(params)[0]))
+
     def check_weights_shape(self, name: str, shape: tuple[int, ...]) -> None:
         """A model may know more classes than these rows show, as it does on a chunk of a stream."""
         wanted = self.weights_shape

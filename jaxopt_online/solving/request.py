@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.batch_solver import BatchSolver
 from jaxopt_online.core.driver import Task, prepare
 from jaxopt_online.core.protocol import Baseline, Problem, Solver, check_is_problem
 from jaxopt_online.core.pytree import Number, Params
@@ -63,7 +64,7 @@ def make_request(
 
 @jax.jit
 def _params(solver: Solver[Any], problem: Problem, state: Any) -> Params:
-    return state.params if isinstance(solver, FiniteSumSolver) else solver.params(problem, state)
+    return state.params if isinstance(solver, BatchSolver) else solver.params(problem, state)
 
 
 def _start(problem: Problem, params: Params | None, baseline: Baseline, tol: Number | None) -> Params:
