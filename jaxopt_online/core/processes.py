@@ -1,0 +1,60 @@
+"""Keep the processes of a cluster of one mind. All must make the same calls in the same order."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_SHORT = 256
+"""Bytes that travel with their length, so that most messages take one exchange, and one compilation serves them."""
+
+
+class Team(NamedTuple):
+    """Either all processes, or this one alone. A process that is alone needs no JAX."""
+
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def gather(self, value: Any) -> list[Any]:
+        """The `value` of every process, in order, as it comes back from JSON."""
+        text = json.dumps(value).encode()
+        if self.size == 1:
+            return [json.loads(text)]
+        heads = _exchange(len(text).to_bytes(8) + text[:_SHORT], 8 + _SHORT)
+        lengths = [int.from_bytes(head[:8]) for head in heads]
+        longest = max(lengths)
+        texts = [head[8:] for head in heads] if longest <= _SHORT else _exchange(text, 1 << longest.bit_length())
+        return [json.loads(text[:length]) for text, length in zip(texts, lengths, strict=True)]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block fails on one process it fails on all, so that none waits for ever. It must not communicate."""
+        try:
+            yield
+        except Exception as error:
+            self.gather([isinstance(error, ValueError | OSError), str(error) or type(error).__name__])
+            raise
+        for rank, failure in enumerate(self.gather(None)):
+            if failure is not None:
+                is_bad_input, message = failure
+                raise (PeerInputError if is_bad_input else PeerError)(f"process {rank} failed: {message}")
+
+
+class PeerError(RuntimeError):
+    """Another process could not do its part."""
+
+
+class PeerInputError(PeerError, ValueError):
+    """Another process was given something that it could not use."""
+
+
+def _exchange(text: bytes, width: int) -> list[bytes]:
+    from jax.experimental.multihost_utils import process_allgather
+
+    return [row.tobytes() for row in process_allgather(np.frombuffer(text.ljust(width), np.uint8))]
