@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxopt_online import losses, penalties, sets
     from jaxopt_online.core.protocol import Problem, Solver
     from jaxopt_online.core.result import Result, Status
+    from jaxopt_online.distributed import DSO
     from jaxopt_online.finite_sum import (
         APCG,
         DASVRDA,
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
         regret,
     )
     from jaxopt_online.problems import CompositeProblem, FiniteSumProblem, LinearModel, LinearProblem
+    from jaxopt_online.sharding import ShardedProblem, shard, shard_local
     from jaxopt_online.solving import Path, path, solve
     from jaxopt_online.sparse import force_form
 
@@ -54,6 +56,7 @@ __version__ = "0.1.0"
 __all__ = [
     "APCG",
     "DASVRDA",
+    "DSO",
     "FOBOS",
     "FTRL",
     "RDA",
@@ -81,6 +84,7 @@ __all__ = [
     "ProxSVRG",
     "Result",
     "SVRGPlusPlus",
+    "ShardedProblem",
     "Solver",
     "Status",
     "Subgradient",
@@ -93,13 +97,26 @@ __all__ = [
     "regret",
     "save_model",
     "sets",
+    "shard",
+    "shard_local",
     "solve",
 ]
 
 _SUBMODULES = ("losses", "penalties", "sets")
 
 # Searched in order. Files come first, since reading one must not import JAX.
-_HOMES = ("io", "core.protocol", "core.result", "sparse", "problems", "online", "finite_sum", "solving")
+_HOMES = (
+    "io",
+    "core.protocol",
+    "core.result",
+    "sparse",
+    "problems",
+    "sharding",
+    "online",
+    "finite_sum",
+    "distributed",
+    "solving",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -29,6 +29,9 @@ _FAR_MARGIN = 40
 
 _MOST_NEWTON_STEPS = 100
 
+_LEAST_CHANCE = 1e-6
+"""The derivative of the logistic conjugate is infinite at chances of zero and one."""
+
 
 class Loss(Pytree, abc.ABC):
     """A convex function of the margin. Every method but `value` has a default."""
@@ -42,6 +45,8 @@ class Loss(Pytree, abc.ABC):
         super().__init_subclass__()
         if "value" in vars(cls) and "conjugate" not in vars(cls):  # That of another function would prove a falsehood.
             cls.conjugate = Loss.conjugate  # type: ignore[method-assign]
+        if "conjugate" in vars(cls) and "conjugate_derivative" not in vars(cls):
+            cls.conjugate_derivative = Loss.conjugate_derivative  # type: ignore[method-assign]
 
     @abc.abstractmethod
     def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
@@ -63,6 +68,10 @@ class Loss(Pytree, abc.ABC):
     def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array | None:
         """The convex conjugate at a slope in its domain. Without one, there is no duality gap."""
         return None
+
+    def conjugate_derivative(self, label: jax.Array, slope: jax.Array) -> jax.Array:
+        """The margin at which the loss has this slope."""
+        return jax.grad(self.conjugate, argnums=1)(label, slope)
 
     def dual_step(self, label: jax.Array, slope: jax.Array, margin: jax.Array, stiffness: jax.Array) -> jax.Array:
         """The `s` that maximises `s·margin - conjugate(s) - (stiffness/2)·(s - slope)²`.
@@ -86,6 +95,11 @@ class Loss(Pytree, abc.ABC):
             return slope
         far = jnp.sqrt(jnp.finfo(slope.dtype).max).astype(slope.dtype)
         return jnp.fmin(jnp.fmax(slope, self.derivative(label, -far)), self.derivative(label, far))
+
+    def slope_range(self, label: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The least and the greatest slope at which the conjugate has a finite derivative."""
+        unbounded = jnp.full_like(label, jnp.inf)
+        return self.attainable(label, -unbounded), self.attainable(label, unbounded)
 
     @property
     def margin_shape(self) -> tuple[int, ...]:
@@ -161,6 +175,14 @@ class Logistic(_Binary):
     def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
         wrong = jnp.clip(-label * slope, 0, 1)
         return xlogy(wrong, wrong) + xlogy(1 - wrong, 1 - wrong)
+
+    def conjugate_derivative(self, label: jax.Array, slope: jax.Array) -> jax.Array:
+        wrong = -label * slope
+        return label * jnp.log((1 - wrong) / wrong)
+
+    def slope_range(self, label: jax.Array) -> tuple[jax.Array, jax.Array]:
+        least = jnp.where(label > 0, -1, 0).astype(label.dtype)
+        return least + _LEAST_CHANCE, least + (1 - _LEAST_CHANCE)
 
     def dual_step(self, label: jax.Array, slope: jax.Array, margin: jax.Array, stiffness: jax.Array) -> jax.Array:
         # The log-odds of `-y·s` solve `t + stiffness·sigmoid(t) = target`. By symmetry the root is made negative;

@@ -80,8 +80,8 @@ def _begin(task: Task, state: Any, max_steps: int) -> _Run:
     review, passes = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (review, info.passes))
     status, steps = np.int32(Status.MAX_STEPS), np.int32(_UNASSESSED)
     unknown = np.full((), np.nan, objective.dtype)
-    numbers = (review, status, steps, passes, unknown, Milestone(steps, unknown, unknown, steps, unknown), trace)  # type: ignore[arg-type]
-    return _Run(state, *jax.device_put(numbers))
+    numbers = (status, steps, passes, unknown, Milestone(steps, unknown, unknown, steps, unknown), trace)  # type: ignore[arg-type]
+    return _Run(state, *jax.device_put((task.problem.place(review), *task.problem.replicate(numbers))))
 
 
 # Jitted, so that the tracing that finds their shapes serves the loop too.

@@ -95,6 +95,10 @@ class Problem(Pytree, abc.ABC):
         """`tree`, with each array on the devices where it is needed."""
         return tree
 
+    def replicate(self, tree: Any) -> Any:
+        """`tree`, with each array whole on every device."""
+        return tree
+
 
 class Solver(Pytree, abc.ABC, Generic[State]):
     """A method of optimisation, as pure functions of a problem and a state."""

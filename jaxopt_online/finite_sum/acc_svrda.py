@@ -14,6 +14,7 @@ from jaxopt_online.core.trees import per_row
 from jaxopt_online.finite_sum.sampling import Minibatch, Sampler
 from jaxopt_online.penalties.separable import Net
 from jaxopt_online.problems import Evaluation, LinearModel, LinearProblem, RowProblem
+from jaxopt_online.sharding import SplitProblem
 from jaxopt_online.sparse import Form, SparseRows
 from jaxopt_online.sparse.loops import read
 
@@ -63,6 +64,7 @@ def dense_stage(problem: RowProblem, stage: Stage) -> tuple[Params, Params]:
 
 def can_be_lazy(problem: RowProblem) -> bool:
     is_sparse = isinstance(problem, LinearProblem) and isinstance(problem.X, SparseRows)
+    is_sparse |= isinstance(problem, SplitProblem) and problem.grid.by == "columns"
     return is_sparse and isinstance(problem.penalty, Net) and problem.penalty.can_catch_up
 
 
@@ -98,7 +100,7 @@ def lazy_stage(problem: LinearProblem, stage: Stage) -> tuple[LinearModel, Linea
         (table, intercept), rows = carry, minibatch.rows
         table = form.rewrite(csr, rows, jnp.ones_like(minibatch.scales), table, catch_up)
         products = form.row_sums(csr, rows, lambda feature, value: value * _Entry(*read(table, feature)).y)
-        changes = problem.slope_changes(*minibatch, products + intercept.y(k)[None], stage.anchor)
+        changes = problem.slope_changes(*minibatch, problem.batch_margins(products, intercept.y(k)), stage.anchor)
         if problem.fit_intercept:
             gradient_sum = intercept.gradient_sum + k / 2 * (stage.anchor.gradient.intercept + changes.sum(axis=0))
             intercept = intercept.moved(k, stage.start.intercept - step_size * gradient_sum, gradient_sum)

@@ -12,8 +12,10 @@ from jaxopt_online.core.batch_solver import rounding
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import Number, Params, Pytree, static
 from jaxopt_online.finite_sum.acc_svrda import Stage, can_be_lazy, dense_stage, lazy_stage
+from jaxopt_online.finite_sum.split_stage import split_stage
 from jaxopt_online.finite_sum.variance_reduction import Source, VarianceReduced
 from jaxopt_online.problems import Evaluation, LinearProblem, RowProblem
+from jaxopt_online.sharding import SplitProblem, layout_need
 
 _LAZY_COST = 25
 """Catching a feature up costs about as much as moving this many in the dense form."""
@@ -52,7 +54,8 @@ class StageInfo(NamedTuple):
 class DASVRDA(VarianceReduced[DASVRDAState]):
     """Nesterov's acceleration twice over: within a stage, and from one stage to the next. One step is a stage.
 
-    Minibatches of up to `√n` rows cost it no more gradients than single rows do.
+    Minibatches of up to `√n` rows cost it no more gradients than single rows do. It also takes a problem that is
+    sharded by "rows", where devices sum each minibatch's gradient, or by "columns", where they sum only its margins.
 
     Args:
         step_size: A number `η`, or "theory" for the paper's safe one. By default it adapts, and a stage that
@@ -65,7 +68,8 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
         warm_start: Begin with short stages of growing length and no outer momentum.
         gamma: `γ`, above one. By default the paper's best.
         lazy: Whether a stage touches only the features of its rows. The iterates are the same, and by default the
-            cheaper form is chosen. It needs sparse rows, and L1, L2 or an elastic net with one L2 strength.
+            cheaper form is chosen. It needs sparse rows, and L1, L2 or an elastic net with one L2 strength; if sharded,
+            it must be by "columns".
     """
 
     _: dataclasses.KW_ONLY
@@ -93,6 +97,10 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
         self._normalise(lazy=None if self.lazy is None else checks.switch("lazy", self.lazy))
 
     def unmet_need(self, problem: Problem) -> str | None:
+        problem = problem.working_form()
+        layouts = ("columns",) if self.lazy else ("rows", "columns")
+        if isinstance(problem, SplitProblem) and (need := layout_need(problem, *layouts)):
+            return need
         if self.lazy and not (isinstance(problem, RowProblem) and can_be_lazy(problem)):
             return "sparse rows and an elastic net with one L2 strength, if it is to be lazy"
         return super().unmet_need(problem)
@@ -114,10 +122,8 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
 
         steps = state.steps if self.warm_start else m
         stage = Stage(state.start, anchor, step_size, state.source.sampler, b, steps, m)
-        if isinstance(problem, LinearProblem) and self._is_lazy(problem):
-            x, z = lazy_stage(problem, stage)
-        else:
-            x, z = dense_stage(problem, stage)
+        run: Any = lazy_stage if isinstance(problem, LinearProblem) and self._is_lazy(problem) else dense_stage
+        x, z = split_stage(run, problem, stage) if isinstance(problem, SplitProblem) else run(problem, stage)
         advanced = _next_stage(state, x, z, gamma, m)
 
         before = anchor.data_term + problem.penalty_term(anchor.params)

@@ -37,7 +37,8 @@ def has_certificate(problem: "LinearProblem") -> jax.Array | None:
     """Whether the gap can close; None if the loss or the penalty has no conjugate at all."""
     zeros = jnp.zeros(problem.weights_shape, problem.X.dtype)
     at_zero = problem.penalty.dual(zeros)
-    if at_zero is None or problem.loss.conjugate(problem.y[0], zeros[0]) is None:
+    label, slope = (jnp.zeros(shape, zeros.dtype) for shape in ((), zeros.shape[1:]))
+    if at_zero is None or problem.loss.conjugate(label, slope) is None:
         return None
     return at_zero.exists
 

@@ -15,7 +15,7 @@ from jaxopt_online.losses import FromFunction, Loss
 from jaxopt_online.penalties import Penalty
 from jaxopt_online.penalties.base import Masked
 from jaxopt_online.problems.duality import assess_linear, dual_point
-from jaxopt_online.problems.penalised import Evaluation
+from jaxopt_online.problems.penalised import Evaluation, check_is_penalty
 from jaxopt_online.problems.row_problem import RowProblem
 from jaxopt_online.sparse import Form, as_rows
 from jaxopt_online.sparse.loops import take
@@ -64,9 +64,7 @@ class LinearProblem(RowProblem):
         if (shape := np.shape(_loss_of_a_row.eval_shape(self.loss, label, margin))) != ():
             raise ValueError(f"loss must return one number for a label and a margin, not an array of shape {shape}")
         self._check_shared_fields(self.X.dtype)
-        if isinstance(self.penalty, Masked):
-            raise ValueError("a LinearProblem's penalty sees the weights alone, so it takes no mask")
-        self.penalty.check(np.broadcast_to(0.0, self.weights_shape))
+        check_linear_penalty(self.penalty, self.weights_shape)
 
     @property
     def n_rows(self) -> int:
@@ -123,6 +121,10 @@ class LinearProblem(RowProblem):
     def smoothness(self, params: LinearModel) -> jax.Array:
         return self.curvatures() * (self.X.squared_norms() + int(self.fit_intercept))
 
+    def batch_margins(self, products: jax.Array, intercept: jax.Array) -> jax.Array:
+        """From the `products` of some rows with the weights that are at hand."""
+        return products + intercept[None]
+
     def slope_changes(self, batch: jax.Array, scales: jax.Array, margins: jax.Array, anchor: Evaluation) -> jax.Array:
         """For the rows of `batch`, `scale·(ℓ'(margin) - ℓ' at the anchor)`."""
         changes = jax.vmap(self.loss.derivative)(take(self.y, batch), margins) - take(anchor.slopes, batch)
@@ -131,7 +133,7 @@ class LinearProblem(RowProblem):
     def reduced_gradient(
         self, form: Form, batch: jax.Array, scales: jax.Array, params: LinearModel, anchor: Evaluation
     ) -> LinearModel:
-        margins = self.X.dots(form, batch, params.weights) + params.intercept[None]
+        margins = self.batch_margins(self.X.dots(form, batch, params.weights), params.intercept)
         changes = self.slope_changes(batch, scales, margins, anchor)
         weights, intercept = anchor.gradient
         return LinearModel(self.X.added(form, batch, changes, weights), intercept + self._along_intercept(changes))
@@ -165,25 +167,39 @@ class LinearProblem(RowProblem):
         self.check_weights_shape(name, jnp.shape(jax.tree.leaves(params)[0]))
 
     def check_weights_shape(self, name: str, shape: tuple[int, ...]) -> None:
-        """A model may know more classes than these rows show, as it does on a chunk of a stream."""
-        wanted = self.weights_shape
-        if len(shape) != len(wanted) or shape[0] != wanted[0] or shape[-1] < wanted[-1]:
-            raise ValueError(f"this problem needs weights of shape {wanted}, but those of {name} have shape {shape}")
+        _check_weights_shape(name, shape, self.weights_shape)
 
     def _along_intercept(self, slopes: jax.Array) -> jax.Array:
         return slopes.sum(axis=0) if self.fit_intercept else jnp.zeros(slopes.shape[1:], slopes.dtype)
 
     def _as_model(self, params: Params) -> LinearModel:
-        """From a model, or from weights alone."""
-        weights, intercept = params if isinstance(params, tuple) and len(params) == 2 else (params, 0.0)
-        try:
-            weights, intercept = jnp.asarray(weights, self.X.dtype), jnp.asarray(intercept, self.X.dtype)
-        except (TypeError, ValueError):
-            raise ValueError(f"params must be a LinearModel or its weights, not {type(params).__name__}") from None
-        self.check_weights_shape("params", weights.shape)
-        if intercept.shape not in ((), weights.shape[1:]):
-            raise ValueError(f"the intercept of params must have shape {weights.shape[1:]}, not {intercept.shape}")
-        return LinearModel(weights, jnp.broadcast_to(intercept, weights.shape[1:]))
+        return as_model(params, self.weights_shape, self.X.dtype)
+
+
+def as_model(params: Params, weights_shape: tuple[int, ...], dtype: Any) -> LinearModel:
+    """From a model, or from weights alone."""
+    weights, intercept = params if isinstance(params, tuple) and len(params) == 2 else (params, 0.0)
+    try:
+        weights, intercept = jnp.asarray(weights, dtype), jnp.asarray(intercept, dtype)
+    except (TypeError, ValueError):
+        raise ValueError(f"params must be a LinearModel or its weights, not {type(params).__name__}") from None
+    _check_weights_shape("params", weights.shape, weights_shape)
+    if intercept.shape not in ((), weights.shape[1:]):
+        raise ValueError(f"the intercept of params must have shape {weights.shape[1:]}, not {intercept.shape}")
+    return LinearModel(weights, jnp.broadcast_to(intercept, weights.shape[1:]))
+
+
+def check_linear_penalty(penalty: Any, weights_shape: tuple[int, ...]) -> None:
+    check_is_penalty(penalty)
+    if isinstance(penalty, Masked):
+        raise ValueError("a LinearProblem's penalty sees the weights alone, so it takes no mask")
+    penalty.check(np.broadcast_to(0.0, weights_shape))
+
+
+def _check_weights_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+    """A model may know more classes than these rows show, as it does on a chunk of a stream."""
+    if len(shape) != len(wanted) or shape[0] != wanted[0] or shape[-1] < wanted[-1]:
+        raise ValueError(f"this problem needs weights of shape {wanted}, but those of {name} have shape {shape}")
 
 
 def _as_loss(loss: Any) -> Loss:

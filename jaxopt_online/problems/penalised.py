@@ -76,8 +76,12 @@ class PenalisedProblem(Problem):
     def _check_penalty(self) -> None:
         if self.penalty is None:
             self._normalise(penalty=Zero())
-        if not isinstance(self.penalty, Penalty):
-            raise ValueError(f"penalty must be like penalties.L1(0.01) or sets.Box(0, 1), not {self.penalty!r}")
+        check_is_penalty(self.penalty)
+
+
+def check_is_penalty(penalty: Any) -> None:
+    if not isinstance(penalty, Penalty):
+        raise ValueError(f"penalty must be like penalties.L1(0.01) or sets.Box(0, 1), not {penalty!r}")
 
 
 def stationarity(penalty: Penalty, params: Params, gradient: Params, step: Number = 1.0) -> jax.Array:

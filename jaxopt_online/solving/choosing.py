@@ -5,12 +5,14 @@ from typing import Any
 import jax
 
 from jaxopt_online.core.protocol import Problem, Solver
+from jaxopt_online.distributed import DSO
 from jaxopt_online.finite_sum import DASVRDA, SDCA, ProxGradient, ProxNewton
 from jaxopt_online.losses import Loss
 from jaxopt_online.online import FOBOS, FTRL, LazyProx
 from jaxopt_online.online.state import OnlineState
 from jaxopt_online.penalties import L2
 from jaxopt_online.problems import LinearProblem, RowProblem
+from jaxopt_online.sharding import ShardedProblem
 from jaxopt_online.sparse import SparseRows
 
 
@@ -31,6 +33,8 @@ def default_online_solver(problem: Problem) -> Solver[Any]:
 
 
 def _by_preference(problem: Problem) -> list[Solver[Any]]:
+    if isinstance(problem, ShardedProblem):
+        return [DASVRDA(), DSO(method="variance-reduced"), DSO()]
     if not isinstance(problem, RowProblem):
         return [ProxGradient()]
     if not isinstance(problem, LinearProblem) or jax.default_backend() != "cpu":

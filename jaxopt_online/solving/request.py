@@ -50,6 +50,7 @@ def make_request(
         params, state = narrowing.narrow((params, state))
     solver = solver or default_solver(problem)
     solver.check(problem)
+    problem, params = problem.working_form(), problem.to_working(params)
     max_steps = solver.default_max_steps if max_steps is None else checks.count("max_steps", max_steps, least=0)
 
     may_stop = tol is None or checks.is_traced(tol) or tol > 0

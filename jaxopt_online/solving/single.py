@@ -53,4 +53,4 @@ def solve(
 
             result = drive(task, state, tol, max_steps, show)
     params, state = narrowing.widen((result.params, result.state))
-    return result.replace(params=params, state=state)
+    return result.replace(params=problem.from_working(params), state=state)

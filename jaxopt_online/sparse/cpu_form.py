@@ -61,7 +61,7 @@ def rewrite(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Arra
             return array
 
         start, stop = read_run(csr.starts, read(batch, place), 2)
-        return _fold(csr, start, jnp.where((coefficient != 0).any(), stop, start), visit, array, unroll)
+        return fold(csr, start, jnp.where((coefficient != 0).any(), stop, start), visit, array, unroll)
 
     if batch.size == 1:
         return rewrite_row(0, array)
@@ -122,12 +122,12 @@ def _row_summer(csr: CSR, term: Term) -> tuple[Callable[[jax.Array], Any], Any]:
 
     def sum_row(row: jax.Array) -> Any:
         start, stop = read_run(csr.starts, row, 2)
-        return _fold(csr, start, stop, visit, zeros_for(shapes), unroll)
+        return fold(csr, start, stop, visit, zeros_for(shapes), unroll)
 
     return sum_row, shapes
 
 
-def _fold(
+def fold(
     csr: CSR,
     start: jax.Array,
     stop: jax.Array,

@@ -17,7 +17,7 @@ from jaxopt_online.sparse.interface import CSR, Form
 from jaxopt_online.sparse.loops import read, read_run, take
 
 
-class Rows(Pytree, abc.ABC):
+class Matrix(Pytree, abc.ABC):
     """Weights have shape `(d,)` or `(d, k)`, and coefficients `(rows,)` or `(rows, k)` to match."""
 
     @property
@@ -42,6 +42,18 @@ class Rows(Pytree, abc.ABC):
         """`X.T @ coefficients`."""
 
     @abc.abstractmethod
+    def squared_norms(self) -> jax.Array:
+        """Of every row."""
+
+    @abc.abstractmethod
+    def squared(self) -> "Matrix":
+        """Entry by entry."""
+
+
+class Rows(Matrix):
+    """A matrix on one device, whose rows can be visited a few at a time."""
+
+    @abc.abstractmethod
     def products(self, form: Form, batch: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`X[batch] @ weights`, and the squared norm of each of those rows."""
 
@@ -54,10 +66,6 @@ class Rows(Pytree, abc.ABC):
         """`weights + X[batch].T @ coefficients`. In a loop over sparse rows, it costs only their non-zeros."""
 
     @abc.abstractmethod
-    def squared_norms(self) -> jax.Array:
-        """Of every row."""
-
-    @abc.abstractmethod
     def sum_along(self, form: Form, row: jax.Array, term: Callable[..., Any], *arrays: Any) -> Any:
         """`Σ_j term(X[row, j], *(array[j] for array in arrays))`, for a `term` that is zero where `X` is."""
 
@@ -66,8 +74,7 @@ class Rows(Pytree, abc.ABC):
         """The number of entries that are stored for a row."""
 
     @abc.abstractmethod
-    def squared(self) -> "Rows":
-        """Entry by entry."""
+    def squared(self) -> "Rows": ...
 
     @abc.abstractmethod
     def transposed(self) -> "Rows":

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxopt_online.core.pytree import Pytree, static
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.sparse.interface import CSR, Form
-from jaxopt_online.sparse.loops import read
+from jaxopt_online.sparse.loops import read, write
 
 Entry = Any
 """A pytree of arrays that have the shape of the weights they belong to: of all, of a group, or of a feature."""
@@ -56,6 +56,10 @@ class Table(Pytree):
     def at(self, index: jax.Array) -> Entry:
         """The entry of one feature, or of a vector of them; zeros for one in the vector that is out of range."""
         return self._unpack(_read(self.array, index), index.ndim)
+
+    def with_entry(self, index: jax.Array, entry: Entry) -> Self:
+        """This table, with one entry changed."""
+        return self.replace(array=write(self.array, index, self._pack(entry, axis=0)))
 
     def revised(
         self,

@@ -1,0 +1,87 @@
+"""DSO as the paper has it: epochs on the saddle function, and the averages of their ends."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core import trees
+from jaxopt_online.core.batch_solver import Work
+from jaxopt_online.core.protocol import Review
+from jaxopt_online.core.pytree import Number, Pytree, static
+from jaxopt_online.core.shuffling import next_seed
+from jaxopt_online.distributed import blocks, saddle
+from jaxopt_online.distributed.blocks import Counts
+from jaxopt_online.distributed.step_sizes import Scales, default_step_sizes
+from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.problems import LinearModel
+from jaxopt_online.problems.duality import assess_linear, dual_point
+from jaxopt_online.sharding import SplitProblem
+
+
+class DSOState(NamedTuple):
+    params: LinearModel
+    """The last iterate."""
+    slopes: jax.Array
+    """`-α`."""
+    average: LinearModel
+    average_slopes: jax.Array
+    squares: Any
+    """AdaGrad's sums, for the columns and for the rows; None for each without it."""
+    epochs: jax.Array
+    seed: jax.Array
+    counts: Counts
+    scales: Scales
+
+
+class PrimalDual(Pytree):
+    step_size: Number | None
+    dual_step_size: Number | None
+    method: saddle.Sweep | saddle.BlockGradient
+    adagrad: bool = static()
+    average: bool = static()
+    shuffle: bool = static()
+
+    def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> DSOState:
+        counts = Counts.of(problem)
+        params = blocks.without_empty_columns(params, counts)
+        # These are also the best slopes for empty rows, which no update reaches.
+        slopes = jnp.clip(problem.slopes(problem.margins(params)), *jax.vmap(problem.loss.slope_range)(problem.y))
+        squares = trees.zeros_like((params.weights, slopes)) if self.adagrad else (None, None)
+        return DSOState(params, slopes, params, slopes, squares, jnp.int32(0), seed, counts, Scales.of(problem))
+
+    def advance(self, problem: SplitProblem, state: DSOState, findings: None) -> tuple[DSOState, Work]:
+        t = (state.epochs + 1).astype(problem.X.dtype)
+        defaults = default_step_sizes(problem, state.counts, state.scales, self.adagrad)
+        of_columns, of_rows = (
+            (default if given is None else jnp.full_like(default, given)) / (1 if self.adagrad else jnp.sqrt(t))
+            for given, default in zip((self.step_size, self.dual_step_size), defaults, strict=True)
+        )
+        weights, spread = blocks.joined(problem, state.params), ratio(1, state.counts.of_rows)
+        columns = saddle.Column(weights, state.squares[0], of_columns, *blocks.spread_strengths(problem, state.counts))
+        bounds = jax.vmap(problem.loss.slope_range)(problem.y)
+        rows = saddle.Row(state.slopes, state.squares[1], of_rows, problem.y, problem.shares(t.dtype), spread, *bounds)
+
+        order = blocks.row_order(problem, state.seed, self.shuffle)
+        columns, rows = saddle.epoch(self.method, problem.X, problem.loss, order, columns, rows)
+
+        last = (blocks.parted(problem, columns.weight), rows.slope)
+        averages = trees.towards((state.average, state.average_slopes), 2 / (t + 1), last)  # Epoch `t` weighs `t`.
+        squares, seed = (columns.squares, rows.squares), next_seed(state.seed)
+        return DSOState(*last, *averages, squares, state.epochs + 1, seed, *state[-2:]), Work(jnp.ones_like(t))
+
+    def review(self, problem: SplitProblem, state: DSOState) -> Review:
+        model, slopes = (state.average, state.average_slopes) if self.average else (state.params, state.slopes)
+        dual = dual_point(problem, slopes)
+        l1, _ = blocks.strengths(problem)
+        if l1 is not None:
+            model = _with_exact_zeros(model, dual.gradient, state.scales.curvatures, l1)
+        return Review(model, assess_linear(problem, model, problem.data_term(model), dual))
+
+
+def _with_exact_zeros(model: LinearModel, gradient: jax.Array, curvatures: jax.Array, l1: jax.Array) -> LinearModel:
+    """A single term pulls on a weight far harder than its share of `λ1` holds it, so iterates only hover about zero.
+
+    A weight is zeroed if a proximal Newton step on it alone, along the gradient of all terms, would end there.
+    """
+    return model._replace(weights=jnp.where(abs(curvatures * model.weights - gradient) <= l1, 0, model.weights))

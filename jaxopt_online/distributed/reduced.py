@@ -1,0 +1,168 @@
+"""DSO's variance-reduced form, after DSCOVR (Xiao, Yu, Lin and Chen 2019), with Nesterov's momentum between epochs.
+
+An epoch starts from an anchor `w̃`, with its margins `m̃`, slopes `s̃` and full gradient `μ`. Holding block `b`, a row
+sets its slope to `s = ℓ'(m̃ + (r_i/r_ib)·⟨a_ib, w_b - w̃_b⟩)`, as if the blocks that it cannot see had moved in
+proportion, and each of its weights takes a proximal step along `p_i·(s - s̃)·a_ij + μ_j/c_j`. By Jensen's inequality,
+what the blocks minimise in this way lies above the objective and touches it at the anchor.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core import trees
+from jaxopt_online.core.batch_solver import rounding
+from jaxopt_online.core.protocol import Review
+from jaxopt_online.core.pytree import Number, Pytree, static
+from jaxopt_online.core.shuffling import next_seed
+from jaxopt_online.core.trees import per_row
+from jaxopt_online.distributed import blocks
+from jaxopt_online.distributed.blocks import Counts
+from jaxopt_online.losses import Loss
+from jaxopt_online.penalties.operators import ratio, soft_threshold
+from jaxopt_online.problems import LinearModel
+from jaxopt_online.sharding import SplitProblem
+from jaxopt_online.sharding.grid import WHOLE
+from jaxopt_online.sparse import Form, SparseRows, Table, in_best_form
+from jaxopt_online.sparse.interface import CSR
+from jaxopt_online.sparse.loops import read
+
+_GROWTH = 1.1
+_CEILING_GROWTH = 1.01
+_SHRINK = 0.5
+_FIRST = 0.5
+
+
+class ReducedState(NamedTuple):
+    params: LinearModel
+    anchor: LinearModel
+    """`params`, carried on by the momentum."""
+    streak: jax.Array
+    """The epochs since the momentum last began."""
+    boost: jax.Array
+    """The step size, as a multiple of `steps`."""
+    ceiling: jax.Array
+    """Of `boost`: a little below where an epoch last failed."""
+    seed: jax.Array
+    counts: Counts
+    steps: jax.Array
+    """For each column, the step size at which its usual row would just undo a change in its own margin."""
+
+
+class EpochInfo(NamedTuple):
+    passes: jax.Array
+    step_size: jax.Array
+    undone: jax.Array
+    """Whether the epoch was thrown away, because it raised the objective."""
+
+
+class _Column(NamedTuple):
+    weight: jax.Array
+    anchor: jax.Array
+    step_size: jax.Array
+    drift: jax.Array
+    """`η_j·μ_j/c_j`."""
+    threshold: Any
+    decay: Any
+
+
+class _Row(NamedTuple):
+    label: jax.Array
+    share: jax.Array
+    length: jax.Array
+    margin: jax.Array
+    slope: jax.Array
+
+
+class VarianceReduced(Pytree):
+    step_size: Number | None
+    shuffle: bool = static()
+
+    def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> ReducedState:
+        counts = Counts.of(problem)
+        params = blocks.without_empty_columns(params, counts)
+        stiffness = problem.X.with_ones().squared().rmatvec(problem.weighted(problem.curvatures() * counts.of_rows))
+        boost = jnp.asarray(_FIRST, problem.X.dtype)
+        steps = ratio(counts.of_columns, stiffness)
+        return ReducedState(params, params, jnp.int32(0), boost, boost * jnp.inf, seed, counts, steps)
+
+    def review(self, problem: SplitProblem, state: ReducedState) -> Review:
+        evaluation = problem.evaluate(state.params)
+        assessment = problem.assess_by(state.params, evaluation.data_term, evaluation)
+        return Review(state.params, assessment, assessment.objective)
+
+    def advance(self, problem: SplitProblem, state: ReducedState, before: jax.Array) -> tuple[ReducedState, EpochInfo]:
+        boost = state.boost if self.step_size is None else jnp.asarray(self.step_size, state.boost.dtype)
+        params = _epoch(problem, state, boost * state.steps, blocks.row_order(problem, state.seed, self.shuffle))
+
+        undone = ~(problem.objective(params) <= before + rounding(before))
+        params = trees.select(undone, state.params, params)
+        streak = jnp.where(undone, 0, state.streak + 1)
+        momentum = (jnp.maximum(streak - 1, 0) / (streak + 2)).astype(boost.dtype)
+        anchor = trees.plus(params, momentum, trees.minus(params, state.params))
+
+        is_too_long = undone & (state.streak < 10)
+        ceiling = jnp.where(is_too_long, boost * _SHRINK, state.ceiling * _CEILING_GROWTH)
+        next_boost = jnp.minimum(boost * _GROWTH, ceiling)
+        state = ReducedState(params, anchor, streak, next_boost, ceiling, next_seed(state.seed), *state[-2:])
+        return state, EpochInfo(jnp.full_like(boost, 2), boost, undone)
+
+
+def _epoch(problem: SplitProblem, state: ReducedState, step_sizes: jax.Array, order: jax.Array) -> LinearModel:
+    X, grid, counts = problem.X, problem.grid, state.counts
+    margins = problem.margins(state.anchor)
+    slopes = problem.slopes(margins)
+    weights, gradient = blocks.joined(problem, state.anchor), X.with_ones().rmatvec(problem.weighted(slopes))
+
+    def stepped(factor: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(per_row(step_sizes * factor, weights), weights.shape)
+
+    l1, l2 = jax.tree.map(stepped, blocks.spread_strengths(problem, counts))
+    drift = stepped(ratio(1, counts.of_columns)) * gradient
+    columns = _Column(
+        weights, weights, stepped(jnp.ones_like(step_sizes)), drift, l1, None if l2 is None else l2 / (1 + l2)
+    )
+    rows = _Row(problem.y, problem.shares(X.dtype), counts.of_rows, margins, slopes)
+
+    def on_device(piece: CSR, loss: Loss, order: jax.Array, columns: _Column, rows: _Row) -> jax.Array:
+        def visit(block: jax.Array, table: Table, _: None) -> tuple[Table, None]:
+            def in_form(form: Form) -> Table:
+                def play(table: Table, place: jax.Array) -> tuple[Table, None]:
+                    number = read(order, place)
+                    row = jax.tree.map(lambda field: read(field, number), rows)
+                    return _visited(form, piece, X.segments(number, block), loss, row, table), None
+
+                return form.run_rounds(play, table, len(order), len(order), ())[0]
+
+            return in_best_form(in_form), None
+
+        weights: jax.Array = grid.circulate(visit, Table.of(columns), None)[0].whole().weight
+        return weights
+
+    run = grid.on_each_device(on_device, (grid.split, WHOLE, WHOLE, grid.split, grid.split), grid.split)
+    return blocks.parted(problem, run(X.pieces, problem.loss, order, columns, rows))
+
+
+def _visited(form: Form, piece: CSR, segment: jax.Array, loss: Loss, row: _Row, table: Table) -> Table:
+    def terms(feature: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array]:
+        column = table.at(feature)
+        return value * (column.weight - column.anchor), value * value * column.step_size
+
+    [product], [reach] = form.row_sums(piece, segment[None], terms)
+    scale = row.length / jnp.maximum(SparseRows(piece).length(segment), 1).astype(product.dtype)
+    change = row.share * (loss.derivative(row.label, row.margin + scale * product) - row.slope)
+    # However long a row is, or however heavy, it may not push its margin back past the anchor's.
+    change *= jnp.minimum(1, jnp.nan_to_num(abs(product).max() / (reach * abs(change)).max()))
+
+    def revise(_: jax.Array, column: _Column, gradient: jax.Array) -> _Column:
+        weight = column.weight - (column.step_size * gradient + column.drift)
+        if column.threshold is not None:
+            weight = soft_threshold(weight, column.threshold)
+        return column._replace(weight=weight if column.decay is None else weight - column.decay * weight)
+
+    # A row whose coefficient is zero would be skipped, and its share of the drift with it.
+    def at_feature(feature: jax.Array, column: _Column, value: jax.Array) -> _Column:
+        return revise(feature, column, change * value)
+
+    return table.revised(form, piece, segment[None], jnp.ones(1, change.dtype), at_feature)

@@ -1,0 +1,108 @@
+"""A sparse matrix in pieces, one on each device."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core.pytree import static
+from jaxopt_online.core.trees import per_row
+from jaxopt_online.sharding.grid import Grid
+from jaxopt_online.sparse import Matrix, SparseRows, in_best_form
+from jaxopt_online.sparse.interface import CSR
+
+
+class SplitMatrix(Matrix):
+    """Rows and columns are in the order of their parts, and parts are padded alike with empty ones."""
+
+    pieces: CSR
+    """End to end. A piece numbers its columns from the start of their part. Under "blocks", its row `i·p + b` is the
+    segment that row `i` has in block `b`."""
+    grid: Grid = static()
+    ones: int | None = static(default=None)
+    """A column of ones that is stored for the intercept's sake. Products leave it out."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid.row_parts * self.height, self.grid.column_parts * self.pieces.n_features
+
+    @property
+    def height(self) -> int:
+        """The rows on one device."""
+        return (self.pieces.starts.shape[-1] // self.grid.size - 1) // self.grid.blocks_per_device
+
+    @property
+    def values(self) -> jax.Array:
+        return self.pieces.values
+
+    def segments(self, rows: jax.Array, block: jax.Array) -> jax.Array:
+        """The rows of a piece that hold what a device's `rows` have in `block`."""
+        return rows * self.grid.blocks_per_device + block
+
+    def matvec(self, weights: jax.Array) -> jax.Array:
+        return _matvec(self, weights)
+
+    def rmatvec(self, coefficients: jax.Array) -> jax.Array:
+        return _rmatvec(self, coefficients)
+
+    def squared_norms(self) -> jax.Array:
+        return self.squared().matvec(jnp.ones(self.shape[1], self.dtype))
+
+    def squared(self) -> Self:
+        return self.mapped(jnp.square)
+
+    def mapped(self, function: Callable[[jax.Array], jax.Array]) -> Self:
+        """With `function` applied to the stored values."""
+        return self.replace(pieces=self.pieces.replace(values=function(self.values)))
+
+    def with_ones(self) -> Self:
+        """With the intercept's column as one like any other."""
+        return self.replace(ones=None)
+
+    def at_ones(self, value: Any, elsewhere: jax.Array) -> jax.Array:
+        """An array with an entry for each column, changed at the intercept's. Indexing would gather it."""
+        if self.ones is None:
+            return elsewhere
+        is_ones = jnp.arange(self.shape[1]) == self.ones
+        return jnp.where(per_row(is_ones, elsewhere) != 0, jnp.asarray(value, elsewhere.dtype)[None], elsewhere)
+
+
+@jax.custom_vjp  # Reverse mode cannot go through loops of unknown length.
+@jax.jit
+def _matvec(X: SplitMatrix, weights: jax.Array) -> jax.Array:
+    grid = X.grid
+
+    def on_device(piece: CSR, weights: jax.Array) -> jax.Array:
+        rows = SparseRows(piece)
+        if grid.by != "blocks":
+            return rows.matvec(weights) if grid.by == "rows" else grid.total(rows.matvec(weights))
+
+        def visit(block: jax.Array, weights: jax.Array, sums: jax.Array) -> tuple[jax.Array, jax.Array]:
+            segments = X.segments(jnp.arange(X.height, dtype=jnp.uint32), block)
+            return weights, sums + in_best_form(lambda form: rows.dots(form, segments, weights))
+
+        return grid.circulate(visit, weights, jnp.zeros((X.height, *weights.shape[1:]), X.dtype))[1]
+
+    return grid.on_each_device(on_device, (grid.split, grid.columns), grid.rows)(X.pieces, X.at_ones(0, weights))
+
+
+@jax.jit
+def _rmatvec(X: SplitMatrix, coefficients: jax.Array) -> jax.Array:
+    grid = X.grid
+
+    def on_device(piece: CSR, coefficients: jax.Array) -> jax.Array:
+        rows = SparseRows(piece)
+        if grid.by != "blocks":
+            return grid.total(rows.rmatvec(coefficients)) if grid.by == "rows" else rows.rmatvec(coefficients)
+
+        def visit(block: jax.Array, sums: jax.Array, _: None) -> tuple[jax.Array, None]:
+            segments = X.segments(jnp.arange(X.height, dtype=jnp.uint32), block)
+            return in_best_form(lambda form: rows.added(form, segments, coefficients, sums)), None
+
+        return grid.circulate(visit, jnp.zeros((piece.n_features, *coefficients.shape[1:]), X.dtype), None)[0]
+
+    return X.at_ones(0, grid.on_each_device(on_device, (grid.split, grid.rows), grid.columns)(X.pieces, coefficients))
+
+
+_matvec.defvjp(lambda X, weights: (_matvec(X, weights), X), lambda X, cotangent: (None, _rmatvec(X, cotangent)))
