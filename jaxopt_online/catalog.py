@@ -25,5 +25,7 @@ ONLINE_SOLVERS = {
     "subgradient": "Subgradient",
 }
 
-SOLVERS = FINITE_SUM_SOLVERS | ONLINE_SOLVERS
+DISTRIBUTED_SOLVERS = {"dso": "DSO"}
+
+SOLVERS = FINITE_SUM_SOLVERS | ONLINE_SOLVERS | DISTRIBUTED_SOLVERS
 """From the name on the command line to the name of the class."""

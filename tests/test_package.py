@@ -22,8 +22,9 @@ LAYERS = [
     "online",
     "finite_sum",
     "distributed",
-    "solving",
     "io",
+    "checkpoints",
+    "solving",
     "cli",
 ]
 PAGES = [

@@ -1,11 +1,12 @@
 """The commands and their options. Nothing here imports NumPy or JAX, so help comes at once."""
 
 import math
+import re
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 
 from jaxopt_online import __version__
-from jaxopt_online.catalog import FINITE_SUM_SOLVERS, ONLINE_SOLVERS, SOLVERS
+from jaxopt_online.catalog import DISTRIBUTED_SOLVERS, FINITE_SUM_SOLVERS, ONLINE_SOLVERS, SOLVERS
 from jaxopt_online.cli.terminal import PROGRAM
 
 LOSSES = {
@@ -18,9 +19,14 @@ LOSSES = {
 }
 """From the name on the command line to the name of the class."""
 
+_DSO_METHODS = ("sweep", "block-gradient", "variance-reduced")
+_LAYOUTS = ("blocks", "rows", "columns")
+
 _MAX_PASSES = 10**6  # the trace has room for every pass from the start
 _MAX_STRENGTHS = 10**4
 _MAX_WHOLE = 2**31 - 1
+_MAX_FEATURES = 2**28 + 1  # the reader's limit, with index 0
+_MAX_SECONDS = 10**6
 _DATA_HELP = "a LIBSVM file, plain or compressed; - for standard input"
 
 
@@ -50,9 +56,11 @@ def _add_train_options(parser: ArgumentParser) -> None:
     add = _add_model_options(parser)
     add("--l1", type=_magnitude, default=0.0, metavar="X", help="L1 strength, for fewer weights (default: 0)")
     add("--l2", type=_magnitude, default=0.0, metavar="X", help="squared L2 strength (default: 0)")
+    add("--features", type=_whole(1, _MAX_FEATURES), metavar="N", help="the data's width (default: as the file needs)")
 
     add = parser.add_argument_group("the solver").add_argument
-    names = f"to the optimum: {', '.join(FINITE_SUM_SOLVERS)}; online: {', '.join(ONLINE_SOLVERS)}"
+    families = {"to the optimum": FINITE_SUM_SOLVERS, "online": ONLINE_SOLVERS, "distributed": DISTRIBUTED_SOLVERS}
+    names = "; ".join(f"{family}: {', '.join(solvers)}" for family, solvers in families.items())
     default = (
         "the fastest to the optimum; but an online one for --step-size or --tol 0, and, without --tol, "
         "for --passes or for wide data with no penalty"
@@ -72,7 +80,38 @@ def _add_train_options(parser: ArgumentParser) -> None:
         help="at most N passes of an online solver (default: 10), or N steps of another (default: its own limit)",
     )
     add("--tol", type=_magnitude, metavar="X", help="stop at this gap; 0 runs every pass (default: 1e-4 or less)")
+    add("--dso-method", choices=_DSO_METHODS, metavar="NAME", help=f"{', '.join(_DSO_METHODS)} (default: sweep)")
+    _add_checkpoint_options(parser)
+    _add_scaling_options(parser)
     _add_run_options(parser)
+
+
+def _add_checkpoint_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("checkpoints").add_argument
+    add("--checkpoint", metavar="PATH", help="save the run to this folder, and resume from it; needs orbax-checkpoint")
+    add(
+        "--checkpoint-every",
+        type=_whole(1, 2**53),
+        metavar="ROWS",
+        help="the rows between saves, rounded up to whole passes or steps (default: 10 s or more)",
+    )
+
+
+def _add_scaling_options(parser: ArgumentParser) -> None:
+    purpose = "The processes do not authenticate each other: use a network that you trust."
+    add = parser.add_argument_group("many devices and processes", purpose).add_argument
+    add("--devices", type=_whole(1, _MAX_WHOLE), metavar="N", help="shard the problem over N devices of this process")
+    add("--shard-by", choices=_LAYOUTS, metavar="NAME", help=f"{', '.join(_LAYOUTS)} (default: as suits the solver)")
+    add("--coordinator", type=_address, metavar="HOST:PORT", help="where process 0 listens (default: from Slurm)")
+    add("--processes", type=_whole(1, _MAX_WHOLE), metavar="N", help="how many train together (default: from Slurm)")
+    add("--process-id", type=_whole(0, _MAX_WHOLE), metavar="I", help="this one, from 0 (default: from Slurm)")
+    add(
+        "--join-timeout",
+        type=_whole(1, _MAX_SECONDS),
+        default=120,
+        metavar="SECONDS",
+        help="how long to wait for the other processes to start (default: 120)",
+    )
 
 
 def _add_tune_options(parser: ArgumentParser) -> None:
@@ -158,6 +197,12 @@ def _step_size(text: str) -> float | str:
     if text != "adagrad" and not 0 < _number(text) < math.inf:
         raise ArgumentTypeError(f"must be a positive number or 'adagrad', not {text!r}")
     return text if text == "adagrad" else float(text)
+
+
+def _address(text: str) -> str:
+    if not (match := re.fullmatch(r"(?:[\w.-]+|\[[\w:.%]+\]):([0-9]{1,5})", text)) or not 0 < int(match[1]) < 2**16:
+        raise ArgumentTypeError(f"must be HOST:PORT, such as 127.0.0.1:7000, not {text!r}")
+    return text
 
 
 def _whole(least: int, most: int) -> Callable[[str], int]:

@@ -11,6 +11,7 @@ import jaxopt_online as jo
 from jaxopt_online.catalog import ONLINE_SOLVERS, SOLVERS
 from jaxopt_online.cli.arguments import LOSSES
 from jaxopt_online.cli.targets import Targets
+from jaxopt_online.core.protocol import Problem
 
 
 def build_problem(X: csr_array, targets: Targets, l1: float, l2: float, *, fit_intercept: bool) -> jo.LinearProblem:
@@ -19,10 +20,10 @@ def build_problem(X: csr_array, targets: Targets, l1: float, l2: float, *, fit_i
 
 
 def build_solver(
-    name: str, problem: jo.LinearProblem, step_size: float | str | None = None, offered: Mapping[str, str] = SOLVERS
+    name: str, problem: Problem, step_size: float | str | None = None, offered: Mapping[str, str] = SOLVERS, **more: Any
 ) -> jo.Solver[Any]:
     """Refuses, in the command line's own names, a solver that does not fit the problem or the step size."""
-    solver = getattr(jo, offered[name])()
+    solver = getattr(jo, offered[name])(**more)
     if need := solver.unmet_need(problem):
         fitting = [other for other in offered if getattr(jo, offered[other])().unmet_need(problem) is None]
         raise ValueError(f"--solver {name} needs {need}; these fit: {', '.join(fitting)}")
@@ -34,7 +35,7 @@ def build_solver(
         raise ValueError(f"--solver {name} finds its own steps; leave out --step-size")
     if step_size == "adagrad":
         raise ValueError(f"--step-size adagrad is for the online solvers; give {name} a number, or nothing")
-    return type(solver)(step_size=step_size)
+    return solver.replace(step_size=step_size)
 
 
 def name_of(solver: jo.Solver[Any]) -> str:

@@ -14,38 +14,57 @@ from jaxopt_online.cli.paths import check_outputs
 from jaxopt_online.cli.plotting import check_can_plot
 from jaxopt_online.cli.run import Fit
 from jaxopt_online.cli.scoring import describe_score, measure
-from jaxopt_online.cli.targets import Targets, choose_targets
+from jaxopt_online.cli.targets import Targets, choose_targets, take_census
 from jaxopt_online.cli.terminal import CommandError, counted, writing
+from jaxopt_online.core.processes import ALONE, Team
 from jaxopt_online.io import Model, load_svmlight, save_model
 from jaxopt_online.io.scaling import scale_rows_to_unit_length
+from jaxopt_online.io.shares import load_share
 
 _COPIES_OF_WEIGHTS = 4
 """No solver gets by with fewer: its state before and after a step, the model, and the gradient."""
 
 
 class Dataset:
-    """Checks the outputs and reads the inputs, test file included, so that a mistake in one costs no training."""
+    """Checks the outputs and reads the inputs, test file included, so that a mistake in one costs no training.
+
+    Each process of a team reads its own rows, cut into runs for its `devices`. Only the first has outputs.
+    """
 
     def __init__(
-        self, options: Namespace, dtype: type[np.floating], needs_float64: Callable[[Targets], bool] | None = None
+        self,
+        options: Namespace,
+        dtype: type[np.floating],
+        needs_float64: Callable[[Targets], bool] | None = None,
+        *,
+        n_features: int | None = None,
+        team: Team = ALONE,
+        devices: int = 1,
     ) -> None:
-        _check_paths(options)
-        X, y, layout = load_svmlight(options.data, dtype=dtype, return_layout=True)
-        try:
-            self.targets = choose_targets(y, layout.labels, options.loss)
-        except ValueError as error:
-            raise ValueError(f"{'standard input' if options.data == '-' else options.data}: {error}") from None
+        with team.together():
+            if team.leads:
+                _check_paths(options)
+        X, y, layout, self.row_cuts = load_share(options.data, team, devices, dtype, n_features)
+        census = take_census(y, team)
+        with team.together():
+            try:
+                self.targets = choose_targets(y, census, layout.labels, options.loss)
+            except ValueError as error:
+                raise ValueError(f"{'standard input' if options.data == '-' else options.data}: {error}") from None
         if needs_float64 and needs_float64(self.targets):
             X = X.astype(np.float64, copy=False)
-        _check_memory(X, len(self.targets.classes or ()) if self.targets.loss == "multinomial" else 1)
-        if options.unit_rows:
-            scale_rows_to_unit_length(X)
-        warn_of_uneven_features(X, first_index=int(not layout.zero_based))
 
-        self._options, self._layout, self._rows = options, layout, [X]
-        self._test = None if options.test is None else load_svmlight(options.test, layout=layout, dtype=X.dtype)
-        self.figures: dict[str, Any] = {"rows": X.shape[0], "features": X.shape[1], "loss": self.targets.loss}
-        self.description = _describe(X, self.targets)
+        self._options, self._layout, self._rows, self._test = options, layout, [X], None
+        with team.together():
+            _check_memory(X, len(self.targets.classes or ()) if self.targets.loss == "multinomial" else 1, team.size)
+            if options.unit_rows:
+                scale_rows_to_unit_length(X)
+            if team.leads:
+                warn_of_uneven_features(X, first_index=int(not layout.zero_based))
+                if options.test is not None:
+                    self._test = load_svmlight(options.test, layout=layout, dtype=X.dtype)
+        self.figures: dict[str, Any] = {"rows": census.rows, "features": X.shape[1], "loss": self.targets.loss}
+        self.description = _describe(census.rows, X.shape[1], sum(team.gather(int(X.nnz))), self.targets)
 
     def take_rows(self) -> csr_array:
         """Gives up the only reference, since JAX keeps a copy of its own."""
@@ -83,9 +102,9 @@ def _check_paths(options: Namespace) -> None:
         check_can_plot(options.plot)
 
 
-def _check_memory(X: csr_array, n_columns: int) -> None:
+def _check_memory(X: csr_array, n_columns: int, processes: int) -> None:
     """A small file can ask for a huge model, and the system would end the process without a word."""
-    needed = _COPIES_OF_WEIGHTS * X.shape[1] * n_columns * X.dtype.itemsize
+    needed = max(_COPIES_OF_WEIGHTS / processes, 1) * X.shape[1] * n_columns * X.dtype.itemsize
     with suppress(AttributeError, ValueError):  # not every system tells its memory
         if needed > (installed := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")) > 0:
             raise CommandError(
@@ -94,6 +113,6 @@ def _check_memory(X: csr_array, n_columns: int) -> None:
             )
 
 
-def _describe(X: csr_array, targets: Targets) -> str:
-    sizes = [counted(X.shape[0], "row"), counted(X.shape[1], "feature"), counted(X.nnz, "non-zero")]
+def _describe(rows: int, features: int, nonzeros: int, targets: Targets) -> str:
+    sizes = [counted(rows, "row"), counted(features, "feature"), counted(nonzeros, "non-zero")]
     return ", ".join([*sizes, counted(len(targets.classes), "class")] if targets.classes else sizes)

@@ -8,10 +8,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from jaxopt_online.cli.arguments import build_parser
-from jaxopt_online.cli.terminal import CommandError, tell
-
-DONE, FAILED, BAD_INPUT = 0, 1, 2
-INTERRUPTED = 130  # what a shell expects after Ctrl-C
+from jaxopt_online.cli.failures import BAD_INPUT, DONE, INTERRUPTED, explain
+from jaxopt_online.cli.terminal import tell
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return DONE
     except Exception as error:
         _drop_unwritten_output()
-        code, message = _explain(error)
+        code, message = explain(error)
         tell("error", message)
     return code
 
@@ -44,18 +42,6 @@ def _run(argv: Sequence[str] | None) -> int:
         return BAD_INPUT if stop.code else DONE
     importlib.import_module(f"{__package__}.{options.command}").run(options)
     return DONE
-
-
-def _explain(error: Exception) -> tuple[int, str]:
-    if isinstance(error, CommandError):
-        return FAILED, str(error)
-    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-        return FAILED, "out of memory; use fewer rows, features or classes"
-    if isinstance(error, OSError):
-        return BAD_INPUT, f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    if isinstance(error, ValueError):
-        return BAD_INPUT, str(error)
-    return FAILED, f"unexpected {type(error).__name__}: {error}"
 
 
 def _drop_unwritten_output() -> None:

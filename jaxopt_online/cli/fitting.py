@@ -1,10 +1,11 @@
 """From a matrix to a trained model."""
 
 import math
+import os
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,10 +15,15 @@ from scipy.sparse import csr_array
 
 import jaxopt_online as jo
 from jaxopt_online.catalog import ONLINE_SOLVERS
+from jaxopt_online.checkpoints import CheckpointWriteError
 from jaxopt_online.cli.building import build_problem, build_solver, name_of, outcome_of
+from jaxopt_online.cli.devices import Spread
 from jaxopt_online.cli.run import Run
 from jaxopt_online.cli.targets import Targets
-from jaxopt_online.solving.choosing import default_online_solver
+from jaxopt_online.cli.terminal import CommandError
+from jaxopt_online.core.processes import ALONE
+from jaxopt_online.core.protocol import Problem
+from jaxopt_online.solving.choosing import default_online_solver, default_solver
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,37 +38,53 @@ class Settings:
     passes: int | None = None
     tol: float | None = None
     seed: int = 0
+    dso_method: str | None = None
+    checkpoint: str | None = None
+    checkpoint_every: int | None = None
+    """In steps."""
 
 
-def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings) -> Run:
+def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings, spread: Spread | None = None) -> Run:
     """Trains in the precision of the rows, and goes on in float64 if float32 runs out.
 
     `take_rows` hands the rows over, so that they can be freed.
     """
-    start = time.perf_counter()
+    start, team = time.perf_counter(), ALONE if spread is None else spread.team
     X = take_rows()
-    with jax.enable_x64(X.dtype == np.float64):
-        problem = build_problem(X, targets, settings.l1, settings.l2, fit_intercept=settings.fit_intercept)
+    in_float64 = X.dtype == np.float64
+    with jax.enable_x64(in_float64):
+        with team.together():
+            problem: Any = build_problem(X, targets, settings.l1, settings.l2, fit_intercept=settings.fit_intercept)
         del X
+        if spread is not None:
+            problem = spread.lay_out(problem, settings.solver)
         solver = _solver(problem, settings)
     # Hinge with L1 alone is a linear programme. In float32 its gap wanders above the tolerance for long.
     is_linear_programme = targets.loss == "hinge" and settings.l1 > 0 and not settings.l2
-    in_float64 = problem.X.dtype == np.float64 or (is_linear_programme and not _is_online(solver))
+    in_float64 |= is_linear_programme and spread is None and not _is_online(solver)
+    shows_bar = team.leads and sys.stderr.isatty()
     with jax.enable_x64(in_float64):
         problem = _in_float64(problem) if in_float64 else problem
-        results = [first := _solve(problem, solver, settings, settings.passes)]
+        results = [first := _solve(problem, solver, settings, shows_bar)]
     steps_left = settings.passes and settings.passes - int(first.steps)
     if first.status == jo.Status.STALLED and not in_float64 and not _is_online(solver) and steps_left != 0:
+        checkpoint = settings.checkpoint and os.path.join(settings.checkpoint, "float64")
+        settings = replace(settings, passes=steps_left, checkpoint=checkpoint)
         with jax.enable_x64(True):
             problem, params = _in_float64((problem, first.params))
-            results.append(_solve(problem, first.solver, settings, steps_left, params))
+            results.append(_solve(problem, first.solver, settings, shows_bar, params))
     return _as_run(results, time.perf_counter() - start)
 
 
-def _solver(problem: jo.LinearProblem, settings: Settings) -> jo.Solver[Any] | None:
-    if settings.solver is not None or settings.step_size is not None:
-        return build_solver(settings.solver or "lazy-prox", problem, settings.step_size)
-    return default_online_solver(problem) if _is_for_online(problem, settings) else None
+def _solver(problem: Any, settings: Settings) -> jo.Solver[Any] | None:
+    if settings.dso_method is not None:
+        return build_solver("dso", problem, settings.step_size, method=settings.dso_method)
+    if settings.solver is not None:
+        return build_solver(settings.solver, problem, settings.step_size)
+    is_plain = isinstance(problem, jo.LinearProblem)
+    if settings.step_size is not None:
+        return build_solver("lazy-prox" if is_plain else name_of(default_solver(problem)), problem, settings.step_size)
+    return default_online_solver(problem) if is_plain and _is_for_online(problem, settings) else None
 
 
 def _is_for_online(problem: jo.LinearProblem, settings: Settings) -> bool:
@@ -75,16 +97,27 @@ def _is_for_online(problem: jo.LinearProblem, settings: Settings) -> bool:
 
 
 def _solve(
-    problem: jo.LinearProblem,
+    problem: Problem,
     solver: jo.Solver[Any] | None,
     settings: Settings,
-    max_steps: int | None,
+    shows_bar: bool,
     params: jo.LinearModel | None = None,
 ) -> jo.Result:
-    # Any callback brings the loop back to Python after each step, where Ctrl-C is heard.
-    progress = sys.stderr.isatty() or (lambda step, assessment: None)
-    key = jax.random.key(settings.seed)
-    return jo.solve(problem, solver, params=params, key=key, tol=settings.tol, max_steps=max_steps, progress=progress)
+    try:
+        return jo.solve(
+            problem,
+            solver,
+            params=params,
+            key=jax.random.key(settings.seed),
+            tol=settings.tol,
+            max_steps=settings.passes,
+            # Any callback brings the loop back to Python after each step, where Ctrl-C is heard.
+            progress=shows_bar or (lambda step, assessment: None),
+            checkpoint=settings.checkpoint,
+            checkpoint_every=settings.checkpoint_every,
+        )
+    except CheckpointWriteError as error:
+        raise CommandError(str(error)) from error
 
 
 def _is_online(solver: jo.Solver[Any] | None) -> bool:

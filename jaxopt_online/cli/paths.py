@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from importlib.util import find_spec
 
 from jaxopt_online.io.atomic import check_writable
 
@@ -19,6 +20,14 @@ def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None]) -
             raise ValueError(f"cannot write {path}: it is also standard input, which would be lost")
     if len(set(map(os.path.realpath, paths))) < len(paths):
         raise ValueError(f"cannot write two things to {paths[-1]}; give each a name of its own")
+
+
+def check_checkpoint(path: str, outputs: Sequence[str | None]) -> None:
+    """The rest is checked when the checkpoint is opened, which takes the problem."""
+    if find_spec("orbax") is None:
+        raise ValueError("--checkpoint needs Orbax; install it with: pip install orbax-checkpoint")
+    if path and os.path.realpath(path) in (os.path.realpath(output) for output in outputs if output):
+        raise ValueError(f"cannot write two things to {path}; give each a name of its own")
 
 
 def _is_standard_input(path: str) -> bool:

@@ -3,26 +3,80 @@
 import math
 import os
 from argparse import Namespace
+from contextlib import nullcontext
 
 import numpy as np
 
+from jaxopt_online.catalog import DISTRIBUTED_SOLVERS
 from jaxopt_online.cli.advice import warn_of_poor_outcome
 from jaxopt_online.cli.dataset import Dataset
+from jaxopt_online.cli.membership import find_membership
+from jaxopt_online.cli.paths import check_checkpoint
 from jaxopt_online.cli.plotting import plot_run
+from jaxopt_online.cli.run import Run
 from jaxopt_online.cli.targets import Targets
-from jaxopt_online.cli.terminal import CommandError, print_json, print_table
+from jaxopt_online.cli.terminal import CommandError, counted, print_json, print_table
+from jaxopt_online.core.processes import ALONE, Team
 
 _FINEST_FLOAT32_GAP = 1e-5
 """As a share of the objective. A hundred roundings: below that, float32 cannot be trusted to show a gap."""
+_SHARDED_SOLVERS = ("dasvrda", *DISTRIBUTED_SOLVERS)
 
 
 def run(options: Namespace) -> None:
-    data = _read(options)
+    options.solver = options.solver or ("dso" if options.dso_method else None)
+    wants_sharding = bool(options.devices or options.shard_by) or options.solver in DISTRIBUTED_SOLVERS
+    member = find_membership(options, wants_sharding=wants_sharding)
+    _check_options(options, has_peers=member is not None)
+    if member is None and not wants_sharding:
+        _conclude(options, *_train(options, ALONE, None))
+        return
+
+    from jaxopt_online.cli.cluster import joined
+    from jaxopt_online.cli.devices import count_devices, provide_cpu_devices
+
+    provide_cpu_devices(options.devices)
+    with nullcontext(ALONE) if member is None else joined(member, options) as team:
+        with team.together():
+            devices = count_devices(options.devices)
+        is_sharded = team.size * devices > 1 or options.shard_by or options.solver in DISTRIBUTED_SOLVERS
+        data, outcome = _train(options, team, devices if is_sharded else None)
+    if team.leads:  # The cluster is left first, so that no process waits for the test or the plot.
+        _conclude(options, data, outcome)
+    elif outcome.status == "diverged":
+        raise CommandError("training diverged, so no model was saved")
+
+
+def _check_options(options: Namespace, *, has_peers: bool) -> None:
+    if options.dso_method is not None and options.solver != "dso":
+        raise ValueError(f"--dso-method goes with --solver dso, not with {options.solver}")
+    must_shard = has_peers or (options.devices or 1) > 1 or options.shard_by
+    if must_shard and options.solver not in (None, *_SHARDED_SOLVERS):
+        raise ValueError(f"--solver {options.solver} runs on one device; these shard: {', '.join(_SHARDED_SOLVERS)}")
+    if options.checkpoint is not None:
+        check_checkpoint(options.checkpoint, outputs=[options.output, options.plot])
+    elif options.checkpoint_every is not None:
+        raise ValueError("--checkpoint-every goes with --checkpoint")
+
+
+def _train(options: Namespace, team: Team, devices: int | None) -> tuple[Dataset, Run]:
+    """Sharded over `devices` of each process, unless that is None."""
+    data = _read(options, team, devices or 1)
+    from jaxopt_online.cli.devices import Spread
     from jaxopt_online.cli.fitting import Settings, fit
 
-    chosen = ("l1", "l2", "solver", "step_size", "passes", "tol", "seed")
-    settings = Settings(fit_intercept=not options.no_intercept, **{name: vars(options)[name] for name in chosen})
-    outcome = fit(data.take_rows, data.targets, settings)
+    chosen = ("l1", "l2", "solver", "step_size", "passes", "tol", "seed", "dso_method", "checkpoint")
+    settings = Settings(
+        fit_intercept=not options.no_intercept,
+        checkpoint_every=options.checkpoint_every and math.ceil(options.checkpoint_every / data.figures["rows"]),
+        **{name: vars(options)[name] for name in chosen},
+    )
+    spread = None if devices is None else Spread(team, devices, options.shard_by, data.row_cuts)
+    data.figures |= {"devices": team.size * (devices or 1), "processes": team.size}
+    return data, fit(data.take_rows, data.targets, settings, spread)
+
+
+def _conclude(options: Namespace, data: Dataset, outcome: Run) -> None:
     figures = data.figures | outcome.figures()
 
     if outcome.status == "diverged":
@@ -35,7 +89,10 @@ def run(options: Namespace) -> None:
         )
     score, saved = data.save_and_test(outcome)
     model = data.describe_model(options.l1, options.l2)
-    summary = {"Data": data.description, "Model": model} | outcome.summary() | saved
+    summary = {"Data": data.description, "Model": model}
+    if figures["devices"] > 1:
+        summary["Devices"] = f"{figures['devices']}, in {counted(figures['processes'], 'process')}"
+    summary |= outcome.summary() | saved
     if options.plot is not None:
         plot_run(options.plot, outcome, f"{os.path.basename(options.data)}: {model}")
         summary["Plot"] = options.plot
@@ -47,12 +104,18 @@ def run(options: Namespace) -> None:
         print_table(summary)
 
 
-def _read(options: Namespace) -> Dataset:
+def _read(options: Namespace, team: Team, devices: int) -> Dataset:
     tol = options.tol or math.inf
 
     def has_large_labels(targets: Targets) -> bool:
-        with np.errstate(over="ignore"):
-            best_constant_loss = np.var(targets.values) / 2
-        return targets.classes is None and bool(tol < _FINEST_FLOAT32_GAP * best_constant_loss)
+        return targets.classes is None and tol < _FINEST_FLOAT32_GAP * _variance(targets.values, team) / 2
 
-    return Dataset(options, np.float64 if tol < _FINEST_FLOAT32_GAP else np.float32, has_large_labels)
+    dtype = np.float64 if tol < _FINEST_FLOAT32_GAP else np.float32
+    return Dataset(options, dtype, has_large_labels, n_features=options.features, team=team, devices=devices)
+
+
+def _variance(values: np.ndarray, team: Team) -> float:
+    with np.errstate(over="ignore", invalid="ignore"):
+        counts, means, variances = np.transpose(team.gather([len(values), values.mean(), values.var()]))
+        shares = counts / counts.sum()
+        return float(shares @ (variances + np.square(means - shares @ means)))

@@ -1,7 +1,7 @@
 """The one loop that runs any solver: it owns the limits, the trace and the check for blow-ups."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -44,21 +44,56 @@ class _Run(NamedTuple):
     trace: Any
 
 
+class Progress(NamedTuple):
+    """All that a run needs to go on as if it had never stopped. The names are part of the checkpoint format."""
+
+    state: Any
+    steps: jax.Array
+    passes: jax.Array
+    first_objective: jax.Array
+    objective: jax.Array
+    milestone: Milestone
+    trace: Trace
+
+
+class Keeper(Protocol):
+    """Saves a run."""
+
+    def recall(self, blank: Progress) -> Progress | None:
+        """What was saved, if anything, in the shapes of `blank` and on its devices."""
+
+    def confirm(self, recalled: Progress, objective: jax.Array) -> None:
+        """Refuse to go on if the recalled state now has another objective."""
+
+    def keep(self, progress: Progress, *, is_last: bool) -> None:
+        """Called after each step."""
+
+
 @jax.jit
 def prepare(problem: Problem, solver: Solver[Any]) -> Any:
     return solver.prepare(problem)
 
 
-def drive(task: Task, state: Any, tol: Number, max_steps: int, report: Report | None = None) -> Result:
-    """Step from `state` until the gap is within `tol`. Unless traced, `report` hears of every step."""
+def drive(
+    task: Task, state: Any, tol: Number, max_steps: int, report: Report | None = None, keeper: Keeper | None = None
+) -> Result:
+    """Step from `state`, or from where `keeper` left off, until the gap is within `tol`.
+
+    Unless traced, `report` hears of every step.
+    """
     run = _begin(task, state, max_steps)
-    if report is None or is_traced((task, state, tol)):
+    if (report is None and keeper is None) or is_traced((task, state, tol)):
         run, status = _run_until(task, run, tol, max_steps)
     else:
-        steps = _UNASSESSED
+        if keeper is not None:
+            run = _resumed(task, run, tol, keeper)
+        steps = max(int(run.steps), 0)
+        run, status = _run_until(task, run, tol, steps)
         while int(run.status) == Status.MAX_STEPS and steps < max_steps:
-            run, status = _run_until(task, run, tol, steps + 1)
-            if (steps := steps + 1) > 0 and int(run.steps) == steps:
+            run, status = _run_until(task, run, tol, steps := steps + 1)
+            if keeper is not None:
+                keeper.keep(_progress(run), is_last=int(run.status) != Status.MAX_STEPS or steps == max_steps)
+            if report is not None and int(run.steps) == steps:
                 report(steps, run.review.assessment)
     params, (objective, gap, certified, _), _ = run.review
     status = status if is_traced(status) else Status(int(status))
@@ -83,6 +118,25 @@ def _begin(task: Task, state: Any, max_steps: int) -> _Run:
     numbers = (status, steps, passes, unknown, Milestone(steps, unknown, unknown, steps, unknown), trace)  # type: ignore[arg-type]
     return _Run(state, *jax.device_put((task.problem.place(review), *task.problem.replicate(numbers))))
 
+
+def _progress(run: _Run) -> Progress:
+    objective = run.review.assessment.objective
+    return Progress(run.state, run.steps, run.passes, run.first_objective, objective, run.milestone, run.trace)
+
+
+def _resumed(task: Task, run: _Run, tol: Number, keeper: Keeper) -> _Run:
+    """The review and the status are found anew, since the tolerance may be another."""
+    if (saved := keeper.recall(_progress(run))) is None:
+        return run
+    review = _run_until(task, run._replace(state=saved.state), tol, 0)[0].review
+    keeper.confirm(saved, review.assessment.objective)
+    status = _verdict(review.assessment, tol, saved.steps, saved.milestone, task.solver.patience)
+    return _Run(
+        saved.state, review, status, saved.steps, saved.passes, saved.first_objective, saved.milestone, saved.trace
+    )
+
+
+_verdict = jax.jit(verdict, static_argnames="patience")
 
 # Jitted, so that the tracing that finds their shapes serves the loop too.
 

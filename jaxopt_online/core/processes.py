@@ -46,6 +46,9 @@ class Team(NamedTuple):
                 raise (PeerInputError if is_bad_input else PeerError)(f"process {rank} failed: {message}")
 
 
+ALONE = Team()
+
+
 class PeerError(RuntimeError):
     """Another process could not do its part."""
 

@@ -34,7 +34,7 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
         if isinstance(error, OSError) and error.errno and error.filename in (None, str(temporary)):
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         raise
-    _sync_folder(target.parent)
+    sync_path(target.parent)
 
 
 def check_writable(path: FilePath, *, inputs: Iterable[FilePath] = ()) -> None:
@@ -71,10 +71,10 @@ def _temporary_beside(target: Path) -> Path:
     return target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
 
 
-def _sync_folder(folder: Path) -> None:
-    """Makes the rename outlast a power cut, on the systems that can open a folder."""
+def sync_path(path: Path) -> None:
+    """Makes a file, or a rename in a folder, outlast a power cut, on the systems that allow it."""
     with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
+        descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:

@@ -38,9 +38,10 @@ class Block(NamedTuple):
         return refusal(self.lines.name, self.lines.line_at(start), self.scanner.token(start), cause)
 
 
-def parse_blocks(texts: Iterable[Lines], dtype: np.dtype, notices: dict[str, str]) -> Iterator[Block]:
+def parse_blocks(
+    texts: Iterable[Lines], dtype: np.dtype, notices: dict[str, str], *, at_start: bool = True
+) -> Iterator[Block]:
     """Yields the blocks that hold rows. The first thing of each kind worth a warning goes in `notices`."""
-    at_start = True
     for lines in texts:
         lines = lines._replace(text=_without_extras(lines.text))
         if at_start and (counts := _COUNTS.match(lines.text)):

@@ -55,6 +55,10 @@ def peek(chunks: Iterator[bytes], size: int) -> tuple[bytes, Iterator[bytes]]:
     return head[:size], chain([head], chunks)
 
 
+def is_compressed(head: bytes) -> bool:
+    return any(re.match(codec.magic, head) for codec in _CODECS)
+
+
 def decompressed(chunks: Iterator[bytes], name: str) -> Iterator[bytes]:
     """The same data with its compression, if any, undone. A download is often compressed twice."""
     for _ in range(3):

@@ -50,18 +50,27 @@ class LabelColumn:
             if len(self._spellings) > limits.MAX_NUMBER_NAMES:
                 self._spellings = None
 
-    def finish(self, known: Collection[str]) -> tuple[np.ndarray, tuple[str, ...] | None]:
-        """The labels and the class names. `known` names the classes of the training file, if any."""
+    @property
+    def has_words(self) -> bool:
+        return bool(self._first.is_word)
+
+    def finish(
+        self, known: Collection[str], *, rows_before: int = 0, rows_after: int = 0
+    ) -> tuple[np.ndarray, tuple[str, ...] | None]:
+        """The labels and the class names. `known` names the classes of the training file, if any.
+
+        The counts are of the file's rows that others read.
+        """
         column = self._column.finish()
         if self._first.is_word:
-            for row, code in ((self._first, column[0]), (self._last, column[-1])):
-                if _stands_alone(row, code, column) and row.label.decode() not in known:
+            for row, code, beyond in ((self._first, column[0], rows_before), (self._last, column[-1], rows_after)):
+                if not beyond and _stands_alone(row, code, column) and row.label.decode() not in known:
                     raise self._ambiguity(row, "a title or a footer")
             names = [word.decode() for word in self._words]
             return np.array(names)[column.astype(np.intp)], tuple(sorted(names))
 
-        if _stands_alone(self._first, column[0], column) and self._first.label.isdigit():
-            counts_rows = column[0] == len(column) - 1 > 2
+        if not rows_before and _stands_alone(self._first, column[0], column) and self._first.label.isdigit():
+            counts_rows = column[0] == len(column) + rows_after - 1 > 2
             among_classes = self._spellings is not None and 10 * len(self._spellings) <= len(column)
             if (counts_rows or among_classes) and column[0] not in class_values(known).tolist():
                 raise self._ambiguity(self._first, "a count or a title")

@@ -73,12 +73,20 @@ def _read_ahead(blocks: Iterator[Lines], worker: ThreadPoolExecutor) -> Iterator
 
 
 def _read_lines(name: str, file: IO[Any]) -> Iterator[Lines]:
-    """Reads `file` once, in blocks of about `BLOCK_BYTES`; a longer line makes a longer block."""
-    line = 1
+    return whole_lines(name, as_text(name, file), 1)
+
+
+def as_text(name: str, file: IO[Any]) -> Iterator[bytes]:
+    """Reads `file` once, as UTF-8 with line feeds."""
+    yield from with_line_feeds(_as_utf8(decompressed(_chunks(name, file), name), name))
+
+
+def whole_lines(name: str, chunks: Iterator[bytes], line: int) -> Iterator[Lines]:
+    """Blocks of about `BLOCK_BYTES`, numbered from `line`; a longer line makes a longer block."""
     pending = bytearray()
     whole = 0  # how much of `pending` is whole lines
     try:
-        for chunk in _with_line_feeds(_as_utf8(decompressed(_chunks(name, file), name), name)):
+        for chunk in chunks:
             line_end = chunk.find(b"\n")
             if len(pending) - whole + (len(chunk) if line_end < 0 else line_end) > limits.MAX_LINE_BYTES:
                 cause = f"this line is longer than the limit of {limits.MAX_LINE_BYTES >> 20} MiB"
@@ -121,7 +129,7 @@ def _as_utf8(chunks: Iterator[bytes], name: str) -> Iterator[bytes]:
     return chunks
 
 
-def _with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
+def with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
     after_return = False
     for chunk in filter(None, chunks):
         if after_return:

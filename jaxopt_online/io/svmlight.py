@@ -85,10 +85,7 @@ def load_svmlight(
                 start = block.entry_starts[block.indices == 0].min()
                 raise block.refuse(start, "index 0 cannot occur with zero_based=False")
 
-    if not matrix.n_rows:
-        raise FileFormatError(f"{name} is empty: it holds no rows of data")
-    if matrix.highest_index < 0 and n_features is None:
-        raise FileFormatError(f"{name} has no index:value pair on any line: it looks like a list of labels")
+    check_has_data(name, matrix.n_rows, matrix.highest_index, n_features)
     y, names = labels.finish(known=(layout and layout.labels) or ())
 
     first_index = int(not (matrix.has_index_zero if zero_based == "auto" else zero_based))
@@ -96,10 +93,7 @@ def load_svmlight(
         n_features = matrix.highest_index + 1 - first_index
     X, n_ignored = matrix.finish(first_index, n_features)
     if n_ignored:
-        notices["unseen"] = (
-            f"{name}: ignored {n_ignored:,} {'entry' if n_ignored == 1 else 'entries'} of unseen features, "
-            f"outside the indices {first_index} to {first_index + n_features - 1}"
-        )
+        notices["unseen"] = unseen_notice(name, n_ignored, first_index, n_features)
         if first_index and matrix.has_index_zero:
             notices["unseen"] += ". Index 0 occurs: if this file counts from 0, every column is off by one"
     for notice in notices.values():
@@ -111,6 +105,20 @@ def load_svmlight(
         X,
         y,
         FileLayout(zero_based=not first_index, n_features=n_features, labels=names, n_ignored=n_ignored),
+    )
+
+
+def check_has_data(name: str, n_rows: int, highest_index: int, n_features: int | None) -> None:
+    if not n_rows:
+        raise FileFormatError(f"{name} is empty: it holds no rows of data")
+    if highest_index < 0 and n_features is None:
+        raise FileFormatError(f"{name} has no index:value pair on any line: it looks like a list of labels")
+
+
+def unseen_notice(name: str, n_ignored: int, first_index: int, n_features: int) -> str:
+    return (
+        f"{name}: ignored {n_ignored:,} {'entry' if n_ignored == 1 else 'entries'} of unseen features, "
+        f"outside the indices {first_index} to {first_index + n_features - 1}"
     )
 
 

@@ -1,10 +1,14 @@
 """One run of one solver."""
 
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import jax
 from tqdm import tqdm
 
+from jaxopt_online.checkpoints import keeping
 from jaxopt_online.core import checks
 from jaxopt_online.core.driver import Report, drive
 from jaxopt_online.core.protocol import Assessment, Problem, Solver
@@ -23,6 +27,8 @@ def solve(
     max_steps: int | None = None,
     state: Any = None,
     progress: bool | Report | None = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: int | None = None,
 ) -> Result:
     """Run a solver on a problem. Works under `jit` and `vmap`.
 
@@ -37,20 +43,37 @@ def solve(
         state: Go on from this `Result.state`, which holds its own model and random key.
         progress: True for a bar on standard error, or a function that is called after each step with its
             number and its `Assessment`. Ignored under `jit`.
+        checkpoint: A folder to save the run in, and to resume it from if it exists. `max_steps` then counts
+            the steps that were saved too. Needs Orbax, and does not work under `jit`.
+        checkpoint_every: The steps between saves. By default, those of ten seconds, or more if saving is slow.
     """
     if not isinstance(progress, bool | None) and not callable(progress):
         raise ValueError(f"progress must be True, False or a function, not {progress!r}")
-    task, state, tol, max_steps, narrowing = make_request(problem, solver, params, key, tol, max_steps, state)
+    if checkpoint is None and checkpoint_every is not None:
+        raise ValueError("checkpoint_every goes with checkpoint=")
+    task, first, tol, max_steps, narrowing = make_request(problem, solver, params, key, tol, max_steps, state)
+    is_traced = checks.is_traced((task, first, tol))
 
-    if progress is not True:
-        result = drive(task, state, tol, max_steps, progress or None)
-    else:
-        with tqdm(total=max_steps, unit="step", disable=checks.is_traced((task, state))) as bar:
-
-            def show(step: int, assessment: Assessment) -> None:
-                bar.set_postfix(objective=float(assessment.objective), gap=float(assessment.gap), refresh=False)
-                bar.update(step - bar.n)
-
-            result = drive(task, state, tol, max_steps, show)
+    with ExitStack() as stack:
+        keeper = None
+        if checkpoint is not None:
+            if is_traced:
+                raise ValueError("a checkpoint cannot be saved under jit or vmap; call solve outside them")
+            key = jax.random.key(0) if key is None or state is not None else key
+            start = {"params": params, "key": key, "state": state}
+            keeper = stack.enter_context(keeping(checkpoint, checkpoint_every, problem, task.solver, **start))
+        report = stack.enter_context(_bar(max_steps, is_traced)) if progress is True else progress or None
+        result = drive(task, first, tol, max_steps, report, keeper)
     params, state = narrowing.widen((result.params, result.state))
     return result.replace(params=problem.from_working(params), state=state)
+
+
+@contextmanager
+def _bar(max_steps: int, is_hidden: bool) -> Iterator[Report]:
+    with tqdm(total=max_steps, unit="step", disable=is_hidden) as bar:
+
+        def show(step: int, assessment: Assessment) -> None:
+            bar.set_postfix(objective=float(assessment.objective), gap=float(assessment.gap), refresh=False)
+            bar.update(step - bar.n)
+
+        yield show

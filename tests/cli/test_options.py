@@ -9,8 +9,8 @@ import pytest
 
 import jaxopt_online as jo
 from jaxopt_online.catalog import FINITE_SUM_SOLVERS, ONLINE_SOLVERS, SOLVERS
-from jaxopt_online.cli import arguments, dataset
-from jaxopt_online.io import model
+from jaxopt_online.cli import arguments
+from jaxopt_online.io import model, shares
 
 
 def sign(row):
@@ -31,7 +31,7 @@ def asked(cli, write_rows, monkeypatch):
             vars(call).update(settings, problem=problem, solver=solver, holds_matrix=call.matrix() is not None)
             raise KeyboardInterrupt
 
-        monkeypatch.setattr(dataset, "load_svmlight", read)
+        monkeypatch.setattr(shares, "load_svmlight", read)
         monkeypatch.setattr(jo, "solve", solve)
         write_rows("rows", label)
         code, out, call.err = cli(f"train rows -o model {options}")

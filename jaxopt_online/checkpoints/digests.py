@@ -1,0 +1,72 @@
+"""Checksums of arrays, taken where the arrays are. They are part of the checkpoint format."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_GOLDEN = 0x9E3779B9
+
+
+def digests(arrays: Mapping[str, Any]) -> dict[str, str]:
+    """For each array, eight digits that depend neither on how it is split over devices nor on zeros at its end."""
+    on_devices = {name: array for name, array in arrays.items() if is_split(array)}
+    sums = jax.device_get(_on_devices(on_devices)) if on_devices else {}
+    return {name: f"{int(sums[name]) if name in sums else _on_host(array):08x}" for name, array in arrays.items()}
+
+
+def is_split(array: Any) -> bool:
+    return isinstance(array, jax.Array) and not array.is_fully_replicated
+
+
+def as_numbers(leaf: Any) -> Any:
+    """A leaf as an array of numbers, which a random key is not."""
+    if not isinstance(leaf, jax.Array):
+        return np.asarray(leaf)
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _terms(words: Any, places: Any) -> Any:
+    """In 32 bits, with overflow. A change to one word always changes its term."""
+    return _scrambled(words) * (_scrambled(places + np.uint32(_GOLDEN)) | np.uint32(1))
+
+
+def _scrambled(words: Any) -> Any:
+    """The last step of MurmurHash3: one to one, and zero stays zero."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        words = (words ^ (words >> shift)) * np.uint32(factor)
+    return words ^ (words >> 16)
+
+
+def _word_type(array: Any) -> np.dtype:
+    return np.dtype(f"u{min(array.dtype.itemsize, 4)}")
+
+
+def _on_host(array: Any, at_once: int = 2**15) -> int:
+    """Needs no compiling."""
+    words = np.ascontiguousarray(array).reshape(-1).view(_word_type(array))
+    total = 0
+    for first in range(0, len(words), at_once):
+        part = words[first : first + at_once].astype(np.uint32, copy=False)
+        places = np.arange(len(part), dtype=np.uint32) + np.uint32(first % 2**32)
+        total += int(_terms(part, places).sum(dtype=np.uint32))
+    return total % 2**32
+
+
+@jax.jit
+def _on_devices(arrays: dict[str, jax.Array]) -> dict[str, jax.Array]:
+    def digest(array: jax.Array) -> jax.Array:
+        words = array if array.dtype == bool else lax.bitcast_convert_type(array, _word_type(array))
+        places = jnp.uint32(0)
+        for axis, length in enumerate(words.shape):  # A reshape could gather the array.
+            places = places * np.uint32(length % 2**32) + lax.broadcasted_iota(np.uint32, words.shape, axis)
+        return _terms(words.astype(np.uint32), places).sum(dtype=np.uint32)
+
+    return jax.tree.map(digest, arrays)

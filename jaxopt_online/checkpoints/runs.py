@@ -1,0 +1,87 @@
+"""The checkpoint of a run of `solve`: what it holds, and when it is saved."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_online.checkpoints.arrays import check_has_orbax, placed_like
+from jaxopt_online.checkpoints.fingerprint import fingerprint
+from jaxopt_online.checkpoints.store import Notes, Store
+from jaxopt_online.core import checks
+from jaxopt_online.core.driver import Progress
+from jaxopt_online.core.processes import Team
+from jaxopt_online.core.protocol import Problem, Solver
+
+_LEAST_SECONDS = 10
+_WORK_PER_SAVE = 20
+"""Unless told otherwise, saving takes at most a twentieth of the time."""
+
+
+@contextmanager
+def keeping(path: Any, every: int | None, problem: Problem, solver: Solver[Any], **start: Any) -> Iterator["RunKeeper"]:
+    """`start` is what else decides the iterates. The limits do not, so a run can be taken further than first meant."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"checkpoint must be a path, not {path!r}")
+    check_has_orbax()
+    every = None if every is None else checks.count("checkpoint_every", every)
+    arrays = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)]
+    is_shared = not all(array.is_fully_addressable for array in arrays)
+    team = Team(jax.process_index(), jax.process_count()) if is_shared else Team()
+    devices = {"the number of devices": max((len(array.sharding.device_set) for array in arrays), default=1)}
+    with Store.opened(path, fingerprint(**devices, solver=solver, problem=problem, **start), team) as store:
+        yield RunKeeper(store, team, every)
+
+
+class RunKeeper:
+    """The driver's `Keeper`."""
+
+    def __init__(self, store: Store, team: Team, every: int | None) -> None:
+        self._store, self._team, self._every = store, team, every
+        self._saved_steps = 0
+        self._due = time.monotonic()  # The first step is saved, so that a disk that fails does so early.
+
+    def recall(self, blank: Progress) -> Progress | None:
+        def template_for(notes: Notes) -> Progress:
+            if (steps := notes["steps"]) > (limit := len(blank.trace.objective)):
+                raise self._store.refusal(f"is at step {steps:,}, beyond this run's limit of {limit:,}")
+            return _cut_to(steps, blank)
+
+        if (found := self._store.load(template_for)) is None:
+            return None
+        progress: Progress = found[0]
+        self._saved_steps = int(progress.steps)
+
+        def completed(saved: np.ndarray, whole: jax.Array) -> jax.Array:
+            return placed_like(whole, np.concatenate([saved, np.asarray(whole)[len(saved) :]]))
+
+        return progress._replace(trace=jax.tree.map(completed, progress.trace, blank.trace))
+
+    def confirm(self, recalled: Progress, objective: jax.Array) -> None:
+        """A fingerprint cannot see into a user's function, but this can."""
+        then, now, first = (np.asarray(each) for each in (recalled.objective, objective, recalled.first_objective))
+        eps = np.finfo(now.dtype).eps
+        if not np.isclose(now, then, rtol=eps**0.5, atol=100 * eps * np.nan_to_num(abs(first)), equal_nan=True):
+            raise self._store.refusal(f"is of another problem: its model's objective was {then:g}, and is now {now:g}")
+
+    def keep(self, progress: Progress, *, is_last: bool) -> None:
+        steps = int(progress.steps)
+        if steps == self._saved_steps or not (is_last or self._is_due(steps)):
+            return
+        start = time.monotonic()
+        self._store.save(_cut_to(steps, progress), {"steps": steps})
+        self._saved_steps, end = steps, time.monotonic()
+        self._due = end + max(_LEAST_SECONDS, _WORK_PER_SAVE * (end - start))
+
+    def _is_due(self, steps: int) -> bool:
+        if self._every is not None:
+            return steps % self._every == 0
+        return bool(self._team.gather(time.monotonic() >= self._due)[0])
+
+
+def _cut_to(steps: int, progress: Progress) -> Progress:
+    return progress._replace(trace=jax.tree.map(lambda column: np.asarray(column)[:steps], progress.trace))

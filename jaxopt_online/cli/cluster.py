@@ -1,0 +1,195 @@
+"""Join a cluster through `jax.distributed`, and leave it in bounded time whatever happens."""
+
+import functools
+import os
+import re
+import socket
+import sys
+import threading
+import warnings
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from typing import NoReturn
+
+import jax
+
+from jaxopt_online.cli.failures import FAILED, INTERRUPTED, explain
+from jaxopt_online.cli.membership import Membership
+from jaxopt_online.cli.native import native_output_held, on_abort
+from jaxopt_online.cli.terminal import CommandError, counted, tell
+from jaxopt_online.core.processes import PeerError, Team
+
+_HEARTBEAT_SECONDS = 20
+"""A process that is silent for this long is taken for dead. A thread of the runtime beats, however busy Python is."""
+_FAREWELL_SECONDS = 5
+"""How long a process that fails waits for the others to say why they do."""
+_LOST = re.compile(r"Gloo [\w -]+ failed|NCCL operation|[Cc]oordination.?[Ss]ervice|JAX distributed service")
+_OWN_OPTIONS = ("data", "output", "test", "plot", "json", "coordinator", "processes", "process_id", "join_timeout")
+"""The processes must agree on all others."""
+
+
+@contextmanager
+def joined(member: Membership, options: Namespace) -> Iterator[Team]:
+    """Any failure ends the process from here, since Python's own exit would wait for the other processes."""
+    team, timeout = Team(member.process_id, member.processes), options.join_timeout
+    with native_output_held() as native_log:
+        ending = _Ending(native_log, _absence(member, timeout))
+        with on_abort(ending.after_abort):
+            try:
+                _within(timeout, lambda: _join(member, options.devices, timeout), CommandError(ending.if_lost))
+                ending.if_lost = _loss(member, options.checkpoint)
+                _check_device_counts()
+                # This comes before the reading also because gloo connects on first use, and will not wait long.
+                _check_same_options(team, options)
+                if not team.leads:
+                    warnings.simplefilter("ignore")
+                yield team
+                sys.stdout.flush()
+                jax.distributed.shutdown()
+            except KeyboardInterrupt:
+                ending.at_once(INTERRUPTED, None)
+            except Exception as error:
+                ending.after(error)
+
+
+class _Ending:
+    """Gives one reason, though the runtime's threads and ours may each find one."""
+
+    def __init__(self, native_log: Callable[[], str], if_lost: str) -> None:
+        self.if_lost, self._native_log = if_lost, native_log
+        self._code: int | None = None
+        self._lock = threading.Lock()
+
+    def after(self, error: Exception) -> NoReturn:
+        if _LOST.search(str(error)):
+            self.at_once(FAILED, self.if_lost)
+        code, message = (FAILED, str(error)) if type(error) is PeerError else explain(error)
+        self._say(code, message)
+        if jax.distributed.is_initialized() and message != self.if_lost:
+            with suppress(Exception, KeyboardInterrupt):
+                _within(_FAREWELL_SECONDS, jax.distributed.shutdown, TimeoutError())
+        self.at_once(code, None)
+
+    def after_abort(self) -> NoReturn:
+        log = self._native_log()
+        self.at_once(FAILED, self.if_lost if _LOST.search(log) or not log else f"JAX aborted, and said:\n{log}")
+
+    def at_once(self, code: int, message: str | None) -> NoReturn:
+        os._exit(self._say(code, message))
+
+    def _say(self, code: int, message: str | None) -> int:
+        with self._lock:
+            if self._code is None:
+                self._code = code
+                if message is not None:
+                    tell("error", message)
+            return self._code
+
+
+def _join(member: Membership, devices: int | None, timeout: float) -> None:
+    jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
+    if member.process_id == 0 and member.coordinator is not None:
+        _check_port_is_free(member.loopback or "", member.coordinator)
+    if member.loopback:
+        os.environ.setdefault("NCCL_SOCKET_IFNAME", "lo")
+        if any(name.lower().endswith("_proxy") for name in os.environ):
+            os.environ["no_grpc_proxy"] = member.loopback  # noqa: SIM112
+    first = (member.slurm_local_id or 0) * (devices or 0)
+    is_chosen = devices is not None and "JAX_LOCAL_DEVICE_IDS" not in os.environ
+    jax.distributed.initialize(
+        member.coordinator,
+        member.processes,
+        member.process_id,
+        local_device_ids=list(range(first, first + min(devices or 0, 1024))) if is_chosen else None,
+        # Left to itself, JAX would also ask the metadata servers of clouds.
+        cluster_detection_method="deactivate" if member.slurm_local_id is None else "slurm",
+        coordinator_bind_address=member.coordinator if member.loopback else None,
+        initialization_timeout=int(timeout) + 60,  # Ours must come first: this one aborts.
+        heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+    )
+    if member.loopback:
+        _bind_gloo(member.loopback)
+    jax.devices()
+
+
+def _check_port_is_free(host: str, coordinator: str) -> None:
+    """The runtime would crash on a port that is taken, or silently share it with another run's coordinator."""
+    try:
+        with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind((host, int(coordinator.rpartition(":")[2])))
+    except OSError as error:
+        raise ValueError(f"cannot listen on {coordinator}: {error.strerror}; choose another --coordinator") from None
+
+
+def _bind_gloo(host: str) -> None:
+    """Gloo listens on the address of the machine's name, and JAX has no public way to give it another."""
+    if jax.config.values["jax_cpu_collectives_implementation"] != "gloo":
+        return
+    try:
+        from jax._src import distributed, xla_bridge
+        from jax._src.lib import _jax
+
+        collectives = _jax.make_gloo_tcp_collectives(distributed.global_state.client, hostname=host)  # type: ignore[arg-type]
+        factory = functools.partial(xla_bridge.make_cpu_client, collectives=collectives)
+        xla_bridge.register_backend_factory("cpu", factory, priority=0, fail_quietly=False)
+    except (ImportError, AttributeError, TypeError):
+        warnings.warn(f"with jax {jax.__version__}, gloo listens on this machine's own address", stacklevel=1)
+
+
+def _check_device_counts() -> None:
+    counts = Counter(device.process_index for device in jax.devices())
+    if other := next((rank for rank in sorted(counts) if counts[rank] != counts[0]), None):
+        found = f"process 0 has {counted(counts[0], 'device')}, and process {other} has {counts[other]}"
+        raise ValueError(f"{found}; give all the same --devices, and no more than each has")
+
+
+def _check_same_options(team: Team, options: Namespace) -> None:
+    """Processes that took different steps would wait for each other for ever."""
+    shared = {name: value for name, value in vars(options).items() if name not in _OWN_OPTIONS}
+    first, *others = team.gather(shared | {"checkpoint": options.checkpoint is not None})
+    for rank, other in enumerate(others, start=1):
+        if name := next((name for name in first if first[name] != other.get(name)), None):
+            values = (_spelt(each.get(name)) for each in (first, other))
+            found = "{} in process 0, but {} in process {}".format(*values, rank)
+            raise ValueError(f"the processes disagree on --{name.replace('_', '-')}: {found}")
+
+
+def _spelt(value: object) -> str:
+    return "not given" if value is None or value is False else "given" if value is True else str(value)
+
+
+def _within(seconds: float, work: Callable[[], None], too_late: Exception) -> None:
+    """For a call that blocks in C++, where neither Ctrl-C nor a time limit reaches it."""
+    outcome: Future[None] = Future()
+
+    def run() -> None:
+        try:
+            work()
+            outcome.set_result(None)
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    try:
+        outcome.result(seconds)
+    except TimeoutError:
+        raise too_late from None
+
+
+def _absence(member: Membership, timeout: float) -> str:
+    return (
+        f"the {member.processes} processes did not all join at {member.coordinator or 'the first node of the job'} "
+        f"(--join-timeout is {timeout:g} s). Start each with the same --coordinator and --processes, "
+        "and with a --process-id of its own"
+    )
+
+
+def _loss(member: Membership, checkpoint: str | None) -> str:
+    advice = "With --checkpoint, a new start goes on from the last save"
+    if checkpoint is not None:
+        advice = f"Start all of them again to resume from {checkpoint}"
+    return f"process {member.process_id} lost contact with another process, which has died or is cut off. {advice}"
