@@ -116,7 +116,10 @@ def _begin(task: Task, state: Any, max_steps: int) -> _Run:
     status, steps = np.int32(Status.MAX_STEPS), np.int32(_UNASSESSED)
     unknown = np.full((), np.nan, objective.dtype)
     numbers = (status, steps, passes, unknown, Milestone(steps, unknown, unknown, steps, unknown), trace)  # type: ignore[arg-type]
-    return _Run(state, *jax.device_put((task.problem.place(review), *task.problem.replicate(numbers))))
+    placed = (task.problem.place(review), *task.problem.replicate(numbers))
+    return _Run(
+        state, *jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), placed)
+    )
 
 
 def _progress(run: _Run) -> Progress:
