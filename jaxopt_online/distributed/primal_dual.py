@@ -48,11 +48,12 @@ class PrimalDual(Pytree):
         # These are also the best slopes for empty rows, which no update reaches.
         slopes = jnp.clip(problem.slopes(problem.margins(params)), *jax.vmap(problem.loss.slope_range)(problem.y))
         squares = trees.zeros_like((params.weights, slopes)) if self.adagrad else (None, None)
-        return DSOState(params, slopes, params, slopes, squares, jnp.int32(0), seed, counts, Scales.of(problem))
+        scales = Scales.of(problem, counts)
+        return DSOState(params, slopes, params, slopes, squares, jnp.int32(0), seed, counts, scales)
 
     def advance(self, problem: SplitProblem, state: DSOState, findings: None) -> tuple[DSOState, Work]:
         t = (state.epochs + 1).astype(problem.X.dtype)
-        defaults = default_step_sizes(problem, state.counts, state.scales, self.adagrad)
+        defaults = default_step_sizes(problem, state.scales, self.adagrad)
         of_columns, of_rows = (
             (default if given is None else jnp.full_like(default, given)) / (1 if self.adagrad else jnp.sqrt(t))
             for given, default in zip((self.step_size, self.dual_step_size), defaults, strict=True)
@@ -76,7 +77,14 @@ class PrimalDual(Pytree):
         l1, _ = blocks.strengths(problem)
         if l1 is not None:
             model = _with_exact_zeros(model, dual.gradient, state.scales.curvatures, l1)
-        return Review(model, assess_linear(problem, model, problem.data_term(model), dual))
+        margins = problem.margins(model)
+        # The model's own slopes may prove more. Where nothing can be proved, only they measure its stationarity.
+        by_iterate, by_model = (
+            assess_linear(problem, model, problem.data_term_at(margins), point, may_try_zero=False)
+            for point in (dual, dual_point(problem, problem.slopes(margins)))
+        )
+        gap = jnp.where(by_model.certified, jnp.fmin(by_iterate.gap, by_model.gap), by_model.gap)
+        return Review(model, by_model._replace(gap=gap))
 
 
 def _with_exact_zeros(model: LinearModel, gradient: jax.Array, curvatures: jax.Array, l1: jax.Array) -> LinearModel:

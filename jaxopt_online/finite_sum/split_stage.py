@@ -1,4 +1,4 @@
-"""A stage of DASVRDA on a sharded problem. All devices draw the same minibatches, so the iterates are the usual ones."""
+"""A stage of DASVRDA on a sharded problem. All devices draw the same minibatches, so the iterates stay the same."""
 
 import dataclasses
 from collections.abc import Callable

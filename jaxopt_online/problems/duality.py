@@ -58,19 +58,24 @@ def dual_point(problem: "LinearProblem", slopes: jax.Array, gradient: jax.Array 
     return DualPoint(balanced, gradient)
 
 
-def assess_linear(problem: "LinearProblem", params: "LinearModel", data_term: jax.Array, dual: DualPoint) -> Assessment:
+def assess_linear(
+    problem: "LinearProblem", params: "LinearModel", data_term: jax.Array, dual: DualPoint, *, may_try_zero: bool = True
+) -> Assessment:
+    """Far from the optimum, the dual point zero proves more than `dual`, but shows nothing of its progress."""
     objective = data_term + problem.penalty.value(params.weights)
     certified = has_certificate(problem)
     if certified is None:
         certified, gap = jnp.asarray(False), _stationarity(problem, params.weights, dual)
     else:
         gap = lax.cond(
-            certified, lambda: _gap(problem, objective, dual), lambda: _stationarity(problem, params.weights, dual)
+            certified,
+            lambda: _gap(problem, objective, dual, may_try_zero),
+            lambda: _stationarity(problem, params.weights, dual),
         )
     return Assessment(objective, gap, certified, trees.count_nonzero(params.weights))
 
 
-def _gap(problem: "LinearProblem", objective: jax.Array, dual: DualPoint) -> jax.Array:
+def _gap(problem: "LinearProblem", objective: jax.Array, dual: DualPoint, may_try_zero: bool) -> jax.Array:
     rounding = _ROUNDINGS * jnp.finfo(objective.dtype).eps
 
     def lower_bound(dual: DualPoint) -> jax.Array:
@@ -80,9 +85,9 @@ def _gap(problem: "LinearProblem", objective: jax.Array, dual: DualPoint) -> jax
         rounded_up = problem.mean(of_losses + rounding * abs(of_losses))
         return -rounded_up - of_penalty.conjugate - rounding * abs(of_penalty.conjugate)
 
-    # Far from the optimum, the dual point zero can be the better of the two.
     lower = lower_bound(dual)
-    lower = lax.cond(lower > 0, lambda: lower, lambda: jnp.fmax(lower, lower_bound(trees.zeros_like(dual))))
+    if may_try_zero:
+        lower = lax.cond(lower > 0, lambda: lower, lambda: jnp.fmax(lower, lower_bound(trees.zeros_like(dual))))
     return jnp.maximum(objective - lower, 0) + rounding * abs(objective)
 
 
