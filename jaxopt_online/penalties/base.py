@@ -89,7 +89,7 @@ class Penalty(Pytree, abc.ABC):
     def __add__(self, other: "Penalty") -> "Penalty":
         if hasattr(other, "__radd__"):
             return NotImplemented
-        raise ValueError("only a Box can be added to a penalty; for L1 plus L2, use ElasticNet(l1, l2)")
+        raise ValueError("only a Box or an LpBall can be added to a penalty; for L1 plus L2, use ElasticNet(l1, l2)")
 
     def on(self, mask: Any) -> "Penalty":
         """This penalty on some leaves of a pytree, leaving the others free.
@@ -113,6 +113,46 @@ class Penalty(Pytree, abc.ABC):
     @property
     def constrains(self) -> bool:
         """Whether `R` is infinite anywhere."""
+        return False
+
+    @property
+    def has_prox(self) -> bool:
+        """False if there is only an oracle."""
+        return True
+
+    # What Frank-Wolfe solvers need: a bounded domain, and an oracle in place of the prox.
+
+    def oracle(self, gradient: Params) -> Params:
+        """`argmin_w ⟨gradient, w⟩ + R(w)`."""
+        raise ValueError(f"{type(self).__name__} has no oracle")
+
+    def oracle_need(self) -> str | None:
+        """What is lacking for `oracle` to have an answer, or None."""
+        if type(self).oracle is not Penalty.oracle:
+            return None
+        if self.constrains:
+            return f"a set with an oracle, and {type(self).__name__} has none"
+        return f"a bounded set, such as sets.L1Ball(1), but {type(self).__name__} leaves the params unbounded"
+
+    def consult(self, gradient: Params, params: Params) -> tuple[Params, Number]:
+        """An answer of the oracle that is good enough for a step from `params`, and by how much it misses the least."""
+        return self.oracle(gradient), 0.0
+
+    def value_inside(self, params: Params) -> jax.Array:
+        """`value`, at a point that is known to be feasible."""
+        return self.value(params)
+
+    def centre(self, zeros: Params) -> Params:
+        """A feasible point of this shape, away from the boundary where that is easy."""
+        return self.oracle(zeros)
+
+    def shapes(self) -> Any:
+        """A tree of `jax.ShapeDtypeStruct` for the params, if this penalty's own arrays tell it. Otherwise None."""
+        return None
+
+    @property
+    def is_indicator(self) -> bool:
+        """Whether `R` is zero wherever it is finite."""
         return False
 
     # What lazy solvers need: many postponed prox steps, applied as one.
@@ -173,6 +213,10 @@ class Wrapper(Penalty):
         return self.inner.constrains
 
     @property
+    def has_prox(self) -> bool:
+        return self.inner.has_prox
+
+    @property
     def can_catch_up(self) -> bool:
         return self.inner.can_catch_up
 
@@ -217,6 +261,9 @@ class Masked(Wrapper):
 
     def spread(self, touched: Params) -> Params:
         return self._merge(self.inner.spread(self._chosen(touched, touched)), touched)
+
+    def oracle_need(self) -> str:
+        return "a bounded set, but a mask leaves the other leaves unbounded: give each its own with sets.Product"
 
     def check(self, params: Params) -> None:
         try:

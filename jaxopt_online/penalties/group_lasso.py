@@ -82,12 +82,12 @@ class GroupLasso(Penalty):
 
     @summed_over_leaves
     def value(self, weights: jax.Array) -> jax.Array:
-        norms = self._norms(weights)
+        norms = self.norms(weights)
         return jnp.sum(per_row(self.strength, norms) * norms)
 
     @on_each_leaf
     def prox(self, weights: jax.Array, step: Number) -> jax.Array:
-        norms, strength = (self._for_members(each, weights) for each in (self._norms(weights), self.strength))
+        norms, strength = (self.for_members(each, weights) for each in (self.norms(weights), self.strength))
         return shrink_norm(weights, norms, step * strength)
 
     def at(self, feature: jax.Array) -> Penalty:
@@ -101,17 +101,17 @@ class GroupLasso(Penalty):
 
     @on_each_leaf
     def spread(self, touched: jax.Array) -> jax.Array:
-        return touched | self._for_members(self._norms(touched.astype(jnp.float32)) > 0, touched)
+        return touched | self.for_members(self.norms(touched.astype(jnp.float32)) > 0, touched)
 
     def dual(self, point: jax.Array) -> Dual:
-        return norm_dual(self._norms(point), self.strength)
+        return norm_dual(self.norms(point), self.strength)
 
     def slack(self, point: jax.Array) -> jax.Array:
-        norms = self._norms(point)
-        return self._for_members(per_row(self.strength, norms) - norms, norms)
+        norms = self.norms(point)
+        return self.for_members(per_row(self.strength, norms) - norms, norms)
 
     def sum_over_group(self, values: jax.Array) -> jax.Array:
-        return self._for_members(self._group_sums(values), values)
+        return self.for_members(self._group_sums(values), values)
 
     @property
     def coupling(self) -> Coupling:
@@ -121,7 +121,7 @@ class GroupLasso(Penalty):
     def can_catch_up(self) -> bool:
         return True
 
-    def _norms(self, weights: jax.Array) -> jax.Array:
+    def norms(self, weights: jax.Array) -> jax.Array:
         return root(self._group_sums(jnp.square(weights).reshape(len(weights), -1).sum(axis=1)))
 
     def _group_sums(self, values: jax.Array) -> jax.Array:
@@ -129,6 +129,6 @@ class GroupLasso(Penalty):
             return values
         return jax.ops.segment_sum(values, self.groups.group_of, self.groups.starts.size - 1)
 
-    def _for_members(self, per_group: Number, like: jax.Array) -> jax.Array:
+    def for_members(self, per_group: Number, like: jax.Array) -> jax.Array:
         values = jnp.asarray(per_group)
         return per_row(values[self.groups.group_of] if values.ndim and self.groups is not None else values, like)

@@ -91,11 +91,16 @@ class Net(Penalty):
         lower, upper = per_row(lower, point), per_row(upper, point)
         held = (l2 > 0) | jnp.isfinite(jnp.where(point > 0, upper, lower))
         scale = jnp.min(jnp.where(held | (abs(point) <= l1), 1, ratio(l1, abs(point))))
-        pull = jnp.where(held, soft_threshold(scale * point, l1), 0)
-        unbounded = jnp.where(l2 > 0, ratio(pull, l2), jnp.where(pull == 0, 0, pull * jnp.inf))
-        best = jnp.clip(unbounded, lower, upper)
+        best = self.best_within(jnp.where(held, scale * point, 0), lower, upper)
         exists = jnp.all((l1 > 0) | (l2 > 0) | (jnp.isfinite(lower) & jnp.isfinite(upper)))
         return Dual(scale, jnp.sum(scale * point * best) - self.value(best), exists)
+
+    def best_within(self, point: jax.Array, lower: Number, upper: Number) -> jax.Array:
+        """`argmax_w ⟨point, w⟩ - R(w)` over a box."""
+        l1, l2 = self._both(point)
+        pull = soft_threshold(point, l1)
+        unbounded = jnp.where(l2 > 0, ratio(pull, l2), jnp.where(pull == 0, 0, pull * jnp.inf))
+        return jnp.clip(unbounded, per_row(lower, point), per_row(upper, point))
 
     def slack(self, point: jax.Array) -> jax.Array | None:
         l1, _ = self.strengths

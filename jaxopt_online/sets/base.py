@@ -1,0 +1,160 @@
+"""The interface of sets, and those that are known by their oracle alone."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.pytree import Number, Params, static
+from jaxopt_online.penalties.base import Dual, Penalty
+from jaxopt_online.penalties.lifting import joined
+from jaxopt_online.penalties.operators import ratio
+
+_MOST_PLANES = 1000
+"""Bounds the search for a plane that parts a point from a set."""
+
+
+class ConvexSet(Penalty):
+    """A set of your own needs only `contains` and `project`. With an `oracle`, it suits Frank-Wolfe too."""
+
+    @abc.abstractmethod
+    def contains(self, params: Params) -> jax.Array:
+        """Whether `params` lies in the set, to within the rounding of a projection."""
+
+    @abc.abstractmethod
+    def project(self, params: Params) -> Params:
+        """The nearest point of the set."""
+
+    def value(self, params: Params) -> jax.Array:
+        return jnp.where(self.contains(params), 0, jnp.inf).astype(jnp.result_type(float, *jax.tree.leaves(params)))
+
+    def value_inside(self, params: Params) -> jax.Array:
+        return jnp.zeros((), trees.dtype(params))
+
+    def prox(self, params: Params, step: Number) -> Params:
+        return self.project(params)
+
+    def subgradient(self, params: Params) -> Params:
+        return jax.tree.map(jnp.zeros_like, params)
+
+    def catch_up(self, params: Params, elapsed: Any) -> Params:
+        return params
+
+    @property
+    def constrains(self) -> bool:
+        return True
+
+    @property
+    def is_indicator(self) -> bool:
+        return True
+
+    @property
+    def can_catch_up(self) -> bool:
+        return True
+
+
+class OracleSet(ConvexSet):
+    """A bounded set with no projection."""
+
+    @abc.abstractmethod
+    def oracle(self, gradient: Params) -> Params: ...
+
+    def contains(self, params: Params) -> jax.Array:
+        return ~_can_be_parted(self, params)
+
+    def project(self, params: Params) -> Params:
+        raise ValueError(f"{type(self).__name__} has an oracle but no projection: use a Frank-Wolfe solver")
+
+    def dual(self, point: jax.Array) -> Dual:
+        return dual_by_oracle(self, point)
+
+    @property
+    def has_prox(self) -> bool:
+        return False
+
+
+class Oracle(OracleSet):
+    """A bounded convex set of your own.
+
+    Args:
+        function: `function(gradient, *args)` is a point of the set that has the least `⟨gradient, point⟩`.
+        args: A tuple of pytrees of arrays. They are traced, so new values do not compile again.
+        membership: `membership(params, *args)` says whether `params` is in the set. Without it, a start is refused
+            only if a bounded search finds a plane between it and the set.
+    """
+
+    function: Callable[..., Params] = static()
+    args: tuple[Any, ...] = ()
+    membership: Callable[..., jax.Array] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise ValueError(f"function must map a gradient to a point of the set, but is {self.function!r}")
+        if not isinstance(self.args, tuple | list):
+            raise ValueError(f"args must be a tuple, such as (radius,), not {type(self.args).__name__}")
+        self._normalise(args=checks.finite_tree("args", tuple(self.args)))
+
+    def oracle(self, gradient: Params) -> Params:
+        # Any point answers a zero gradient, and the function may well divide by its norm.
+        is_zero = ~joined(gradient).any()
+        point = self.function(jax.tree.map(lambda leaf: jnp.where(is_zero, 1, leaf), gradient), *self.args)
+        wanted, found = (jax.tree.map(jnp.shape, each) for each in (gradient, point))
+        if found != wanted:
+            raise ValueError(f"the oracle must return a point of shape {wanted}, not {found}")
+        return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), point, gradient)
+
+    def contains(self, params: Params) -> jax.Array:
+        if self.membership is None:
+            return super().contains(params)
+        return jnp.asarray(self.membership(params, *self.args))
+
+
+def dual_by_oracle(penalty: Penalty, point: jax.Array) -> Dual:
+    best, error = penalty.consult(-point, jnp.zeros_like(point))
+    conjugate = trees.dot(point, best) - penalty.value_inside(best) + error
+    return Dual(jnp.ones_like(conjugate), conjugate, jnp.asarray(True))
+
+
+def slack(like: jax.Array) -> float:
+    """How far rounding may carry a point out of a set, relative to the set's size."""
+    return 256 * float(jnp.finfo(like.dtype).eps)
+
+
+def is_within(size: jax.Array, limit: Number) -> jax.Array:
+    return size <= trees.per_row(limit, size) * (1 + slack(size))
+
+
+class _Search(NamedTuple):
+    nearest: jax.Array
+    is_outside: jax.Array
+    is_inside: jax.Array
+    planes: jax.Array
+
+
+@jax.jit
+def _can_be_parted(set_: Penalty, params: Params) -> jax.Array:
+    """Gilbert's (1966) search for the nearest point of the set, until it proves that to be elsewhere."""
+    point, split = ravel_pytree(params)
+
+    def try_plane(search: _Search) -> _Search:
+        normal = search.nearest - point
+        vertex = joined(set_.oracle(split(normal)))
+        distance = jnp.linalg.norm(normal)
+        rounding = slack(point) * (jnp.linalg.norm(point) + jnp.linalg.norm(vertex))
+        way = vertex - search.nearest
+        nearest = search.nearest + jnp.clip(ratio(-normal @ way, way @ way), 0, 1) * way
+        return _Search(
+            nearest, normal @ (vertex - point) > rounding * distance, distance <= rounding, search.planes + 1
+        )
+
+    def goes_on(search: _Search) -> jax.Array:
+        return ~search.is_outside & ~search.is_inside & (search.planes < _MOST_PLANES)
+
+    no = jnp.asarray(False)
+    first = _Search(joined(set_.centre(trees.zeros_like(params))), no, no, jnp.int32(0))
+    return lax.while_loop(goes_on, try_plane, first).is_outside

@@ -1,0 +1,121 @@
+"""Bounds on each weight, alone or with an elastic net."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_online.core import checks
+from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.core.trees import per_row
+from jaxopt_online.penalties.base import Coupling, Dual, Penalty, Wrapper
+from jaxopt_online.penalties.lifting import joined, on_each_leaf
+from jaxopt_online.penalties.operators import check_per_feature
+from jaxopt_online.penalties.separable import Net, Zero
+from jaxopt_online.sets.base import ConvexSet
+
+
+class Box(ConvexSet):
+    """`lower ≤ w ≤ upper`. Each bound is a number or has one for each feature, and may be infinite."""
+
+    lower: Number = -math.inf
+    upper: Number = math.inf
+
+    def __post_init__(self) -> None:
+        if checks.is_traced(self):
+            return
+        lower, upper = checks.real_array("lower", self.lower), checks.real_array("upper", self.upper)
+        if lower.ndim and upper.ndim and lower.shape != upper.shape:
+            raise ValueError(f"lower has shape {lower.shape}, but upper has shape {upper.shape}")
+        checks.require("lower", lower, lower < np.inf, "a number or -inf")
+        checks.require("upper", upper, upper > -np.inf, "a number or inf")
+        checks.require("lower", np.broadcast_arrays(lower, upper)[0], lower <= upper, "at most upper")
+        self._normalise(lower=checks.as_leaf(lower), upper=checks.as_leaf(upper))
+
+    def __add__(self, penalty: Penalty) -> Penalty:
+        if not isinstance(penalty, Net):
+            raise ValueError(f"a Box can be added to L1, L2 or ElasticNet, not to {type(penalty).__name__}")
+        return Boxed(penalty, self)
+
+    __radd__ = __add__
+
+    def check(self, params: Params) -> None:
+        check_per_feature("lower", self.lower, params)
+        check_per_feature("upper", self.upper, params)
+
+    def contains(self, params: Params) -> jax.Array:
+        return jnp.all(joined(self.project(params)) == joined(params))
+
+    @on_each_leaf
+    def project(self, weights: jax.Array) -> jax.Array:
+        return jnp.clip(weights, per_row(self.lower, weights), per_row(self.upper, weights))
+
+    @on_each_leaf
+    def oracle(self, gradient: jax.Array) -> jax.Array:
+        return Zero().best_within(-gradient, self.lower, self.upper)
+
+    def oracle_need(self) -> str | None:
+        for name, bound in (("lower", self.lower), ("upper", self.upper)):
+            if not checks.is_traced(bound) and np.isinf(bound).any():
+                return f"a bounded set, but this Box is unbounded, since {name} is infinite"
+        return None
+
+    def shapes(self) -> Any:
+        shape = jnp.broadcast_shapes(jnp.shape(self.lower), jnp.shape(self.upper))
+        return jax.ShapeDtypeStruct(shape, jnp.result_type(float)) if shape else None
+
+    def dual(self, point: jax.Array) -> Dual:
+        return Zero().dual(point, self.lower, self.upper)
+
+    @property
+    def coupling(self) -> Coupling:
+        return Coupling.NONE
+
+
+class Boxed(Wrapper):
+    """The result of `penalty + box`. In one dimension, its prox is the penalty's and then a clip."""
+
+    inner: Net
+    box: Box
+
+    def check(self, params: Params) -> None:
+        self.inner.check(params)
+        self.box.check(params)
+
+    def value(self, params: Params) -> jax.Array:
+        return self.inner.value(params) + self.box.value(params)
+
+    def prox(self, params: Params, step: Number) -> Params:
+        return self.box.project(self.inner.prox(params, step))
+
+    def prox_after(self, weights: jax.Array, move: jax.Array, step: Number) -> jax.Array:
+        return self.box.project(self.inner.prox_after(weights, move, step))
+
+    def catch_up(self, params: Params, elapsed: Any) -> Params:
+        # A shrinking weight can meet only the bound nearest to zero, and then stays on it.
+        return self.box.project(self.inner.catch_up(params, elapsed))
+
+    def subgradient(self, params: Params) -> Params:
+        return self.inner.subgradient(params)
+
+    @on_each_leaf
+    def oracle(self, gradient: jax.Array) -> jax.Array:
+        return self.inner.best_within(-gradient, self.box.lower, self.box.upper)
+
+    def oracle_need(self) -> str | None:
+        return self.box.oracle_need()
+
+    def value_inside(self, params: Params) -> jax.Array:
+        return self.inner.value(params)
+
+    def shapes(self) -> Any:
+        return self.box.shapes()
+
+    def dual(self, point: jax.Array) -> Dual:
+        return self.inner.dual(point, self.box.lower, self.box.upper)
+
+    @property
+    def constrains(self) -> bool:
+        return True

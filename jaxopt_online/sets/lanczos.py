@@ -1,0 +1,113 @@
+"""The top eigenpair or singular pair of a matrix that is known by its products (Lanczos 1950)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_online.core.pytree import Number
+from jaxopt_online.penalties.operators import ratio
+
+Product = Callable[[jax.Array], jax.Array]
+
+Tolerance = Callable[[jax.Array], Number]
+"""From the value that has been found to the error that may be left in it."""
+
+_BASIS = 24
+"""A matrix with no more rows than this is solved exactly, in one cycle."""
+
+_MOST_CYCLES = 50
+_ROUNDINGS = 16
+
+
+class Eigenpair(NamedTuple):
+    vector: jax.Array
+    value: jax.Array
+    error: jax.Array
+    """The norm of the residual. It bounds the distance to the top eigenvalue, unless the start all but missed that."""
+
+
+class SingularPair(NamedTuple):
+    left: jax.Array
+    right: jax.Array
+    value: jax.Array
+    error: jax.Array
+
+
+def random_start(size: int, entries: jax.Array) -> jax.Array:
+    """Drawn afresh for each matrix, so that no direction can stay hidden throughout a run."""
+    seed = lax.bitcast_convert_type(entries.astype(jnp.float32), jnp.uint32).sum(dtype=jnp.uint32)
+    return jax.random.uniform(jax.random.key(seed), (size,), entries.dtype, -1, 1)
+
+
+def top_eigenpair(times: Product, start: jax.Array, tolerance: Tolerance) -> Eigenpair:
+    """Of a symmetric matrix whose entries are of order one. Each cycle begins at the last one's vector."""
+    floor = _ROUNDINGS * jnp.finfo(start.dtype).eps
+
+    def cycle(last: tuple[Eigenpair, jax.Array, jax.Array]) -> tuple[Eigenpair, jax.Array, jax.Array]:
+        pair, scale = _ritz_pair(times, last[0].vector)
+        return pair, pair.error > jnp.maximum(tolerance(pair.value), floor * scale), last[2] + 1
+
+    zero = jnp.zeros((), start.dtype)
+    first = (Eigenpair(_unit(start), zero, zero), jnp.asarray(True), jnp.int32(0))
+    return lax.while_loop(lambda last: last[1] & (last[2] < _MOST_CYCLES), cycle, first)[0]
+
+
+def top_singular_pair(
+    times: Product, transposed_times: Product, shape: tuple[int, ...], entries: jax.Array, tolerance: Tolerance
+) -> SingularPair:
+    """`entries` holds the matrix's non-zeros. Both vectors have length one, but one is zero if the matrix is."""
+    if shape[0] < shape[1]:
+        right, left, value, error = top_singular_pair(transposed_times, times, shape[::-1], entries, tolerance)
+        return SingularPair(left, right, value, error)
+    largest = abs(entries).max()  # Dividing by it keeps the squares in range.
+
+    def tolerance_of_square(square: jax.Array) -> jax.Array:
+        value = jnp.sqrt(jnp.maximum(square, 0))
+        return 2 * value * ratio(tolerance(largest * value), largest)
+
+    right, square, residual = top_eigenpair(
+        lambda vector: ratio(transposed_times(ratio(times(vector), largest)), largest),
+        random_start(shape[1], entries),
+        tolerance_of_square,
+    )
+    left = ratio(times(right), largest)
+    value = jnp.linalg.norm(left)
+    error = ratio(residual, value + jnp.sqrt(square + residual))
+    return SingularPair(ratio(left, value), right, largest * value, largest * error)
+
+
+def _ritz_pair(times: Product, start: jax.Array) -> tuple[Eigenpair, jax.Array]:
+    """The best pair in the Krylov space of `start`, and the size of the matrix there."""
+    size = min(start.size, _BASIS)
+    negligible = _ROUNDINGS * jnp.finfo(start.dtype).eps
+
+    def extend(vectors: tuple[jax.Array, jax.Array], number: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
+        basis, vector = vectors
+        basis = basis.at[number].set(vector)
+        product = times(vector)
+        rest = product
+        for _ in range(2):  # Once leaves too much of the basis in a short remainder.
+            rest = rest - _times(_times(basis, rest), basis)
+        is_new = jnp.linalg.norm(rest) > negligible * jnp.linalg.norm(product)
+        return (basis, jnp.where(is_new, _unit(rest), 0)), product
+
+    (basis, _), products = lax.scan(extend, (jnp.zeros((size, start.size), start.dtype), start), jnp.arange(size))
+    small = _times(basis, products.T)
+    scale = jnp.linalg.norm(small)
+    # If the space ran out early, the empty rows must not offer zero as an eigenvalue.
+    unused = jnp.where(basis.any(axis=1), 0, jnp.where(scale > 0, -2 * scale, -1))
+    mixture = jnp.linalg.eigh(small + jnp.diag(unused))[1][:, -1]
+    vector, product = _times(mixture, basis), _times(mixture, products)
+    value = _times(vector, product)
+    return Eigenpair(_unit(vector), value, jnp.linalg.norm(product - value * vector)), scale
+
+
+def _times(first: jax.Array, second: jax.Array) -> jax.Array:
+    return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)
+
+
+def _unit(vector: jax.Array) -> jax.Array:
+    return ratio(vector, jnp.linalg.norm(vector))

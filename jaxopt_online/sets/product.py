@@ -1,0 +1,94 @@
+"""A set for each part of a pytree."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.penalties.base import Penalty
+
+
+class Product(Penalty):
+    """The sum of the penalties in the pytree `parts`, each on the part of the params that stands in its place.
+
+    >>> from jaxopt_online.sets import Box, Simplex
+    >>> both = Product({"shares": Simplex(), "bias": Box(-1, 1)})
+    >>> print(both.oracle({"shares": jnp.array([2.0, 1.0]), "bias": jnp.array(3.0)})["bias"])
+    -1.0
+    """
+
+    parts: Any
+
+    def __post_init__(self) -> None:
+        if not self._each or not all(map(_is_penalty, self._each)):
+            raise ValueError(f"parts must be a pytree of sets, such as (Simplex(), L2Ball(1)), not {self.parts!r}")
+
+    def check(self, params: Params) -> None:
+        try:
+            pieces = self._split(params)
+        except ValueError as error:
+            raise ValueError(f"the parts of the Product do not match the params: {error}") from None
+        for part, piece in zip(self._each, pieces, strict=True):
+            part.check(piece)
+
+    def value(self, params: Params) -> jax.Array:
+        return _total(self._map(lambda part, piece: part.value(piece), params))
+
+    def value_inside(self, params: Params) -> jax.Array:
+        return _total(self._map(lambda part, piece: part.value_inside(piece), params))
+
+    def prox(self, params: Params, step: Number) -> Params:
+        return self._map(lambda part, piece: part.prox(piece, step), params)
+
+    def subgradient(self, params: Params) -> Params:
+        return self._map(lambda part, piece: part.subgradient(piece), params)
+
+    def oracle(self, gradient: Params) -> Params:
+        return self._map(lambda part, piece: part.oracle(piece), gradient)
+
+    def consult(self, gradient: Params, params: Params) -> tuple[Params, Number]:
+        answers = self._map(lambda part, *pieces: part.consult(*pieces), gradient, params)
+        vertices, errors = (self._map(lambda _, answer, which=which: answer[which], answers) for which in (0, 1))
+        return vertices, _total(errors)
+
+    def oracle_need(self) -> str | None:
+        return next(filter(None, (part.oracle_need() for part in self._each)), None)
+
+    def centre(self, zeros: Params) -> Params:
+        return self._map(lambda part, piece: part.centre(piece), zeros)
+
+    def shapes(self) -> Any:
+        return None if any(part.shapes() is None for part in self._each) else self._map(lambda part: part.shapes())
+
+    @property
+    def constrains(self) -> bool:
+        return any(part.constrains for part in self._each)
+
+    @property
+    def has_prox(self) -> bool:
+        return all(part.has_prox for part in self._each)
+
+    @property
+    def is_indicator(self) -> bool:
+        return all(part.is_indicator for part in self._each)
+
+    @property
+    def _each(self) -> list[Penalty]:
+        return jax.tree.leaves(self.parts, _is_penalty)
+
+    def _split(self, params: Params) -> list[Params]:
+        structure: Any = jax.tree.structure(self.parts, _is_penalty)
+        return structure.flatten_up_to(params)
+
+    def _map(self, function: Callable[..., Any], *trees: Params) -> Any:
+        return jax.tree.map(function, self.parts, *trees, is_leaf=_is_penalty)
+
+
+def _is_penalty(node: Any) -> bool:
+    return isinstance(node, Penalty)
+
+
+def _total(tree: Any) -> jax.Array:
+    return jnp.asarray(sum(jax.tree.leaves(tree)))

@@ -1,0 +1,117 @@
+"""Sets of matrices that are bounded by their spectrum. An oracle needs one pair of vectors; a projection needs all."""
+
+import abc
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.core.trees import per_row
+from jaxopt_online.penalties.base import Dual
+from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.sets import lanczos
+from jaxopt_online.sets.balls import L1Ball
+from jaxopt_online.sets.base import ConvexSet, is_within, slack
+from jaxopt_online.sets.matrices import check_matrix, on_matrix
+from jaxopt_online.sets.simplex import Simplex
+
+_SHARE_OF_GAP = 0.01
+"""The error that an oracle may leave, where it knows the gap."""
+
+_times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+class _Spectral(ConvexSet):
+    @abc.abstractmethod
+    def _answer(self, gradient: jax.Array, level: Number) -> tuple[jax.Array, jax.Array]:
+        """A vertex, and its error. That is small beside `level - ⟨gradient, vertex⟩`, or else mere rounding."""
+
+    @on_matrix
+    def oracle(self, gradient: jax.Array) -> jax.Array:
+        return self._answer(gradient, -jnp.inf)[0]
+
+    def consult(self, gradient: Params, params: Params) -> tuple[Params, Number]:
+        (matrix,), structure = jax.tree.flatten(gradient)
+        vertex, error = self._answer(matrix, trees.dot(gradient, params))
+        return jax.tree.unflatten(structure, [vertex]), error
+
+    def dual(self, point: jax.Array) -> Dual:
+        vertex, error = self._answer(-point, -jnp.inf)
+        return Dual(jnp.ones_like(error), trees.dot(point, vertex) + error, jnp.asarray(True))
+
+
+class NuclearBall(_Spectral):
+    """Matrices whose singular values sum to at most `radius`."""
+
+    radius: Number = 1.0
+
+    def __post_init__(self) -> None:
+        self._normalise(radius=checks.magnitude("radius", self.radius, scalar=True))
+
+    def check(self, params: Params) -> None:
+        check_matrix(self, params)
+
+    def contains(self, params: Params) -> jax.Array:
+        (matrix,) = jax.tree.leaves(params)
+        bound = jnp.linalg.norm(matrix, axis=1).sum()  # Spares the usual start, zero, an SVD.
+        norm = lax.cond(bound <= self.radius, lambda: bound, lambda: jnp.linalg.norm(matrix, "nuc"))
+        # Rounding adds a little to every singular value, those that should be zero too.
+        return is_within(norm * (1 - min(matrix.shape) * jnp.finfo(norm.dtype).eps), self.radius)
+
+    @on_matrix
+    def project(self, matrix: jax.Array) -> jax.Array:
+        left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+        shrunk = _times(left * L1Ball(self.radius).project(values)[None], right)
+        return jnp.where(values.sum() <= self.radius, matrix, shrunk)
+
+    def tolerance(self, level: Number) -> lanczos.Tolerance:
+        """For the gradient's top singular value, at a point whose product with the gradient is `level`."""
+        return lambda value: _SHARE_OF_GAP * (value + ratio(level, per_row(self.radius, value)))
+
+    def _answer(self, gradient: jax.Array, level: Number) -> tuple[jax.Array, jax.Array]:
+        products = (lambda right: _times(gradient, right), lambda left: _times(left, gradient))
+        top = lanczos.top_singular_pair(*products, gradient.shape, gradient, self.tolerance(level))
+        radius = per_row(self.radius, top.value)
+        return -radius * jnp.outer(top.left, top.right), radius * top.error
+
+
+class Spectraplex(_Spectral):
+    """Symmetric positive semidefinite matrices with this `trace`."""
+
+    trace: Number = 1.0
+
+    def __post_init__(self) -> None:
+        self._normalise(trace=checks.magnitude("trace", self.trace, positive=True, scalar=True))
+
+    def check(self, params: Params) -> None:
+        check_matrix(self, params, square=True)
+
+    def contains(self, params: Params) -> jax.Array:
+        (matrix,) = jax.tree.leaves(params)
+        matrix = matrix / per_row(self.trace, matrix)
+        factor = jnp.linalg.cholesky(matrix + slack(matrix) * jnp.eye(len(matrix), dtype=matrix.dtype))
+        flaw = jnp.maximum(abs(matrix - matrix.T).max(), abs(jnp.trace(matrix) - 1))
+        return jnp.isfinite(factor).all() & (flaw <= slack(matrix))
+
+    @on_matrix
+    def project(self, matrix: jax.Array) -> jax.Array:
+        values, vectors = jnp.linalg.eigh(matrix)
+        return _times(vectors * Simplex(self.trace).project(values)[None], vectors.T)
+
+    @on_matrix
+    def centre(self, zeros: jax.Array) -> jax.Array:
+        return per_row(self.trace, zeros) / len(zeros) * jnp.eye(len(zeros), dtype=zeros.dtype)
+
+    def _answer(self, gradient: jax.Array, level: Number) -> tuple[jax.Array, jax.Array]:
+        largest = abs(gradient).max()
+        trace = per_row(self.trace, largest)
+        downhill = ratio(-gradient / 2 - gradient.T / 2, largest)
+        top = lanczos.top_eigenpair(
+            lambda vector: _times(downhill, vector),
+            lanczos.random_start(len(gradient), gradient),
+            lambda value: _SHARE_OF_GAP * (value + ratio(level, trace * largest)),
+        )
+        return trace * jnp.outer(top.vector, top.vector), trace * largest * top.error
