@@ -134,7 +134,7 @@ class Penalty(Pytree, abc.ABC):
             return f"a set with an oracle, and {type(self).__name__} has none"
         return f"a bounded set, such as sets.L1Ball(1), but {type(self).__name__} leaves the params unbounded"
 
-    def consult(self, gradient: Params, params: Params) -> tuple[Params, Number]:
+    def consult_oracle(self, gradient: Params, params: Params) -> tuple[Params, Number]:
         """An answer of the oracle that is good enough for a step from `params`, and by how much it misses the least."""
         return self.oracle(gradient), 0.0
 
@@ -142,11 +142,11 @@ class Penalty(Pytree, abc.ABC):
         """`value`, at a point that is known to be feasible."""
         return self.value(params)
 
-    def centre(self, zeros: Params) -> Params:
+    def feasible_point(self, zeros: Params) -> Params:
         """A feasible point of this shape, away from the boundary where that is easy."""
         return self.oracle(zeros)
 
-    def shapes(self) -> Any:
+    def params_shapes(self) -> Any:
         """A tree of `jax.ShapeDtypeStruct` for the params, if this penalty's own arrays tell it. Otherwise None."""
         return None
 

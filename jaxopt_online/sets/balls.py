@@ -153,7 +153,7 @@ class GroupBall(ConvexSet):
         downhill = jax.tree.map(lambda leaf: -ratio(leaf, largest), gradient)
         return self._with_norms(downhill, lambda norms: L1Ball(self.radius).oracle(jax.tree.map(jnp.negative, norms)))
 
-    def shapes(self) -> Any:
+    def params_shapes(self) -> Any:
         return self.groups and jax.ShapeDtypeStruct(self.groups.group_of.shape, jnp.result_type(float))
 
     def dual(self, point: jax.Array) -> Dual:

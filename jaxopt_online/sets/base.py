@@ -115,7 +115,7 @@ class Oracle(OracleSet):
 
 
 def dual_by_oracle(penalty: Penalty, point: jax.Array) -> Dual:
-    best, error = penalty.consult(-point, jnp.zeros_like(point))
+    best, error = penalty.consult_oracle(-point, jnp.zeros_like(point))
     conjugate = trees.dot(point, best) - penalty.value_inside(best) + error
     return Dual(jnp.ones_like(conjugate), conjugate, jnp.asarray(True))
 
@@ -148,13 +148,12 @@ def _can_be_parted(set_: Penalty, params: Params) -> jax.Array:
         rounding = slack(point) * (jnp.linalg.norm(point) + jnp.linalg.norm(vertex))
         way = vertex - search.nearest
         nearest = search.nearest + jnp.clip(ratio(-normal @ way, way @ way), 0, 1) * way
-        return _Search(
-            nearest, normal @ (vertex - point) > rounding * distance, distance <= rounding, search.planes + 1
-        )
+        is_outside = normal @ (vertex - point) > rounding * distance
+        return _Search(nearest, is_outside, distance <= rounding, search.planes + 1)
 
     def goes_on(search: _Search) -> jax.Array:
         return ~search.is_outside & ~search.is_inside & (search.planes < _MOST_PLANES)
 
     no = jnp.asarray(False)
-    first = _Search(joined(set_.centre(trees.zeros_like(params))), no, no, jnp.int32(0))
+    first = _Search(joined(set_.feasible_point(trees.zeros_like(params))), no, no, jnp.int32(0))
     return lax.while_loop(goes_on, try_plane, first).is_outside

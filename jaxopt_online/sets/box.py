@@ -62,7 +62,7 @@ class Box(ConvexSet):
                 return f"a bounded set, but this Box is unbounded, since {name} is infinite"
         return None
 
-    def shapes(self) -> Any:
+    def params_shapes(self) -> Any:
         shape = jnp.broadcast_shapes(jnp.shape(self.lower), jnp.shape(self.upper))
         return jax.ShapeDtypeStruct(shape, jnp.result_type(float)) if shape else None
 
@@ -110,8 +110,8 @@ class Boxed(Wrapper):
     def value_inside(self, params: Params) -> jax.Array:
         return self.inner.value(params)
 
-    def shapes(self) -> Any:
-        return self.box.shapes()
+    def params_shapes(self) -> Any:
+        return self.box.params_shapes()
 
     def dual(self, point: jax.Array) -> Dual:
         return self.inner.dual(point, self.box.lower, self.box.upper)

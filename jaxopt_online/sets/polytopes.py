@@ -63,10 +63,10 @@ class Birkhoff(OracleSet):
         return jnp.zeros_like(gradient).at[hungarian_algorithm(ratio(costs, abs(costs).max()))].set(1)
 
     @on_matrix
-    def centre(self, zeros: jax.Array) -> jax.Array:
+    def feasible_point(self, zeros: jax.Array) -> jax.Array:
         return zeros + 1 / len(zeros)
 
-    def shapes(self) -> Any:
+    def params_shapes(self) -> Any:
         return self.size and jax.ShapeDtypeStruct((self.size, self.size), jnp.result_type(float))
 
 
@@ -85,7 +85,7 @@ class ConvexHull(OracleSet):
             raise ValueError(f"points must have a leading axis that runs over the points, but have shapes {shapes}")
 
     def check(self, params: Params) -> None:
-        wanted, found = (jax.tree.map(np.shape, each) for each in (self.shapes(), params))
+        wanted, found = (jax.tree.map(np.shape, each) for each in (self.params_shapes(), params))
         if found != wanted:
             raise ValueError(f"the points of this ConvexHull have shape {wanted}, but the params have {found}")
 
@@ -106,10 +106,10 @@ class ConvexHull(OracleSet):
         return points[jnp.matmul(points, gradient, precision=lax.Precision.HIGHEST).argmin()]
 
     @on_joined_leaves
-    def centre(self, zeros: jax.Array) -> jax.Array:
+    def feasible_point(self, zeros: jax.Array) -> jax.Array:
         return self._as_rows(zeros.dtype).mean(axis=0)
 
-    def shapes(self) -> Any:
+    def params_shapes(self) -> Any:
         return jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(float, leaf)), self.points
         )

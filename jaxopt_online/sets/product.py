@@ -48,19 +48,23 @@ class Product(Penalty):
     def oracle(self, gradient: Params) -> Params:
         return self._map(lambda part, piece: part.oracle(piece), gradient)
 
-    def consult(self, gradient: Params, params: Params) -> tuple[Params, Number]:
-        answers = self._map(lambda part, *pieces: part.consult(*pieces), gradient, params)
+    def consult_oracle(self, gradient: Params, params: Params) -> tuple[Params, Number]:
+        answers = self._map(lambda part, *pieces: part.consult_oracle(*pieces), gradient, params)
         vertices, errors = (self._map(lambda _, answer, which=which: answer[which], answers) for which in (0, 1))
         return vertices, _total(errors)
 
     def oracle_need(self) -> str | None:
         return next(filter(None, (part.oracle_need() for part in self._each)), None)
 
-    def centre(self, zeros: Params) -> Params:
-        return self._map(lambda part, piece: part.centre(piece), zeros)
+    def feasible_point(self, zeros: Params) -> Params:
+        return self._map(lambda part, piece: part.feasible_point(piece), zeros)
 
-    def shapes(self) -> Any:
-        return None if any(part.shapes() is None for part in self._each) else self._map(lambda part: part.shapes())
+    def params_shapes(self) -> Any:
+        return (
+            None
+            if any(part.params_shapes() is None for part in self._each)
+            else self._map(lambda part: part.params_shapes())
+        )
 
     @property
     def constrains(self) -> bool:

@@ -36,7 +36,7 @@ class Simplex(ConvexSet):
         return jnp.where(jnp.arange(gradient.size) == gradient.argmin(), per_row(self.total, gradient), 0)
 
     @on_joined_leaves
-    def centre(self, zeros: jax.Array) -> jax.Array:
+    def feasible_point(self, zeros: jax.Array) -> jax.Array:
         return zeros + per_row(self.total, zeros) / zeros.size
 
     def dual(self, point: jax.Array) -> Dual:

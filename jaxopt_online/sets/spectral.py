@@ -33,7 +33,7 @@ class _Spectral(ConvexSet):
     def oracle(self, gradient: jax.Array) -> jax.Array:
         return self._answer(gradient, -jnp.inf)[0]
 
-    def consult(self, gradient: Params, params: Params) -> tuple[Params, Number]:
+    def consult_oracle(self, gradient: Params, params: Params) -> tuple[Params, Number]:
         (matrix,), structure = jax.tree.flatten(gradient)
         vertex, error = self._answer(matrix, trees.dot(gradient, params))
         return jax.tree.unflatten(structure, [vertex]), error
@@ -102,7 +102,7 @@ class Spectraplex(_Spectral):
         return _times(vectors * Simplex(self.trace).project(values)[None], vectors.T)
 
     @on_matrix
-    def centre(self, zeros: jax.Array) -> jax.Array:
+    def feasible_point(self, zeros: jax.Array) -> jax.Array:
         return per_row(self.trace, zeros) / len(zeros) * jnp.eye(len(zeros), dtype=zeros.dtype)
 
     def _answer(self, gradient: jax.Array, level: Number) -> tuple[jax.Array, jax.Array]:
