@@ -16,7 +16,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxopt_online import losses, penalties, sets
+    from jaxopt_online import losses, penalties, sets, step_rules
     from jaxopt_online.core.protocol import Problem, Solver
     from jaxopt_online.core.result import Result, Status
     from jaxopt_online.distributed import DSO
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
         ProxSVRG,
         SVRGPlusPlus,
     )
+    from jaxopt_online.frank_wolfe import AwayFrankWolfe, FrankWolfe, PairwiseFrankWolfe
     from jaxopt_online.io import DataWarning, FileLayout, Model, load_model, load_svmlight, save_model
     from jaxopt_online.online import (
         FOBOS,
@@ -46,7 +47,14 @@ if TYPE_CHECKING:
         Subgradient,
         regret,
     )
-    from jaxopt_online.problems import CompositeProblem, FiniteSumProblem, LinearModel, LinearProblem
+    from jaxopt_online.problems import (
+        CompletionProblem,
+        CompositeProblem,
+        FiniteSumProblem,
+        LinearModel,
+        LinearProblem,
+        LowRank,
+    )
     from jaxopt_online.sharding import ShardedProblem, shard, shard_local
     from jaxopt_online.solving import Path, path, solve
     from jaxopt_online.sparse import force_form
@@ -65,18 +73,23 @@ __all__ = [
     "AccProxSVRG",
     "AccSDCA",
     "AdaGrad",
+    "AwayFrankWolfe",
     "Catalyst",
+    "CompletionProblem",
     "CompositeProblem",
     "DataWarning",
     "DelayedProx",
     "FileLayout",
     "FiniteSumProblem",
+    "FrankWolfe",
     "GeneralDelay",
     "Katyusha",
     "LazyProx",
     "LinearModel",
     "LinearProblem",
+    "LowRank",
     "Model",
+    "PairwiseFrankWolfe",
     "Path",
     "Problem",
     "ProxGradient",
@@ -100,9 +113,10 @@ __all__ = [
     "shard",
     "shard_local",
     "solve",
+    "step_rules",
 ]
 
-_SUBMODULES = ("losses", "penalties", "sets")
+_SUBMODULES = ("losses", "penalties", "sets", "step_rules")
 
 # Searched in order. Files come first, since reading one must not import JAX.
 _HOMES = (
@@ -115,6 +129,7 @@ _HOMES = (
     "online",
     "finite_sum",
     "distributed",
+    "frank_wolfe",
     "solving",
 )
 

@@ -22,6 +22,8 @@ LAYERS = [
     "online",
     "finite_sum",
     "distributed",
+    "step_rules",
+    "frank_wolfe",
     "io",
     "checkpoints",
     "solving",

@@ -1,36 +1,58 @@
 """Any smooth JAX function, plus a penalty."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jaxopt_online.core import checks
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.penalties import Penalty
+from jaxopt_online.problems.oracle_gap import feasible_start, oracle_gap
 from jaxopt_online.problems.penalised import PenalisedProblem, one_number
 
 
 class CompositeProblem(PenalisedProblem):
-    """`fun(params, *args) + penalty(params)`, over any pytree. Solvers need a start.
+    """`fun(params, *args) + penalty(params)`, over any pytree. Solvers need a start, or at least its shapes.
 
     Args:
         fun: A deterministic, differentiable JAX function that returns a number.
         penalty: One of `penalties` or `sets`. `penalty.on(mask)` leaves some leaves free.
         args: A tuple of pytrees of arrays. They are traced, so new data does not compile again.
+        convex: Your word that `fun` is convex, which makes the gap of a Frank-Wolfe solver a certificate.
     """
 
     fun: Callable[..., jax.Array] = static()
     penalty: Penalty
     args: tuple[Any, ...] = ()
+    _: dataclasses.KW_ONLY
+    convex: bool = static(default=False)
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
             raise ValueError(f"fun must be a function of the params, not {self.fun!r}")
         if not isinstance(self.args, tuple | list):
             raise ValueError(f"args must be a tuple, such as (X, y) or (X,), not {type(self.args).__name__}")
-        self._normalise(args=checks.finite_tree("args", tuple(self.args)))
+        self._normalise(args=checks.finite_tree("args", tuple(self.args)), convex=checks.switch("convex", self.convex))
         self._check_penalty()
 
     def data_term(self, params: Params) -> jax.Array:
         return one_number(self.fun(params, *self.args), params)
+
+    def initial_params(self, params: Params | None = None) -> Params:
+        return super().initial_params(feasible_start(self.penalty, params))
+
+    def assess(self, params: Params) -> Assessment:
+        if self.penalty.oracle_need() or (self.penalty.has_prox and not self.convex):
+            return super().assess(params)
+        return _assess_by_oracle(self, params)
+
+
+@jax.jit
+def _assess_by_oracle(problem: CompositeProblem, params: Params) -> Assessment:
+    here = problem.evaluate(params)
+    objective = here.data_term + problem.penalty_term(params)
+    gap = oracle_gap(problem.penalty, params, here.gradient)
+    return gap.assessment(objective, problem.convex, trees.count_nonzero(params))

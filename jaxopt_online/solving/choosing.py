@@ -7,11 +7,13 @@ import jax
 from jaxopt_online.core.protocol import Problem, Solver
 from jaxopt_online.distributed import DSO
 from jaxopt_online.finite_sum import DASVRDA, SDCA, ProxGradient, ProxNewton
+from jaxopt_online.frank_wolfe import FrankWolfe, PairwiseFrankWolfe
+from jaxopt_online.frank_wolfe.solver import FrankWolfeState
 from jaxopt_online.losses import Loss
 from jaxopt_online.online import FOBOS, FTRL, LazyProx
 from jaxopt_online.online.state import OnlineState
 from jaxopt_online.penalties import L2
-from jaxopt_online.problems import LinearProblem, RowProblem
+from jaxopt_online.problems import CompletionProblem, LinearProblem, PenalisedProblem, RowProblem
 from jaxopt_online.sharding import ShardedProblem
 from jaxopt_online.sparse import SparseRows
 
@@ -20,7 +22,7 @@ def default_solver(problem: Problem, state: Any = None) -> Solver[Any]:
     """The fastest that fits; or, given a state, the one of the usual choices that made it."""
     if isinstance(state, OnlineState):
         return default_online_solver(problem)
-    fitting = [solver for solver in _by_preference(problem) if solver.unmet_need(problem) is None]
+    fitting = [solver for solver in _by_preference(problem, state) if solver.unmet_need(problem) is None]
     if not fitting:
         raise ValueError(f"no built-in solver is the default for a {type(problem).__name__}: pass one as solver=")
     return next((solver for solver in fitting if state is None or _can_resume(solver, problem, state)), fitting[0])
@@ -32,7 +34,10 @@ def default_online_solver(problem: Problem) -> Solver[Any]:
     return next((solver for solver in preferred if solver.unmet_need(problem) is None), FOBOS(shuffle=True))
 
 
-def _by_preference(problem: Problem) -> list[Solver[Any]]:
+def _by_preference(problem: Problem, state: Any) -> list[Solver[Any]]:
+    lacks_prox = isinstance(problem, PenalisedProblem) and not problem.penalty.has_prox
+    if lacks_prox or isinstance(problem, CompletionProblem) or isinstance(state, FrankWolfeState):
+        return [PairwiseFrankWolfe(), FrankWolfe()]
     if isinstance(problem, ShardedProblem):
         return [DASVRDA(), DSO(method="variance-reduced"), DSO()]
     if not isinstance(problem, RowProblem):

@@ -1,0 +1,155 @@
+"""What the solvers of this family share: all but the choice of a direction."""
+
+import abc
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.batch_solver import BatchSolver
+from jaxopt_online.core.protocol import Problem, Review
+from jaxopt_online.core.pytree import Params, static
+from jaxopt_online.frank_wolfe.completion_terrain import CompletionTerrain
+from jaxopt_online.frank_wolfe.headings import Heading
+from jaxopt_online.frank_wolfe.linear_terrain import LinearTerrain
+from jaxopt_online.frank_wolfe.signature import signature
+from jaxopt_online.frank_wolfe.terrain import Norm, Survey, Terrain
+from jaxopt_online.problems import CompletionProblem, LinearProblem, PenalisedProblem
+from jaxopt_online.sparse.loops import when, zeros_for
+from jaxopt_online.step_rules import Adaptive, Choice, StepRule
+
+_REFRESH = 128
+"""The image is computed afresh after this many steps, so that rounding cannot pile up in it."""
+
+Plan = tuple[Heading, Callable[[Heading, jax.Array], Any]]
+"""A heading, and a function from it and the step size to the next active set."""
+
+
+class FrankWolfeState(NamedTuple):
+    params: Params
+    image: Any
+    """What is updated along with the params, such as the margins of a linear model."""
+    active: Any
+    smoothness: jax.Array
+    """The adaptive rule's last `L`, or zero."""
+    steps: jax.Array
+    signature: jax.Array
+    """Of the problem on which `image` and `active` were made, and `params` proved feasible. Zero for none."""
+
+
+class StepInfo(NamedTuple):
+    passes: jax.Array
+    step_size: jax.Array
+    smoothness: jax.Array
+    trials: jax.Array
+
+
+class _Prepared(NamedTuple):
+    signature: jax.Array
+    for_terrain: Any
+
+
+class FrankWolfeSolver(BatchSolver[FrankWolfeState]):
+    step_rule: StepRule = dataclasses.field(default_factory=Adaptive)
+    _: dataclasses.KW_ONLY
+    norm: Norm = static(default=2.0)
+
+    default_max_steps = 10_000
+    patience = 100
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.step_rule, StepRule):
+            raise ValueError(f"step_rule must be like step_rules.Adaptive(), not {self.step_rule!r}")
+        if not callable(self.norm):
+            if checks.is_traced(self.norm) or not isinstance(self.norm, numbers.Real) or not self.norm >= 1:
+                raise ValueError(f"norm must be a plain number from 1 to infinity, or a function, not {self.norm!r}")
+            self._normalise(norm=float(self.norm))
+
+    @abc.abstractmethod
+    def plan(self, terrain: Terrain, params: Params, active: Any, survey: Survey) -> Plan: ...
+
+    def first_active(self, terrain: Terrain, params: Params) -> Any:
+        return None
+
+    def unmet_need(self, problem: Problem) -> str | None:
+        if not isinstance(problem, PenalisedProblem | CompletionProblem):
+            return "an exact gradient and an oracle"
+        if isinstance(problem, LinearProblem | CompletionProblem) and not problem.loss.is_smooth:
+            return "a smooth loss"
+        return problem.penalty.oracle_need()
+
+    def init(self, problem: Problem, key: jax.Array | None = None, params: Params | None = None) -> FrankWolfeState:
+        self.check(problem)
+        terrain = terrain_of(problem)
+        start = terrain.start(params)
+        if params is not None:
+            _check_feasible("params", terrain, start)
+        return super().init(problem, key, start)
+
+    def check_state(self, problem: Problem, state: Any) -> None:
+        super().check_state(problem, state)
+        if not checks.is_traced((problem, state)):
+            with jax.ensure_compile_time_eval():
+                if state.steps > 0 and state.signature != _signature(problem):
+                    _check_feasible("the params of state", terrain_of(problem), state.params)
+
+    def start(self, problem: Problem, params: Params, seed: jax.Array) -> FrankWolfeState:
+        terrain = terrain_of(problem)
+        image, active = zeros_for(jax.eval_shape(terrain.image, params)), self.first_active(terrain, params)
+        return FrankWolfeState(params, image, active, jnp.zeros((), trees.dtype(params)), jnp.int32(0), jnp.uint32(0))
+
+    def prepare(self, problem: Problem) -> _Prepared:
+        return _Prepared(_signature(problem), terrain_of(problem).prepare())
+
+    def review(self, problem: Problem, prepared: _Prepared, state: FrankWolfeState) -> Review:
+        terrain, is_new = terrain_of(problem, prepared.for_terrain), state.signature != prepared.signature
+        is_feasible = when(is_new, lambda _: terrain.is_feasible(state.params), jnp.asarray(True))
+        image = when(is_new | (state.steps % _REFRESH == 0), lambda _: terrain.image(state.params), state.image)
+        params, assessment, survey = terrain.review(state.params, image)
+        objective, gap = (jnp.where(is_feasible, each, jnp.inf) for each in assessment[:2])
+        return Review(params, assessment._replace(objective=objective, gap=gap), (survey, is_feasible))
+
+    def advance(
+        self, problem: Problem, prepared: _Prepared, state: FrankWolfeState, findings: tuple[Survey, jax.Array]
+    ) -> tuple[FrankWolfeState, StepInfo]:
+        terrain, (survey, is_feasible) = terrain_of(problem, prepared.for_terrain), findings
+        is_new = state.signature != prepared.signature
+        active = when(is_new, lambda _: self.first_active(terrain, state.params), state.active)
+        heading, next_active = self.plan(terrain, state.params, active, survey)
+
+        can_move = is_feasible & (heading.gap > 0) & (heading.limit > 0) & jnp.isfinite(heading.gap + survey.data_term)
+        heading = heading._replace(limit=jnp.where(can_move, heading.limit, 1))
+        line, arrive = terrain.walk(state.params, survey, heading, self.norm)
+        stay = Choice(jnp.zeros_like(line.gap), state.smoothness, jnp.int32(0))
+        step_size, smoothness, trials = when(
+            can_move, lambda _: self.step_rule.choose(line, state.steps, state.smoothness), stay
+        )
+
+        params, image = trees.select(step_size > 0, arrive(step_size), (state.params, survey.image))
+        signed = jnp.where(is_feasible, prepared.signature, 0)
+        state = FrankWolfeState(params, image, next_active(heading, step_size), smoothness, state.steps + 1, signed)
+        return state, StepInfo(terrain.passes(trials).astype(step_size.dtype), step_size, smoothness, trials)
+
+
+def terrain_of(problem: Problem, prepared: Any = None) -> Terrain:
+    if isinstance(problem, CompletionProblem):
+        return CompletionTerrain(problem, prepared)
+    return (LinearTerrain if isinstance(problem, LinearProblem) else Terrain)(problem, prepared)
+
+
+@jax.jit
+def _signature(problem: Problem) -> jax.Array:
+    return signature(terrain_of(problem).basis())
+
+
+def _check_feasible(name: str, terrain: Terrain, params: Params) -> None:
+    is_feasible = terrain.is_feasible(params)
+    if not checks.is_traced(is_feasible) and not is_feasible:
+        raise ValueError(
+            f"the start is infeasible: {name} must lie in the {type(terrain.penalty).__name__}, since Frank-Wolfe "
+            "never projects. Pass a feasible point, or its shapes as jax.ShapeDtypeStruct, or no start"
+        )

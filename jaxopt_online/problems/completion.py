@@ -1,0 +1,111 @@
+"""Matrix completion on the nuclear ball, which never forms the matrix."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.protocol import Assessment, Problem
+from jaxopt_online.core.pytree import Params, static
+from jaxopt_online.losses import Loss, Squared
+from jaxopt_online.problems.low_rank import LowRank, widened
+from jaxopt_online.problems.oracle_gap import OracleGap, is_convex
+from jaxopt_online.sets import NuclearBall
+from jaxopt_online.sets.base import is_within
+from jaxopt_online.sets.lanczos import top_singular_pair
+from jaxopt_online.sparse.entries import as_entries
+
+
+class CompletionProblem(Problem):
+    """The mean of `loss(observed[i, j], W[i, j])` over the observed entries, for a `LowRank` `W` in a nuclear ball.
+
+    Args:
+        observed: A SciPy sparse, BCOO or BCSR matrix, each of whose stored entries is observed, a zero too. Or a
+            dense array with NaN for the missing entries.
+        penalty: A `sets.NuclearBall`.
+        loss: One of `losses` with one margin: `Logistic()` suits entries of ±1.
+        max_rank: The columns of the factors. Whenever all are in use, the quarter that matters least is dropped.
+    """
+
+    observed: Any
+    penalty: NuclearBall
+    loss: Loss = dataclasses.field(default_factory=Squared)
+    _: dataclasses.KW_ONLY
+    max_rank: int = static(default=100)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.penalty, NuclearBall):
+            raise ValueError(f"penalty must be like sets.NuclearBall(100), not {self.penalty!r}")
+        entries = as_entries("observed", self.observed)
+        self._normalise(observed=entries, max_rank=checks.count("max_rank", self.max_rank, least=2))
+        if isinstance(self.loss, Loss) and not checks.is_traced(entries.values):
+            self._normalise(loss=self.loss.for_labels(np.asarray(entries.values)))
+        if not isinstance(self.loss, Loss) or self.loss.margin_shape:
+            raise ValueError(f"loss must be one with a single margin, like losses.Squared(), not {self.loss!r}")
+
+    @property
+    def width(self) -> int:
+        """Of the factors. More than twice the rank that a matrix of this shape can have would be idle."""
+        return min(self.max_rank, 2 * min(self.observed.shape))
+
+    def fitted(self, params: LowRank) -> jax.Array:
+        """The entries of `params` at the observed places."""
+        return params.at(self.observed.rows, self.observed.columns)
+
+    def data_term_at(self, fitted: jax.Array) -> jax.Array:
+        return jax.vmap(self.loss.value)(self.observed.values, fitted).mean()
+
+    def slopes(self, fitted: jax.Array) -> jax.Array:
+        """The gradient, which is zero off the observed places."""
+        return jax.vmap(self.loss.derivative)(self.observed.values, fitted) / len(fitted)
+
+    def contains(self, params: LowRank) -> jax.Array:
+        return is_within(params.svd().scales.sum(), self.penalty.radius)
+
+    def oracle_gap(self, fitted: jax.Array, slopes: jax.Array) -> OracleGap:
+        """Its vertex has one column."""
+        gradient, level = self.observed.holding(slopes), trees.dot(slopes, fitted)
+        top = top_singular_pair(
+            gradient.matvec, gradient.rmatvec, gradient.shape, slopes, self.penalty.tolerance(level)
+        )
+        radius = trees.per_row(self.penalty.radius, level)
+        vertex = LowRank(-top.left[:, None], radius[None], top.right[:, None])
+        return OracleGap(vertex, level + radius * top.value, abs(level) + radius * top.value, radius * top.error)
+
+    def objective(self, params: LowRank) -> jax.Array:
+        return jnp.where(self.contains(params), self.data_term_at(self.fitted(params)), jnp.inf)
+
+    def objective_at_zero(self, params: LowRank) -> jax.Array:
+        return self.data_term_at(jnp.zeros_like(self.observed.values))
+
+    def assess(self, params: LowRank) -> Assessment:
+        return _assess(self, params)
+
+    def initial_params(self, params: Params | None = None) -> LowRank:
+        (height, breadth), dtype = self.observed.shape, self.observed.values.dtype
+        if params is None:
+            params = LowRank(*(np.zeros(shape, dtype) for shape in ((height, 1), 1, (breadth, 1))))  # type: ignore[arg-type]
+        self.check_shapes("params", params)
+        params = jax.tree.map(lambda part: part.astype(dtype), checks.finite_tree("params", params))
+        return widened(params, self.width)
+
+    def check_shapes(self, name: str, params: Params) -> None:
+        if not isinstance(params, LowRank):
+            raise ValueError(f"{name} must hold a LowRank(left, scales, right), not {type(params).__name__}")
+        (height, breadth), rank = self.observed.shape, np.size(params.scales)
+        shapes = [np.shape(part) for part in params]
+        if shapes != [(height, rank), (rank,), (breadth, rank)] or rank > self.width:
+            raise ValueError(
+                f"this problem needs factors of shapes ({height}, k), (k,) and ({breadth}, k) with k at most "
+                f"{self.width}, but those of {name} have shapes {shapes}"
+            )
+
+
+@jax.jit
+def _assess(problem: CompletionProblem, params: LowRank) -> Assessment:
+    fitted = problem.fitted(params)
+    gap = problem.oracle_gap(fitted, problem.slopes(fitted))
+    return gap.assessment(problem.objective(params), is_convex(problem.loss), trees.count_nonzero(params.scales))

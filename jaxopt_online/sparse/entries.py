@@ -1,0 +1,71 @@
+"""Some entries of a matrix, whose other entries are unknown and not zero."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxopt_online.core import checks
+from jaxopt_online.core.pytree import Pytree, static
+from jaxopt_online.sparse import bcoo
+from jaxopt_online.sparse.interface import CSR
+from jaxopt_online.sparse.rows import SparseRows
+
+
+class Entries(Pytree):
+    """In the order of the rows, and then of the columns."""
+
+    starts: jax.Array
+    rows: jax.Array
+    columns: jax.Array
+    values: jax.Array
+    shape: tuple[int, int] = static()
+
+    def holding(self, values: jax.Array) -> SparseRows:
+        """The matrix that has `values` at these places, and zeros elsewhere."""
+        return SparseRows(CSR(self.starts, self.columns, values, self.shape[1]))
+
+
+def as_entries(name: str, matrix: Any) -> Entries:
+    """A checked copy of what a sparse matrix stores, or of what is not NaN in a dense one."""
+    if isinstance(matrix, Entries):
+        return matrix
+    if checks.is_traced(matrix):
+        raise ValueError(f"{name} fixes shapes, so it cannot be traced: build the problem outside jit, and pass it in")
+    if not scipy.sparse.issparse(matrix) and not bcoo.is_jax_sparse(matrix):
+        matrix = checks.real_array(name, matrix)
+    if len(matrix.shape) != 2 or max(matrix.shape) >= 2**31:
+        raise ValueError(f"{name} must be a matrix of fewer than 2**31 rows and columns, not of shape {matrix.shape}")
+    height, width = map(int, matrix.shape)
+    rows, columns, values = _coordinates(matrix)
+    if not len(values):
+        raise ValueError(f"{name} must hold at least one entry")
+    order = np.argsort(rows.astype(np.int64) * width + columns, kind="stable")
+    rows, columns, values = rows[order], columns[order], checks.real_array(name, values)[order]
+    with np.errstate(over="ignore"):
+        is_narrow = jnp.issubdtype(values.dtype, jnp.floating) and values.itemsize <= 4
+        values = values.astype(np.float32 if is_narrow else jnp.result_type(float))
+    is_repeated = (np.diff(rows) == 0) & (np.diff(columns) == 0)
+    for is_bad, fault in ((~np.isfinite(values), f"is not finite in {values.dtype}"), (is_repeated, "is stored twice")):
+        if is_bad.any():
+            raise ValueError(f"{name}[{rows[is_bad.argmax()]}, {columns[is_bad.argmax()]}] {fault}")
+    indices = (rows.searchsorted(np.arange(height + 1)), rows, columns)
+    starts, rows_, columns_ = (checks.device_copy(each.astype(np.uint32)) for each in indices)
+    return Entries(starts, rows_, columns_, checks.device_copy(values), (height, width))
+
+
+def _coordinates(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if isinstance(matrix, np.ndarray):
+        rows, columns = np.nonzero(~np.isnan(matrix))
+        return rows, columns, matrix[rows, columns]
+    if scipy.sparse.issparse(matrix):
+        stored = matrix.tocoo()
+        return stored.row, stored.col, stored.data
+    *indices, values = map(np.asarray, bcoo.coordinates(matrix))
+    # As in JAX, a negative index counts from the end, and one past the end is padding.
+    places, sizes = np.array(indices, np.int64), np.array(matrix.shape)[:, None]
+    is_stored = ((places >= -sizes) & (places < sizes)).all(axis=0)
+    rows, columns = places[:, is_stored] % sizes
+    return rows, columns, values[is_stored]

@@ -1,0 +1,196 @@
+"""How far a Frank-Wolfe solver goes along its direction.
+
+Here `φ` is the objective, `δ` the gap along the direction, `D` the direction's length and `τ` the step size.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.pytree import Number, Pytree
+from jaxopt_online.sparse.loops import when
+
+__all__ = ["Adaptive", "Holder", "LineSearch", "OpenLoop"]
+
+_MOST_TRIALS = 100
+
+_ROUNDINGS = 32
+"""A difference of fewer roundings than this says nothing."""
+
+
+class Line(NamedTuple):
+    """`φ = f + g` along a direction. Every step size from zero to `limit` gives a feasible point."""
+
+    gap: jax.Array
+    length: jax.Array
+    limit: jax.Array
+    size: jax.Array
+    """Of the terms of `φ`, to which its rounding is relative."""
+    change: Callable[[jax.Array], jax.Array]
+    """`φ(τ) - φ(0)`."""
+    bend: Callable[[jax.Array], jax.Array]
+    """`f'(τ) - f'(0)`."""
+    slope: Callable[[jax.Array], jax.Array]
+    """`φ'(τ)`."""
+    bounds: Callable[[jax.Array], tuple[jax.Array, jax.Array]] | None = None
+    """On `change`, where they cost next to nothing."""
+
+    def values_can_tell(self, step_size: jax.Array) -> jax.Array:
+        """Whether the decrease of such a step shows through rounding, even if the terms of `f` cancel."""
+        noise = _ROUNDINGS * jnp.finfo(step_size.dtype).eps
+        return (step_size * self.gap > noise * self.size) & (step_size**2 > noise)
+
+
+class Choice(NamedTuple):
+    step_size: jax.Array
+    smoothness: jax.Array
+    """`L`, which the next step is given. Zero if there is none."""
+    trials: jax.Array
+
+
+class StepRule(Pytree, abc.ABC):
+    searches: ClassVar[bool] = False
+    """Whether it looks at the objective, and so suits a direction of any kind."""
+
+    @abc.abstractmethod
+    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> Choice:
+        """On a line whose gap is positive, after this many `steps`."""
+
+
+class OpenLoop(StepRule):
+    """`τ = 2/(t + 2)`, from `t = 0`."""
+
+    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> Choice:
+        return Choice(jnp.minimum(2 / (steps.astype(line.gap.dtype) + 2), line.limit), smoothness, jnp.int32(0))
+
+
+class Holder(StepRule):
+    """The short step `τ = (δ/(constant·D^(1+nu)))^(1/nu)`, given `‖∇f(x) - ∇f(y)‖_* ≤ constant·‖x - y‖^nu`."""
+
+    nu: Number
+    constant: Number
+
+    def __post_init__(self) -> None:
+        self._normalise(
+            nu=checks.fraction("nu", checks.magnitude("nu", self.nu, positive=True)),
+            constant=checks.magnitude("constant", self.constant, scalar=True),
+        )
+
+    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> Choice:
+        nu, constant = (trees.per_row(each, line.gap) for each in (self.nu, self.constant))
+        step_size = (line.gap / (constant * line.length ** (1 + nu))) ** (1 / nu)
+        return Choice(jnp.minimum(step_size, line.limit), smoothness, jnp.int32(0))
+
+
+class _Trial(NamedTuple):
+    step_size: jax.Array
+    smoothness: jax.Array
+    is_accepted: jax.Array
+    number: jax.Array
+
+
+class Adaptive(StepRule):
+    """The rule of Ito, Lu and He, which needs no constant of the problem.
+
+    From half the last `L`, it doubles `L` until `τ = δ/(2·L·D²)` gives `φ(τ) ≤ φ(0) - τ·δ/2 + L·τ²·D²/2`.
+
+    Args:
+        smoothness: `L` before the first step. By default, a power of two that makes the first trial a full step.
+    """
+
+    smoothness: Number | None = None
+
+    searches = True
+
+    def __post_init__(self) -> None:
+        if self.smoothness is not None:
+            self._normalise(smoothness=checks.magnitude("smoothness", self.smoothness, positive=True, scalar=True))
+
+    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> Choice:
+        precision = jnp.finfo(line.gap.dtype)
+        full = line.gap / line.length / line.length  # With half this `L`, `τ` is one.
+        if self.smoothness is None:
+            first = jnp.ldexp(jnp.ones_like(full), jnp.frexp(full)[1] - 1)
+        else:
+            first = trees.per_row(self.smoothness, full)
+        # Along a linear `f` it would halve for ever, and never recover within one search.
+        last = jnp.clip(jnp.where(smoothness > 0, smoothness, first), 4 * precision.tiny, precision.max)
+
+        def attempt(trial: _Trial) -> _Trial:
+            smoothness = 2 * trial.smoothness
+            step_size = jnp.minimum(full / (2 * smoothness), line.limit)
+            allowed = step_size * line.gap / 2 * (step_size * smoothness / full - 1)
+            return _Trial(step_size, smoothness, _falls_by(line, step_size, allowed), trial.number + 1)
+
+        trial = lax.while_loop(
+            lambda trial: ~trial.is_accepted & (trial.number < _MOST_TRIALS),
+            attempt,
+            _Trial(line.limit, last / 4, jnp.asarray(False), jnp.int32(0)),
+        )
+        # A search that ran out while its steps were still long goes on at the next step.
+        smoothness = jnp.where(trial.is_accepted | (trial.step_size > precision.eps), trial.smoothness, last)
+        return Choice(jnp.where(trial.is_accepted, trial.step_size, 0), smoothness, trial.number)
+
+
+def _falls_by(line: Line, step_size: jax.Array, allowed: jax.Array) -> jax.Array:
+    """Whether `φ` is defined at this step, and has changed by at most `allowed`."""
+
+    def by_slopes(change: jax.Array) -> jax.Array:
+        # The trapezoid rule for `f`, which keeps its digits where values have none left, and convexity for `g`.
+        estimate = step_size * (line.bend(step_size) / 2 - line.gap)
+        return jnp.where(jnp.isfinite(change + estimate), jnp.where(can_tell, change, estimate), jnp.nan)
+
+    def measure(_: jax.Array) -> jax.Array:
+        # The far end may be on the boundary, where `f` can have a value but no gradient.
+        change = when(~can_tell | (step_size == line.limit), by_slopes, line.change(step_size))
+        return jnp.isfinite(change) & (change <= allowed)
+
+    can_tell = line.values_can_tell(step_size)
+    if line.bounds is None:
+        return measure(can_tell)
+    low, high = line.bounds(step_size)
+    return when(~((high <= allowed) | (low > allowed)), measure, high <= allowed)
+
+
+class _Bracket(NamedTuple):
+    low: jax.Array
+    low_slope: jax.Array
+    high: jax.Array
+    high_slope: jax.Array
+    next: jax.Array
+    number: jax.Array
+
+
+class LineSearch(StepRule):
+    """The `τ` that minimises `φ` on the segment. If `f` is not convex, a local minimum below the start."""
+
+    searches = True
+
+    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> Choice:
+        eps = jnp.finfo(line.gap.dtype).eps
+
+        def narrow(last: _Bracket) -> _Bracket:
+            here = last.next
+            change, slope = line.change(here), line.slope(here)
+            is_sound = jnp.isfinite(change + slope) & ((change <= 0) | ~line.values_can_tell(here))
+            is_flat = is_sound & (abs(slope) <= eps**0.5 * line.gap)
+            low, low_slope = trees.select(is_flat | (is_sound & (slope < 0)), (here, slope), last[:2])
+            beyond = (here, jnp.where(slope > 0, slope, jnp.nan))
+            high, high_slope = trees.select(is_flat | (low != here), beyond, last[2:4])
+            # The secant is exact on a quadratic, and every other trial halves the bracket whatever `φ` is.
+            secant = low + (high - low) * low_slope / (low_slope - high_slope)
+            is_useful = (last.number % 2 == 0) & (secant > low) & (secant < high)
+            next_ = jnp.where(is_useful, secant, (low + high) / 2)
+            return _Bracket(low, low_slope, high, high_slope, next_, last.number + 1)
+
+        def goes_on(bracket: _Bracket) -> jax.Array:
+            return (bracket.high - bracket.low > 4 * eps * bracket.high) & (bracket.number < _MOST_TRIALS)
+
+        first = _Bracket(jnp.zeros_like(line.gap), -line.gap, line.limit, line.gap, line.limit, jnp.int32(0))
+        bracket = lax.while_loop(goes_on, narrow, first)
+        return Choice(bracket.low, smoothness, bracket.number)
