@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.pytree import Number, Pytree
-from jaxopt_online.sparse.loops import when
+from jaxopt_online.sparse.branching import only_if
 
 __all__ = ["Adaptive", "Holder", "LineSearch", "OpenLoop"]
 
@@ -145,16 +145,17 @@ def _falls_by(line: Line, step_size: jax.Array, allowed: jax.Array) -> jax.Array
         estimate = step_size * (line.bend(step_size) / 2 - line.gap)
         return jnp.where(jnp.isfinite(change + estimate), jnp.where(can_tell, change, estimate), jnp.nan)
 
-    def measure(_: jax.Array) -> jax.Array:
+    def measure() -> jax.Array:
         # The far end may be on the boundary, where `f` can have a value but no gradient.
-        change = when(~can_tell | (step_size == line.limit), by_slopes, line.change(step_size))
+        by_values = line.change(step_size)
+        change = only_if(~can_tell | (step_size == line.limit), lambda: by_slopes(by_values), by_values)
         return jnp.isfinite(change) & (change <= allowed)
 
     can_tell = line.values_can_tell(step_size)
     if line.bounds is None:
-        return measure(can_tell)
+        return measure()
     low, high = line.bounds(step_size)
-    return when(~((high <= allowed) | (low > allowed)), measure, high <= allowed)
+    return only_if(~((high <= allowed) | (low > allowed)), measure, high <= allowed)
 
 
 class _Bracket(NamedTuple):

@@ -13,7 +13,7 @@ from jaxopt_online.frank_wolfe.terrain import Norm, Survey, Terrain, Walk
 from jaxopt_online.problems.completion import CompletionProblem
 from jaxopt_online.problems.low_rank import LowRank, widened
 from jaxopt_online.problems.oracle_gap import is_convex
-from jaxopt_online.sparse.loops import when
+from jaxopt_online.sparse.branching import only_if
 
 
 class CompletionTerrain(Terrain):
@@ -57,7 +57,9 @@ class CompletionTerrain(Terrain):
             return trees.dot(problem.slopes(fitted + step_size * shift) - problem.slopes(fitted), shift)
 
         def arrive(step_size: jax.Array) -> tuple[LowRank, jax.Array]:
-            (left, scales, right), entries = when(params.scales.all(), self._with_room, (params, fitted))
+            (left, scales, right), entries = only_if(
+                params.scales.all(), lambda: self._with_room(params), (params, fitted)
+            )
             free = abs(scales).argmin()
             scales = ((1 - step_size) * scales).at[free].set(step_size * vertex.scales[0])
             factors = LowRank(
@@ -67,8 +69,8 @@ class CompletionTerrain(Terrain):
 
         return Walk(self.line(params, survey, heading, norm, data_term, bend), arrive)
 
-    def _with_room(self, full: tuple[LowRank, jax.Array]) -> tuple[LowRank, jax.Array]:
+    def _with_room(self, full: LowRank) -> tuple[LowRank, jax.Array]:
         """Without its smallest singular values. The nuclear norm can only fall."""
-        width = len(full[0].scales)
-        kept = jax.tree.map(lambda part: part[..., : 3 * width // 4], full[0].svd())
+        width = len(full.scales)
+        kept = jax.tree.map(lambda part: part[..., : 3 * width // 4], full.svd())
         return widened(kept, width), self.image(kept)

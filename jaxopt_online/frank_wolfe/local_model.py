@@ -13,8 +13,10 @@ from jaxopt_online.core import trees
 from jaxopt_online.frank_wolfe.axes import Axes
 from jaxopt_online.frank_wolfe.headings import Heading
 from jaxopt_online.frank_wolfe.linear_terrain import LinearTerrain
+from jaxopt_online.frank_wolfe.signature import mixed
 from jaxopt_online.frank_wolfe.terrain import Survey
 from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.sparse import Rows, SparseRows
 from jaxopt_online.sparse.loops import read
 from jaxopt_online.sparse.native import natively
 from jaxopt_online.sparse.selecting import restricted
@@ -25,19 +27,21 @@ _STEPS_PER_FEATURE = 40
 _FALL = 0.01
 """The model is solved until its gap is this share of what it was."""
 
+_FAR = 0.05
+"""While the gap is above this share of the loss, a Hessian from a sample of the rows will do."""
+
+_SAMPLED_ROWS_PER_FEATURE = 32
 _ROUNDINGS = 4
 
 
 def by_local_model(terrain: LinearTerrain, axes: Axes, weights: jax.Array, survey: Survey) -> Heading:
-    problem, curvatures = terrain.problem, terrain.curvatures(survey)
+    problem = terrain.problem
     rows, features = problem.X, jnp.arange(len(weights), dtype=jnp.int32)
     if len(weights) > _MOST_FEATURES:
         features = _promising(axes, weights, survey)
         rows = restricted(rows, features)
-    hessian = rows.gram(curvatures)
-    if problem.fit_intercept:  # What is left when the intercept follows the weights.
-        crossed = rows.rmatvec(curvatures)
-        hessian -= jnp.outer(crossed, ratio(crossed, curvatures.sum()))
+    is_far = survey.answer.gap > _FAR * abs(survey.data_term)
+    hessian = _hessian(rows, terrain.curvatures(survey), problem.fit_intercept, may_sample=is_far)
     gradient = rows.rmatvec(problem.weighted(survey.slopes))
 
     # The origin is one more axis, along which nothing changes.
@@ -50,6 +54,21 @@ def by_local_model(terrain: LinearTerrain, axes: Axes, weights: jax.Array, surve
     return Heading(
         direction, target, jnp.ones_like(end.gap), end.gap, shift=rows.matvec(end.move[:-1]), length=jnp.sqrt(end.gap)
     )
+
+
+def _hessian(rows: Rows, curvatures: jax.Array, has_intercept: bool, may_sample: jax.Array) -> jax.Array:
+    sampled, stride = curvatures, rows.shape[0] // (_SAMPLED_ROWS_PER_FEATURE * rows.shape[1])
+    is_tall = stride > 1 and isinstance(rows, SparseRows)
+    if is_tall:
+        is_drawn = mixed(jnp.arange(len(curvatures), dtype=jnp.uint32)) % stride == 0
+        sampled = jnp.where(may_sample, jnp.where(is_drawn, stride * curvatures, 0), curvatures)
+    hessian = rows.gram(sampled)
+    if is_tall:  # A rare feature may be missing from the sample, and would seem free to move.
+        hessian += jnp.diag(jnp.maximum(rows.squared().rmatvec(curvatures) - jnp.diag(hessian), 0))
+    if has_intercept:  # What is left when the intercept follows the weights.
+        crossed = rows.rmatvec(sampled)
+        hessian -= jnp.outer(crossed, ratio(crossed, sampled.sum()))
+    return hessian
 
 
 def _promising(axes: Axes, weights: jax.Array, survey: Survey) -> jax.Array:

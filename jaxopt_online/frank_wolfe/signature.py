@@ -20,10 +20,11 @@ def signature(tree: Any) -> jax.Array:
             leaf = jax.random.key_data(leaf)
         words = lax.bitcast_convert_type(leaf if leaf.itemsize >= 4 else leaf.astype(jnp.float32), jnp.uint32).ravel()
         places = jnp.arange(words.size, dtype=jnp.uint32)
-        total = _mixed(total + _mixed(words + _GOLDEN * places).sum(dtype=jnp.uint32))
+        total = mixed(total + mixed(words + _GOLDEN * places).sum(dtype=jnp.uint32))
     return jnp.maximum(total, 1)
 
 
-def _mixed(words: jax.Array) -> jax.Array:
+def mixed(words: jax.Array) -> jax.Array:
+    """Each bit of a word moves many bits of its result."""
     words = (words ^ (words >> 16)) * _MIXER
     return (words ^ (words >> 13)) * _GOLDEN

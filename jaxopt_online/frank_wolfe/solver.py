@@ -19,7 +19,8 @@ from jaxopt_online.frank_wolfe.linear_terrain import LinearTerrain
 from jaxopt_online.frank_wolfe.signature import signature
 from jaxopt_online.frank_wolfe.terrain import Norm, Survey, Terrain
 from jaxopt_online.problems import CompletionProblem, LinearProblem, PenalisedProblem
-from jaxopt_online.sparse.loops import when, zeros_for
+from jaxopt_online.sparse.branching import only_if
+from jaxopt_online.sparse.loops import zeros_for
 from jaxopt_online.step_rules import Adaptive, Choice, StepRule
 
 _REFRESH = 128
@@ -107,8 +108,8 @@ class FrankWolfeSolver(BatchSolver[FrankWolfeState]):
 
     def review(self, problem: Problem, prepared: _Prepared, state: FrankWolfeState) -> Review:
         terrain, is_new = terrain_of(problem, prepared.for_terrain), state.signature != prepared.signature
-        is_feasible = when(is_new, lambda _: terrain.is_feasible(state.params), jnp.asarray(True))
-        image = when(is_new | (state.steps % _REFRESH == 0), lambda _: terrain.image(state.params), state.image)
+        is_feasible = only_if(is_new, lambda: terrain.is_feasible(state.params), jnp.asarray(True))
+        image = only_if(is_new | (state.steps % _REFRESH == 0), lambda: terrain.image(state.params), state.image)
         params, assessment, survey = terrain.review(state.params, image)
         objective, gap = (jnp.where(is_feasible, each, jnp.inf) for each in assessment[:2])
         return Review(params, assessment._replace(objective=objective, gap=gap), (survey, is_feasible))
@@ -118,15 +119,15 @@ class FrankWolfeSolver(BatchSolver[FrankWolfeState]):
     ) -> tuple[FrankWolfeState, StepInfo]:
         terrain, (survey, is_feasible) = terrain_of(problem, prepared.for_terrain), findings
         is_new = state.signature != prepared.signature
-        active = when(is_new, lambda _: self.first_active(terrain, state.params), state.active)
+        active = trees.select(is_new, self.first_active(terrain, state.params), state.active)
         heading, next_active = self.plan(terrain, state.params, active, survey)
 
         can_move = is_feasible & (heading.gap > 0) & (heading.limit > 0) & jnp.isfinite(heading.gap + survey.data_term)
         heading = heading._replace(limit=jnp.where(can_move, heading.limit, 1))
         line, arrive = terrain.walk(state.params, survey, heading, self.norm)
         stay = Choice(jnp.zeros_like(line.gap), state.smoothness, jnp.int32(0))
-        step_size, smoothness, trials = when(
-            can_move, lambda _: self.step_rule.choose(line, state.steps, state.smoothness), stay
+        step_size, smoothness, trials = only_if(
+            can_move, lambda: self.step_rule.choose(line, state.steps, state.smoothness), stay
         )
 
         params, image = trees.select(step_size > 0, arrive(step_size), (state.params, survey.image))

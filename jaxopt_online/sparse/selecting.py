@@ -1,12 +1,14 @@
 """Work on the few columns that matter, by scalar loops."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.sparse import cpu_form
 from jaxopt_online.sparse.interface import CSR
-from jaxopt_online.sparse.loops import count_up, read, read_run, when, write
+from jaxopt_online.sparse.loops import count_up, read, read_run, write
 from jaxopt_online.sparse.native import natively
 from jaxopt_online.sparse.rows import DenseRows, Rows, SparseRows
 
@@ -34,6 +36,13 @@ def restricted(matrix: Rows, features: jax.Array) -> Rows:
     return SparseRows(natively(lambda empty: count_up(csr.shape[0], copy_row, empty), empty))
 
 
+class _Found(NamedTuple):
+    products: jax.Array
+    leader: jax.Array
+    lead: jax.Array
+    next: jax.Array
+
+
 def leading_products(
     rows: Rows,
     vector: jax.Array,
@@ -50,17 +59,20 @@ def leading_products(
     leader is known to be at least `least` from zero, if that is positive.
     """
 
-    def consider(row: jax.Array, found: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        def compute(found: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            products, leader, lead = found
-            product = rows.sum_along(cpu_form, row, jnp.multiply, vector)
-            pull = abs(product) if either_sign else -product
-            is_ahead = (pull > lead) | (pull != pull)
-            return write(products, row, product), jnp.where(is_ahead, row, leader), jnp.where(is_ahead, pull, lead)
+    last = len(sizes) - 1
 
-        is_hopeless = scale * read(sizes, row) < jnp.maximum(found[2], least)
-        return when(~is_hopeless | (read(weights, row) != 0), compute, found)
+    def compute_next(found: _Found) -> _Found:
+        def is_hopeless(row: jax.Array) -> jax.Array:
+            return (scale * read(sizes, row) < to_beat) & (read(weights, row) == 0) & (row < last)
 
-    nothing = (jnp.zeros_like(sizes), jnp.uint32(0), jnp.full((), -jnp.inf, sizes.dtype))
-    products, leader, _ = natively(lambda nothing: count_up(len(sizes), consider, nothing), nothing)
-    return products, leader
+        to_beat = jnp.maximum(found.lead, least)
+        row = lax.while_loop(is_hopeless, lambda row: row + 1, found.next)
+        product = rows.sum_along(cpu_form, row, jnp.multiply, vector)
+        pull = abs(product) if either_sign else -product
+        is_ahead = (pull > found.lead) | jnp.isnan(pull)
+        leader, lead = jnp.where(is_ahead, row, found.leader), jnp.where(is_ahead, pull, found.lead)
+        return _Found(write(found.products, row, product), leader, lead, row + 1)
+
+    nothing = _Found(jnp.zeros_like(sizes), jnp.uint32(0), jnp.full((), -jnp.inf, sizes.dtype), jnp.uint32(0))
+    found = natively(lambda nothing: lax.while_loop(lambda found: found.next <= last, compute_next, nothing), nothing)
+    return found.products, found.leader
