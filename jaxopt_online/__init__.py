@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jaxopt_online import losses, penalties, sets, step_rules
     from jaxopt_online.core.protocol import Problem, Solver
     from jaxopt_online.core.result import Result, Status
-    from jaxopt_online.distributed import DSO
+    from jaxopt_online.distributed import BMRM, DSO, PSGD
     from jaxopt_online.finite_sum import (
         APCG,
         DASVRDA,
@@ -63,10 +63,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "APCG",
+    "BMRM",
     "DASVRDA",
     "DSO",
     "FOBOS",
     "FTRL",
+    "PSGD",
     "RDA",
     "SDCA",
     "SPDC",

@@ -25,7 +25,7 @@ ONLINE_SOLVERS = {
     "subgradient": "Subgradient",
 }
 
-DISTRIBUTED_SOLVERS = {"dso": "DSO"}
+DISTRIBUTED_SOLVERS = {"dso": "DSO", "psgd": "PSGD", "bmrm": "BMRM"}
 
 SOLVERS = FINITE_SUM_SOLVERS | ONLINE_SOLVERS | DISTRIBUTED_SOLVERS
 """From the name on the command line to the name of the class."""

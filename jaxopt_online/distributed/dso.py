@@ -26,7 +26,7 @@ class DSO(BatchSolver[DSOState | ReducedState]):
 
     Args:
         step_size: `η0` for the weights. By default each has its own, from its column. For "variance-reduced" it is
-            a multiple of those, which by default adapts.
+            a multiple of those: by default one, and less after epochs that fail.
         dual_step_size: `η0` for the dual variables. By default each has its own, from its row.
         method: "sweep" is the paper's, one non-zero at a time. "block-gradient" takes one step for all the non-zeros
             of a minibatch of a block's rows, which suits accelerators. "variance-reduced" needs a smooth loss, and

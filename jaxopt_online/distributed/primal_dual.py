@@ -12,7 +12,7 @@ from jaxopt_online.core.pytree import Number, Pytree, static
 from jaxopt_online.core.shuffling import next_seed
 from jaxopt_online.distributed import blocks, saddle
 from jaxopt_online.distributed.blocks import Counts
-from jaxopt_online.distributed.step_sizes import Scales, default_step_sizes
+from jaxopt_online.distributed.scales import Scales
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearModel
 from jaxopt_online.problems.duality import assess_linear, dual_point
@@ -53,7 +53,7 @@ class PrimalDual(Pytree):
 
     def advance(self, problem: SplitProblem, state: DSOState, findings: None) -> tuple[DSOState, Work]:
         t = (state.epochs + 1).astype(problem.X.dtype)
-        defaults = default_step_sizes(problem, state.scales, self.adagrad)
+        defaults = state.scales.step_sizes(problem, self.adagrad)
         of_columns, of_rows = (
             (default if given is None else jnp.full_like(default, given)) / (1 if self.adagrad else jnp.sqrt(t))
             for given, default in zip((self.step_size, self.dual_step_size), defaults, strict=True)
@@ -74,9 +74,7 @@ class PrimalDual(Pytree):
     def review(self, problem: SplitProblem, state: DSOState) -> Review:
         model, slopes = (state.average, state.average_slopes) if self.average else (state.params, state.slopes)
         dual = dual_point(problem, slopes)
-        l1, _ = blocks.strengths(problem)
-        if l1 is not None:
-            model = _with_exact_zeros(model, dual.gradient, state.scales.curvatures, l1)
+        model = state.scales.with_exact_zeros(problem, model, dual.gradient)
         margins = problem.margins(model)
         # The model's own slopes may prove more. Where nothing can be proved, only they measure its stationarity.
         by_iterate, by_model = (
@@ -85,11 +83,3 @@ class PrimalDual(Pytree):
         )
         gap = jnp.where(by_model.certified, jnp.fmin(by_iterate.gap, by_model.gap), by_model.gap)
         return Review(model, by_model._replace(gap=gap))
-
-
-def _with_exact_zeros(model: LinearModel, gradient: jax.Array, curvatures: jax.Array, l1: jax.Array) -> LinearModel:
-    """A single term pulls on a weight far harder than its share of `λ1` holds it, so iterates only hover about zero.
-
-    A weight is zeroed if a proximal Newton step on it alone, along the gradient of all terms, would end there.
-    """
-    return model._replace(weights=jnp.where(abs(curvatures * model.weights - gradient) <= l1, 0, model.weights))

@@ -28,10 +28,11 @@ from jaxopt_online.sparse import Form, SparseRows, Table, in_best_form
 from jaxopt_online.sparse.interface import CSR
 from jaxopt_online.sparse.loops import read
 
-_GROWTH = 1.1
-_CEILING_GROWTH = 1.01
+_SHORT_STREAK = 10
+"""An objective that rises this soon after a restart blames the step size, and not the momentum."""
+
 _SHRINK = 0.5
-_FIRST = 0.5
+_RECOVERY = 1.02
 
 
 class ReducedState(NamedTuple):
@@ -40,10 +41,8 @@ class ReducedState(NamedTuple):
     """`params`, carried on by the momentum."""
     streak: jax.Array
     """The epochs since the momentum last began."""
-    boost: jax.Array
-    """The step size, as a multiple of `steps`."""
-    ceiling: jax.Array
-    """Of `boost`: a little below where an epoch last failed."""
+    caution: jax.Array
+    """The step size, as a fraction of `steps`."""
     seed: jax.Array
     counts: Counts
     steps: jax.Array
@@ -83,9 +82,8 @@ class VarianceReduced(Pytree):
         counts = Counts.of(problem)
         params = blocks.without_empty_columns(params, counts)
         stiffness = problem.X.with_ones().squared().rmatvec(problem.weighted(problem.curvatures() * counts.of_rows))
-        boost = jnp.asarray(_FIRST, problem.X.dtype)
         steps = ratio(counts.of_columns, stiffness)
-        return ReducedState(params, params, jnp.int32(0), boost, boost * jnp.inf, seed, counts, steps)
+        return ReducedState(params, params, jnp.int32(0), jnp.ones((), steps.dtype), seed, counts, steps)
 
     def review(self, problem: SplitProblem, state: ReducedState) -> Review:
         evaluation = problem.evaluate(state.params)
@@ -93,20 +91,19 @@ class VarianceReduced(Pytree):
         return Review(state.params, assessment, assessment.objective)
 
     def advance(self, problem: SplitProblem, state: ReducedState, before: jax.Array) -> tuple[ReducedState, EpochInfo]:
-        boost = state.boost if self.step_size is None else jnp.asarray(self.step_size, state.boost.dtype)
-        params = _epoch(problem, state, boost * state.steps, blocks.row_order(problem, state.seed, self.shuffle))
+        factor = state.caution if self.step_size is None else jnp.asarray(self.step_size, state.caution.dtype)
+        params = _epoch(problem, state, factor * state.steps, blocks.row_order(problem, state.seed, self.shuffle))
 
         undone = ~(problem.objective(params) <= before + rounding(before))
         params = trees.select(undone, state.params, params)
         streak = jnp.where(undone, 0, state.streak + 1)
-        momentum = (jnp.maximum(streak - 1, 0) / (streak + 2)).astype(boost.dtype)
+        momentum = jnp.maximum(streak - 1, 0).astype(factor.dtype) / (streak + 2).astype(factor.dtype)
         anchor = trees.plus(params, momentum, trees.minus(params, state.params))
 
-        is_too_long = undone & (state.streak < 10)
-        ceiling = jnp.where(is_too_long, boost * _SHRINK, state.ceiling * _CEILING_GROWTH)
-        next_boost = jnp.minimum(boost * _GROWTH, ceiling)
-        state = ReducedState(params, anchor, streak, next_boost, ceiling, next_seed(state.seed), *state[-2:])
-        return state, EpochInfo(jnp.full_like(boost, 2), boost, undone)
+        is_too_long = undone & (state.streak < _SHORT_STREAK)
+        caution = jnp.where(is_too_long, state.caution * _SHRINK, jnp.minimum(state.caution * _RECOVERY, 1))
+        state = state._replace(params=params, anchor=anchor, streak=streak, caution=caution, seed=next_seed(state.seed))
+        return state, EpochInfo(jnp.full_like(factor, 2), factor, undone)
 
 
 def _epoch(problem: SplitProblem, state: ReducedState, step_sizes: jax.Array, order: jax.Array) -> LinearModel:
@@ -153,16 +150,14 @@ def _visited(form: Form, piece: CSR, segment: jax.Array, loss: Loss, row: _Row, 
     scale = row.length / jnp.maximum(SparseRows(piece).length(segment), 1).astype(product.dtype)
     change = row.share * (loss.derivative(row.label, row.margin + scale * product) - row.slope)
     # However long a row is, or however heavy, it may not push its margin back past the anchor's.
-    change *= jnp.minimum(1, jnp.nan_to_num(abs(product).max() / (reach * abs(change)).max()))
+    room, push = abs(product).max(), (reach * abs(change)).max()
+    change *= jnp.where(push > room, room / push, 1)
 
-    def revise(_: jax.Array, column: _Column, gradient: jax.Array) -> _Column:
-        weight = column.weight - (column.step_size * gradient + column.drift)
+    def revise(_: jax.Array, column: _Column, value: jax.Array) -> _Column:
+        weight = column.weight - (column.step_size * value * change + column.drift)
         if column.threshold is not None:
             weight = soft_threshold(weight, column.threshold)
         return column._replace(weight=weight if column.decay is None else weight - column.decay * weight)
 
-    # A row whose coefficient is zero would be skipped, and its share of the drift with it.
-    def at_feature(feature: jax.Array, column: _Column, value: jax.Array) -> _Column:
-        return revise(feature, column, change * value)
-
-    return table.revised(form, piece, segment[None], jnp.ones(1, change.dtype), at_feature)
+    # With `change` as its coefficient, a row whose slope stands still would be skipped, and its drift with it.
+    return table.revised(form, piece, segment[None], jnp.ones(1, change.dtype), revise)

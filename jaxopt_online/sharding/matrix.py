@@ -56,6 +56,19 @@ class SplitMatrix(Matrix):
         """With `function` applied to the stored values."""
         return self.replace(pieces=self.pieces.replace(values=function(self.values)))
 
+    def whole_rows(self) -> CSR:
+        """The pieces with each row in one run, and with the columns numbered across all blocks."""
+        blocks, width = self.grid.blocks_per_device, self.pieces.n_features
+        if blocks == 1:
+            return self.pieces
+
+        def on_device(piece: CSR) -> CSR:
+            segments = jnp.cumsum(jnp.zeros_like(piece.columns).at[piece.starts[1:]].add(1, mode="drop"))
+            return CSR(piece.starts[::blocks], piece.columns + segments % blocks * width, piece.values, blocks * width)
+
+        whole: CSR = self.grid.on_each_device(on_device, self.grid.split, self.grid.split)(self.pieces)
+        return whole
+
     def with_ones(self) -> Self:
         """With the intercept's column as one like any other."""
         return self.replace(ones=None)

@@ -1,4 +1,4 @@
-"""Default step sizes for DSO: one for each column and each row, so that they follow the scale of the data."""
+"""The sizes of each column and row, and what follows from them: default step sizes, and which weights are zero."""
 
 from typing import NamedTuple, Self
 
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxopt_online.distributed import blocks
 from jaxopt_online.distributed.blocks import Counts
 from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.problems import LinearModel
 from jaxopt_online.sharding import SplitProblem
 
 _FRACTION = 0.3
@@ -36,16 +37,30 @@ class Scales(NamedTuple):
         products = jnp.sqrt(squares.matvec(jnp.square(weights)) + ratio(jnp.square(margins), counts.of_rows))
         return cls(slope, pulls, curvatures, products)
 
+    def distances(self, problem: SplitProblem) -> jax.Array:
+        """How far each weight would go, if it alone answered its pull."""
+        return self.pulls * _newton_steps(problem, self.curvatures)
 
-def default_step_sizes(problem: SplitProblem, scales: Scales, adagrad: bool) -> tuple[jax.Array, jax.Array]:
-    """`η0` for the weights and for the slopes.
+    def step_sizes(self, problem: SplitProblem, adagrad: bool) -> tuple[jax.Array, jax.Array]:
+        """DSO's `η0` for the weights and for the slopes.
 
-    AdaGrad's is a distance. Without AdaGrad it is divided by the root of one epoch's squared gradients, as expected.
-    """
-    newton_steps = _newton_steps(problem, scales.curvatures)
-    if adagrad:
-        return _FRACTION * scales.pulls * newton_steps, jnp.full_like(scales.products, _FRACTION * scales.slope)
-    return _FRACTION * newton_steps, _FRACTION * ratio(scales.slope, problem.weighted(scales.products))
+        AdaGrad's is a distance. Without AdaGrad it is divided by the expected root of one epoch's squared gradients.
+        """
+        if adagrad:
+            return _FRACTION * self.distances(problem), jnp.full_like(self.products, _FRACTION * self.slope)
+        of_rows = ratio(self.slope, problem.weighted(self.products))
+        return _FRACTION * _newton_steps(problem, self.curvatures), _FRACTION * of_rows
+
+    def with_exact_zeros(self, problem: SplitProblem, model: LinearModel, gradient: jax.Array) -> LinearModel:
+        """One non-zero pulls on a weight far harder than its share of `λ1` holds it, so iterates only hover about zero.
+
+        A weight is zeroed if a proximal Newton step on it alone, along the `gradient` of all rows, would end there.
+        """
+        l1, _ = blocks.strengths(problem)
+        if l1 is None:
+            return model
+        is_zero = abs(self.curvatures * model.weights - gradient) <= l1
+        return model._replace(weights=jnp.where(is_zero, 0, model.weights))
 
 
 def _newton_steps(problem: SplitProblem, curvatures: jax.Array) -> jax.Array:

@@ -1,0 +1,141 @@
+"""BMRM: the bundle method for regularised risk minimisation (Teo, Vishwanathan, Smola and Le 2010)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.batch_solver import BatchSolver, Work, rounding
+from jaxopt_online.core.protocol import Assessment, Problem, Review
+from jaxopt_online.core.pytree import static
+from jaxopt_online.distributed.bundle import Bundle
+from jaxopt_online.penalties import L2
+from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.problems import LinearModel
+from jaxopt_online.sharding import SplitProblem, layout_need
+from jaxopt_online.sparse.loops import when
+
+_FEWEST_PLANES, _MOST_PLANES = 16, 128
+
+_SUBPROBLEM_SHARE = 0.01
+"""Of the gap, that may be left in the bundle's own problem."""
+
+_FAR_MARGIN = 40
+
+
+class BMRMState(NamedTuple):
+    params: LinearModel
+    """The best so far."""
+    data_term: jax.Array
+    bundle: Bundle
+    mixed: tuple[jax.Array, jax.Array]
+    """The gradient and the offset of the bundle's mixture."""
+    signature: jax.Array
+    """Of the data. On other data the planes prove nothing, and the method starts afresh from `params`."""
+
+
+class _Cut(NamedTuple):
+    params: LinearModel
+    data_term: jax.Array
+    gradient: jax.Array
+    offset: jax.Array
+
+
+class BMRM(BatchSolver[BMRMState]):
+    """Each step sums a subgradient over the devices, and minimises the penalty plus the highest of the tangent planes.
+
+    It needs an `L2` penalty of one positive strength. The planes are split over the devices as the weights are.
+
+    Args:
+        bundle_size: The planes that are kept. By default from 16 to 128, as the rows' non-zeros outnumber the features.
+    """
+
+    _: dataclasses.KW_ONLY
+    bundle_size: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.bundle_size is not None:
+            self._normalise(bundle_size=checks.count("bundle_size", self.bundle_size, least=2))
+
+    def unmet_need(self, problem: Problem) -> str | None:
+        if need := layout_need(problem, "blocks", "rows", "columns"):
+            return need
+        working: Any = problem.working_form()
+        if working.loss.margin_shape:
+            return "a loss of one margin"
+        strength: Any = working.penalty.strength if isinstance(working.penalty, L2) else 0
+        is_positive = jnp.ndim(strength) == 0 and (checks.is_traced(strength) or strength > 0)
+        return None if is_positive else "an L2 penalty of one positive strength"
+
+    def prepare(self, problem: SplitProblem) -> jax.Array:
+        probe = jnp.sin(jnp.arange(1, problem.X.shape[1] + 1, dtype=problem.X.dtype))
+        return problem.data_term(LinearModel(probe, probe.mean()))
+
+    def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array | None) -> BMRMState:
+        per_feature = problem.X.values.size // problem.X.shape[1]
+        size = self.bundle_size or min(max(4 * per_feature, _FEWEST_PLANES), _MOST_PLANES)
+        params, data_term, *plane = _cut(problem, params.weights)
+        return BMRMState(params, data_term, Bundle.of(*plane, size=size), (plane[0], plane[1]), self.prepare(problem))
+
+    def review(self, problem: SplitProblem, prepared: jax.Array, state: BMRMState) -> Review:
+        is_stale = abs(state.signature - prepared) > rounding(prepared)
+        objective = when(is_stale, lambda _: problem.data_term(state.params), state.data_term)
+        objective += problem.penalty_term(state.params)
+        gradient, offset = state.mixed
+        conjugate = trees.squared_norm(gradient) / (2 * _strength(problem))
+        gap = jnp.maximum(objective - (offset - conjugate), 0) + rounding(abs(offset) + conjugate) / 4
+        gap = jnp.where(is_stale, jnp.inf, gap)
+        nonzeros = trees.count_nonzero(state.params.weights)
+        return Review(state.params, Assessment(objective, gap, jnp.asarray(True), nonzeros), (is_stale, gap))
+
+    def advance(
+        self, problem: SplitProblem, prepared: jax.Array, state: BMRMState, findings: tuple[jax.Array, jax.Array]
+    ) -> tuple[BMRMState, Work]:
+        is_stale, gap = findings
+        state = when(is_stale, lambda state: self.start(problem, state.params, None), state)
+        bundle = state.bundle.solved(_strength(problem), _SUBPROBLEM_SHARE * gap)
+        mixed = bundle.mixed()
+        cut = _cut(problem, -mixed[0] / _strength(problem))
+        new, old = (each.data_term + problem.penalty_term(each.params) for each in (cut, state))
+        best = trees.select(new < old, (cut.params, cut.data_term), (state.params, state.data_term))
+        state = BMRMState(*best, bundle.with_plane(cut.gradient, cut.offset), mixed, state.signature)
+        return state, Work(jnp.ones_like(gap))
+
+
+def _strength(problem: SplitProblem) -> jax.Array:
+    assert isinstance(problem.penalty, L2)
+    return jnp.asarray(problem.penalty.strength, problem.X.dtype)
+
+
+def _cut(problem: SplitProblem, weights: jax.Array) -> _Cut:
+    """The plane that touches the data term at `weights`, where the intercept is always the best for the weights."""
+    products = problem.X.matvec(weights)
+
+    def tangent(intercept: jax.Array) -> tuple[jax.Array, jax.Array]:
+        margins = products + intercept
+        slopes = problem.slopes(margins)
+        return slopes, problem.mean(jax.vmap(problem.loss.value)(problem.y, margins) - slopes * margins)
+
+    intercept = jnp.zeros((), products.dtype)
+    if problem.fit_intercept:
+        # At a kink no one intercept has slopes that sum to zero, but a mixture from both its sides has.
+        low, intercept = _around_best_intercept(problem, products)
+        below, above = tangent(low), tangent(intercept)
+        falling, rising = -problem.mean(below[0]), problem.mean(above[0])
+        slopes, offset = trees.towards(below, jnp.clip(ratio(falling, falling + rising), 0, 1), above)
+    else:
+        slopes, offset = tangent(intercept)
+    data_term = problem.data_term_at(products + intercept)
+    return _Cut(LinearModel(weights, intercept), data_term, problem.gradient(slopes).weights, offset)
+
+
+def _around_best_intercept(problem: SplitProblem, products: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        middle = (ends[0] + ends[1]) / 2
+        return trees.select(problem.mean(problem.slopes(products + middle)) < 0, (middle, ends[1]), (ends[0], middle))
+
+    limit = abs(products).max() + abs(problem.y).max() + _FAR_MARGIN
+    return lax.fori_loop(0, jnp.finfo(limit.dtype).nmant + 8, halve, (-limit, limit))  # type: ignore[no-any-return]

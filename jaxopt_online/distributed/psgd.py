@@ -1,0 +1,131 @@
+"""PSGD: parallelised stochastic gradient descent (Zinkevich, Weimer, Smola and Li 2010)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.batch_solver import BatchSolver, Work
+from jaxopt_online.core.protocol import Problem, Review
+from jaxopt_online.core.pytree import Number, static
+from jaxopt_online.core.shuffling import next_seed
+from jaxopt_online.distributed import blocks
+from jaxopt_online.distributed.blocks import Counts
+from jaxopt_online.distributed.saddle import Column, descended
+from jaxopt_online.distributed.scales import Scales
+from jaxopt_online.losses import Loss
+from jaxopt_online.penalties.separable import Net
+from jaxopt_online.problems import LinearModel
+from jaxopt_online.sharding import SplitProblem, layout_need
+from jaxopt_online.sharding.grid import WHOLE
+from jaxopt_online.sparse import Form, Table, in_best_form
+from jaxopt_online.sparse.interface import CSR
+from jaxopt_online.sparse.loops import read
+
+
+class PSGDState(NamedTuple):
+    params: LinearModel
+    """The mean over the devices, after the last epoch."""
+    average: LinearModel
+    squares: LinearModel
+    """AdaGrad's sums, as their mean over the devices."""
+    epochs: jax.Array
+    seed: jax.Array
+    counts: Counts
+    scales: Scales
+
+
+class PSGD(BatchSolver[PSGDState]):
+    """Every device takes a pass of AdaGrad over its own rows, and then their models are averaged. That is one step.
+
+    Every device holds all the weights. As in `DSO`, each non-zero carries a share of its column's penalty.
+
+    Args:
+        step_size: AdaGrad's `η0`. By default each weight has its own, from its column.
+        average: Whether the model is the average of the epochs', in which epoch `t` weighs `t`, or the last.
+        shuffle: Whether each epoch takes the rows in a new order.
+    """
+
+    step_size: Number | None = None
+    _: dataclasses.KW_ONLY
+    average: bool = static(default=True)
+    shuffle: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        if self.step_size is not None:
+            self._normalise(step_size=checks.magnitude("step_size", self.step_size, positive=True, scalar=True))
+        self._normalise(average=checks.switch("average", self.average), shuffle=checks.switch("shuffle", self.shuffle))
+
+    def unmet_need(self, problem: Problem) -> str | None:
+        if need := layout_need(problem, "blocks", "rows"):
+            return need
+        working: Any = problem.working_form()
+        if working.loss.margin_shape:
+            return "a loss of one margin"
+        return None if isinstance(working.penalty, Net) else "L1, L2 or an elastic net"
+
+    def prepare(self, problem: SplitProblem) -> CSR:
+        return problem.X.whole_rows()
+
+    def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> PSGDState:
+        counts = Counts.of(problem)
+        params = blocks.without_empty_columns(params, counts)
+        zeros, scales = trees.zeros_like(params), Scales.of(problem, counts)
+        return PSGDState(params, params, zeros, jnp.int32(0), seed, counts, scales)
+
+    def review(self, problem: SplitProblem, prepared: CSR, state: PSGDState) -> Review:
+        model = state.average if self.average else state.params
+        model = state.scales.with_exact_zeros(problem, model, problem.evaluate(model).gradient.weights)
+        return Review(model, problem.assess(model))
+
+    def advance(self, problem: SplitProblem, prepared: CSR, state: PSGDState, findings: None) -> tuple[PSGDState, Work]:
+        shares = problem.shares(problem.X.dtype)
+        of_intercept = state.scales.slope * jnp.sqrt(trees.squared_norm(shares)) / problem.mean(problem.curvatures())
+        steps = LinearModel(state.scales.distances(problem), of_intercept)
+        if self.step_size is not None:
+            steps = jax.tree.map(lambda default: jnp.full_like(default, self.step_size), steps)
+        # The intercept is kept apart, so that a layout need not have a column of ones. If it has one, that is idle.
+        steps = LinearModel(problem.X.at_ones(0, steps.weights), steps.intercept * problem.fit_intercept)
+        weights, intercept = zip(state.params, state.squares, steps, strict=True)
+        entries = Column(*weights, *blocks.spread_strengths(problem, state.counts)), Column(*intercept, None, None)
+
+        grid, order = problem.grid, blocks.row_order(problem, state.seed, self.shuffle)
+
+        def on_device(*arguments: Any) -> Any:
+            return jax.tree.map(lambda total: total / grid.size, grid.total(_pass(*arguments)))
+
+        run = grid.on_each_device(on_device, (grid.split, grid.split, grid.split, WHOLE, WHOLE, WHOLE), WHOLE)
+        params, squares = problem.place(run(prepared, problem.y, shares, problem.loss, order, entries))
+        t = (state.epochs + 1).astype(shares.dtype)
+        average = trees.towards(state.average, 2 / (t + 1), params)
+        state = PSGDState(params, average, squares, state.epochs + 1, next_seed(state.seed), state.counts, state.scales)
+        return state, Work(jnp.ones_like(t))
+
+
+def _pass(
+    csr: CSR, labels: jax.Array, shares: jax.Array, loss: Loss, order: jax.Array, entries: tuple[Column, Column]
+) -> tuple[LinearModel, LinearModel]:
+    """One device's model and AdaGrad sums."""
+
+    def in_form(form: Form) -> tuple[Table, Column]:
+        def play(carry: tuple[Table, Column], place: jax.Array) -> tuple[tuple[Table, Column], None]:
+            (table, intercept), row = carry, read(order, place)
+            [product] = form.row_sums(csr, row[None], lambda feature, value: value * table.at(feature).weight)
+            pull = read(shares, row) * loss.derivative(read(labels, row), product + intercept.weight)
+            # With `pull` as its coefficient, a row of no loss would be skipped, and its share of the penalty with it.
+            table = table.revised(
+                form,
+                csr,
+                row[None],
+                jnp.ones(1, pull.dtype),
+                lambda _, column, value: descended(column, pull * value, 1),
+            )
+            return (table, descended(intercept, pull, 1)), None
+
+        return form.run_rounds(play, (Table.of(entries[0]), entries[1]), len(order), len(order), ())[0]
+
+    table, intercept = in_best_form(in_form)
+    columns = table.whole()
+    return LinearModel(columns.weight, intercept.weight), LinearModel(columns.squares, intercept.squares)
