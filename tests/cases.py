@@ -70,6 +70,10 @@ def problem(loss="logistic", penalty="l1", matrix=scipy.sparse.csr_array, **opti
     return jo.LinearProblem(matrix(X), y, LOSSES[loss], PENALTIES[penalty][0](), **options)
 
 
+def mesh(devices):
+    return jax.make_mesh((devices,), ("devices",), devices=jax.devices()[:devices])
+
+
 def models_by_pass(problem, solver, passes=2, **start):
     """Weights and intercepts, stacked over the passes. One compilation, as inside a user's own loop."""
 

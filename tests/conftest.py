@@ -1,9 +1,11 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
+jax.config.update("jax_num_cpu_devices", 8)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
@@ -19,8 +21,6 @@ def real_data():
 
 @pytest.fixture
 def float64():
-    import jax
-
     with jax.enable_x64(True):
         yield
 
@@ -28,7 +28,5 @@ def float64():
 @pytest.fixture(autouse=True)
 def compile_quickly(request):
     """Most of a small test's time would go into polishing machine code. Marked tests run the code that users get."""
-    import jax
-
     is_optimised = request.node.get_closest_marker("optimised") or "real_data" in request.fixturenames
     jax.config.update("jax_disable_most_optimizations", not is_optimised)

@@ -77,8 +77,10 @@ class BMRM(BatchSolver[BMRMState]):
     def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array | None) -> BMRMState:
         per_feature = problem.X.values.size // problem.X.shape[1]
         size = self.bundle_size or min(max(4 * per_feature, _FEWEST_PLANES), _MOST_PLANES)
-        params, data_term, *plane = _cut(problem, params.weights)
-        return BMRMState(params, data_term, Bundle.of(*plane, size=size), (plane[0], plane[1]), self.prepare(problem))
+        params, data_term, gradient, offset = _cut(problem, params.weights)
+        return BMRMState(
+            params, data_term, Bundle.of(gradient, offset, size), (gradient, offset), self.prepare(problem)
+        )
 
     def review(self, problem: SplitProblem, prepared: jax.Array, state: BMRMState) -> Review:
         is_stale = abs(state.signature - prepared) > rounding(prepared)

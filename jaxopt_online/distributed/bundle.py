@@ -33,7 +33,7 @@ class Bundle(NamedTuple):
         return _product(self.gradients, self.mixture), _product(self.offsets, self.mixture)
 
     def solved(self, strength: jax.Array, tol: jax.Array) -> Self:
-        """With the mixture that maximises the dual to within `tol`, found by moving weight between two planes at a time."""
+        """With the mixture that maximises the dual to within `tol`, by trades between two planes."""
         curvatures = self.gram / strength
         diagonal = jnp.diagonal(curvatures)
 
@@ -50,7 +50,8 @@ class Bundle(NamedTuple):
             mixture += amounts[down] * ((planes == up).astype(mixture.dtype) - (planes == down).astype(mixture.dtype))
             return mixture, heights - amounts[down] * (curvatures[up] - curvatures[down]), left - 1
 
-        start = (self.mixture, self.offsets - _product(curvatures, self.mixture), _MOVES_PER_PLANE * len(diagonal))
+        heights = self.offsets - _product(curvatures, self.mixture)
+        start = (self.mixture, heights, jnp.asarray(_MOVES_PER_PLANE * len(diagonal)))
         mixture = lax.while_loop(lambda at: (at[2] > 0) & (shortfall(*at[:2]) > tol), move, start)[0]
         return self._replace(mixture=mixture / mixture.sum(), idle=jnp.where(mixture > 0, 0, self.idle + 1))
 

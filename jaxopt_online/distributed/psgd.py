@@ -84,8 +84,8 @@ class PSGD(BatchSolver[PSGDState]):
         shares = problem.shares(problem.X.dtype)
         of_intercept = state.scales.slope * jnp.sqrt(trees.squared_norm(shares)) / problem.mean(problem.curvatures())
         steps = LinearModel(state.scales.distances(problem), of_intercept)
-        if self.step_size is not None:
-            steps = jax.tree.map(lambda default: jnp.full_like(default, self.step_size), steps)
+        if (given := self.step_size) is not None:
+            steps = jax.tree.map(lambda default: jnp.full_like(default, given), steps)
         # The intercept is kept apart, so that a layout need not have a column of ones. If it has one, that is idle.
         steps = LinearModel(problem.X.at_ones(0, steps.weights), steps.intercept * problem.fit_intercept)
         weights, intercept = zip(state.params, state.squares, steps, strict=True)

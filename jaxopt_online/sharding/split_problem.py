@@ -34,7 +34,7 @@ class SplitProblem(LinearProblem):
     def place(self, tree: Any) -> Any:
         """An array is taken for one by row or by column from its length. A coincidence costs only communication."""
         n_rows, n_columns = self.X.shape
-        specs = {(n_rows,): self.grid.rows}
+        specs: dict[tuple[int, ...], Any] = {(n_rows,): self.grid.rows}
         if self.grid.columns != WHOLE:
             specs[n_columns,] = self.grid.columns
         return jax.tree.map(lambda leaf: self.grid.put(leaf, specs.get(jnp.shape(leaf)[:1], WHOLE)), tree)
