@@ -112,7 +112,9 @@ def _join(member: Membership, devices: int | None, timeout: float) -> None:
     )
     if member.loopback:
         _bind_gloo(member.loopback)
-    jax.devices()
+    if jax.default_backend() == "cpu":
+        # Only process 0 fills the cache, and gloo hangs between code from there and code that is newly compiled.
+        jax.config.update("jax_enable_compilation_cache", False)
 
 
 def _check_port_is_free(host: str, coordinator: str) -> None:

@@ -66,7 +66,8 @@ def _layout_for(problem: jo.LinearProblem, solver: str | None) -> str:
 
 
 def _is_cpu_count_given() -> bool:
-    return "JAX_NUM_CPU_DEVICES" in os.environ or "host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    flags = os.environ.get("XLA_FLAGS", "")
+    return jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in flags
 
 
 def _cores() -> int:

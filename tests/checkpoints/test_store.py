@@ -1,0 +1,106 @@
+"""The folder stays whole, whatever happens to a save."""
+
+import errno
+import json
+import shutil
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxopt_online.checkpoints import CheckpointWriteError, store
+from jaxopt_online.checkpoints.arrays import check_is_local
+from jaxopt_online.checkpoints.digests import digests
+from jaxopt_online.checkpoints.store import Store
+from jaxopt_online.core.processes import ALONE
+
+
+def save(path, value):
+    with Store.opened(path, {}, ALONE) as opened:
+        opened.save({"x": np.full(3, value)}, {"value": value})
+
+
+def load(path):
+    with Store.opened(path, {}, ALONE) as opened:
+        found = opened.load(lambda notes: {"x": np.zeros(3)})
+    return found and (found[0]["x"][0], found[1]["value"])
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run"
+
+
+def test_split_arrays_keys_and_empty_arrays_come_back_where_they_were(path):
+    split = NamedSharding(Mesh(jax.devices(), ("devices",)), PartitionSpec("devices"))
+    numbers = np.arange(6 * jax.device_count(), dtype=np.float32).reshape(-1, 3)
+    tree = {"split": jax.device_put(numbers, split), "key": jax.random.key(7), "empty": np.zeros(0)}
+    blank = tree | {"split": jax.device_put(0 * numbers, split), "key": jax.random.key(0)}
+    with Store.opened(path, {}, ALONE) as opened:
+        opened.save(tree, {})
+        loaded, _ = opened.load(lambda _: blank)
+    assert (loaded["split"].sharding, loaded["key"], loaded["empty"].shape) == (split, tree["key"], (0,))
+    np.testing.assert_array_equal(loaded["split"], numbers)
+    assert digests({"x": tree["split"]}) == digests({"x": numbers}) != digests({"x": numbers[::-1]})
+
+
+@pytest.mark.parametrize("stage", ["write_arrays", "atomic_write"])
+@pytest.mark.parametrize("before", [None, (1.0, 1.0)])
+def test_a_save_that_is_cut_short_leaves_the_one_before(path, monkeypatch, stage, before):
+    def fail(*_):
+        shutil.copytree(path.parent / "live", path.parent / "killed")  # what a kill would leave
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    live, killed = path.parent / "live/run", path.parent / "killed/run"
+    live.parent.mkdir()
+    if before:
+        save(live, 1.0)
+    with monkeypatch.context() as patch:
+        patch.setattr(store, stage, fail)
+        with pytest.raises(CheckpointWriteError, match="No space left"):
+            save(live, 2.0)
+    assert live.exists() == killed.exists() == bool(before)
+    assert load(live) == before
+    save(killed, 3.0)
+    assert load(killed) == (3.0, 3.0)
+    assert [len(list(folder.iterdir())) for folder in (killed.parent, killed)] == [1, 2]
+
+
+def test_damage_to_any_file_is_refused(path):
+    save(path, 1.0)
+    for file in filter(lambda each: each.is_file(), path.rglob("*")):
+        whole = file.read_bytes()
+        file.write_bytes(whole[: len(whole) // 2] + b"7" + whole[len(whole) // 2 :])
+        with pytest.raises(ValueError, match="is damaged"):
+            load(path)
+        file.write_bytes(whole)
+    assert load(path) == (1.0, 1.0)
+
+
+def test_a_newer_format_is_refused(path):
+    path.mkdir()
+    (path / store.MANIFEST).write_text(json.dumps({"format": store.FORMAT, "version": 2}))
+    with pytest.raises(ValueError, match="has format 2, and this release reads up to 1"):
+        load(path)
+
+
+def test_a_folder_of_other_things_is_left_alone(path):
+    path.mkdir()
+    (path / "thesis.tex").touch()
+    with pytest.raises(ValueError, match="exists and is not a checkpoint"):
+        save(path, 1.0)
+    assert [file.name for file in path.iterdir()] == ["thesis.tex"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no flock")
+def test_two_runs_cannot_share_a_folder(path):
+    with Store.opened(path, {}, ALONE), pytest.raises(ValueError, match="in use by another run"):
+        load(path)
+
+
+@pytest.mark.parametrize("name", ["gs://bucket/run", "/gs/bucket/run"])
+def test_cloud_paths_are_told_by_their_spelling(name):
+    with pytest.raises(ValueError, match="cloud storage"):
+        check_is_local(name)
