@@ -45,7 +45,7 @@ class Sampler(NamedTuple):
     def draw(self, first: jax.Array | int, count: int, batch_size: int) -> Minibatch:
         """`count` minibatches from number `first` on, stacked."""
         counters = jnp.arange(count * batch_size, dtype=jnp.uint32) + jnp.asarray(first, jnp.uint32) * batch_size
-        tickets = lax.mulhi(random_words(self.seed, counters), jnp.broadcast_to(self.ends[-1], counters.shape))
+        tickets = _high_word(random_words(self.seed, counters), self.ends[-1])
         rows = _holders(self.ends, tickets)
         shape = (count, batch_size)
         return Minibatch(rows.reshape(shape), take(self.scales, rows).reshape(shape) / batch_size)
@@ -79,6 +79,13 @@ class Sampler(NamedTuple):
 
         is_short = isinstance(steps, int) and steps <= at_once
         return run_some(0, carry) if is_short else lax.fori_loop(0, jnp.int32(-(-steps // at_once)), run_some, carry)
+
+
+def _high_word(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Of the product of two 32-bit words. jax 0.10 cannot lower `lax.mulhi` in a sharded program."""
+    a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
+    middle = a_high * b_low + (a_low * b_low >> 16)
+    return a_high * b_high + (middle >> 16) + ((a_low * b_high + (middle & 0xFFFF)) >> 16)
 
 
 def _holders(ends: jax.Array, tickets: jax.Array) -> jax.Array:
