@@ -41,6 +41,9 @@ class CompletionTerrain(Terrain):
         assessment = answer.assessment(data_term, is_convex(self.problem.loss), trees.count_nonzero(params.scales))
         return Review(params, assessment, Survey(image, data_term, None, answer))
 
+    def is_swamped(self, params: LowRank, heading: Heading, step_size: jax.Array) -> jax.Array:
+        return step_size < jnp.finfo(step_size.dtype).eps
+
     def forward(self, params: LowRank, survey: Survey) -> Heading:
         """The direction is that of the observed entries, since `f` depends on no others."""
         vertex, observed, gap = survey.answer.vertex, self.problem.observed, survey.answer.gap

@@ -72,15 +72,15 @@ def _hessian(rows: Rows, curvatures: jax.Array, has_intercept: bool, may_sample:
 
 
 def _promising(axes: Axes, weights: jax.Array, survey: Survey) -> jax.Array:
-    """The non-zeros that are furthest from balance, and then the features that pull hardest."""
+    """The worst of the non-zeros, and then the features that pull hardest."""
 
     def leading(scores: jax.Array, count: int) -> jax.Array:
         return lax.top_k(scores.astype(jnp.float32), count)[1]  # In float64 it would sort them all.
 
     gradient, radius = survey.gradient, trees.per_row(axes.radius, survey.data_term)
     mean_pull, unit = ratio(-trees.dot(gradient, weights), radius), ratio(radius, survey.answer.gap)
-    imbalance = jnp.where(weights == 0, -jnp.inf, unit * abs(jnp.sign(weights) * gradient + mean_pull))
-    held = leading(imbalance, 3 * _MOST_FEATURES // 4)
+    rises = jnp.where(weights == 0, -jnp.inf, unit * (jnp.sign(weights) * gradient + mean_pull))
+    held = leading(rises, 3 * _MOST_FEATURES // 4)
     scores = (unit * (axes.pulls(gradient) - mean_pull)).at[held].add(jnp.where(weights[held] == 0, 0, jnp.inf))
     return leading(scores, _MOST_FEATURES)
 

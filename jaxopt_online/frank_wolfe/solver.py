@@ -130,6 +130,7 @@ class FrankWolfeSolver(BatchSolver[FrankWolfeState]):
             can_move, lambda: self.step_rule.choose(line, state.steps, state.smoothness), stay
         )
 
+        step_size = jnp.where(terrain.is_swamped(state.params, heading, step_size), 0, step_size)
         params, image = trees.select(step_size > 0, arrive(step_size), (state.params, survey.image))
         signed = jnp.where(is_feasible, prepared.signature, 0)
         state = FrankWolfeState(params, image, next_active(heading, step_size), smoothness, state.steps + 1, signed)

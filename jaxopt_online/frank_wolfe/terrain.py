@@ -14,9 +14,12 @@ from jaxopt_online.frank_wolfe.axes import Axes
 from jaxopt_online.frank_wolfe.headings import Heading, to_vertex
 from jaxopt_online.penalties.lifting import joined
 from jaxopt_online.problems.oracle_gap import OracleGap, feasible_start, oracle_gap
+from jaxopt_online.sparse.branching import only_if
 from jaxopt_online.step_rules import Line
 
 Norm = float | Callable[[Params], jax.Array]
+
+_ROUNDINGS = 2
 
 
 class Survey(NamedTuple):
@@ -76,6 +79,16 @@ class Terrain:
         if self.axes is None:
             return oracle_gap(self.penalty, point, gradient)
         return self.axes.answer(joined(gradient), trees.dot(gradient, point))
+
+    def is_swamped(self, params: Params, heading: Heading, step_size: jax.Array) -> jax.Array:
+        """Whether rounding would keep only a part of this step. Many such would carry the params out of the set."""
+        eps = jnp.finfo(step_size.dtype).eps
+
+        def compare() -> jax.Array:
+            move, point = (abs(joined(each)).max() for each in (heading.direction, self.constrained(params)))
+            return step_size * move < _ROUNDINGS * eps * point
+
+        return only_if(step_size < jnp.minimum(eps**0.5, heading.limit), compare, jnp.asarray(False))
 
     def forward(self, params: Params, survey: Survey) -> Heading:
         return to_vertex(self.constrained(params), survey.answer)

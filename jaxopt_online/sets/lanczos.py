@@ -36,6 +36,13 @@ class SingularPair(NamedTuple):
     error: jax.Array
 
 
+class _Cycle(NamedTuple):
+    pair: Eigenpair
+    start: jax.Array
+    is_done: jax.Array
+    number: jax.Array
+
+
 def random_start(size: int, entries: jax.Array) -> jax.Array:
     """Drawn afresh for each matrix, so that no direction can stay hidden throughout a run."""
     seed = lax.bitcast_convert_type(entries.astype(jnp.float32), jnp.uint32).sum(dtype=jnp.uint32)
@@ -46,13 +53,14 @@ def top_eigenpair(times: Product, start: jax.Array, tolerance: Tolerance) -> Eig
     """Of a symmetric matrix whose entries are of order one. Each cycle begins at the last one's vector."""
     floor = _ROUNDINGS * jnp.finfo(start.dtype).eps
 
-    def cycle(last: tuple[Eigenpair, jax.Array, jax.Array]) -> tuple[Eigenpair, jax.Array, jax.Array]:
-        pair, scale = _ritz_pair(times, last[0].vector)
-        return pair, pair.error > jnp.maximum(tolerance(pair.value), floor * scale), last[2] + 1
+    def cycle(last: _Cycle) -> _Cycle:
+        pair, scale = _ritz_pair(times, last.pair.vector, last.start)
+        is_done = ~(pair.error > jnp.maximum(tolerance(pair.value), floor * scale))
+        return _Cycle(pair, last.pair.vector, is_done, last.number + 1)
 
     zero = jnp.zeros((), start.dtype)
-    first = (Eigenpair(_unit(start), zero, zero), jnp.asarray(True), jnp.int32(0))
-    return lax.while_loop(lambda last: last[1] & (last[2] < _MOST_CYCLES), cycle, first)[0]
+    first = _Cycle(Eigenpair(_unit(start), zero, zero), jnp.zeros_like(start), jnp.asarray(False), jnp.int32(0))
+    return lax.while_loop(lambda last: ~last.is_done & (last.number < _MOST_CYCLES), cycle, first).pair
 
 
 def top_singular_pair(
@@ -79,8 +87,11 @@ def top_singular_pair(
     return SingularPair(ratio(left, value), right, largest * value, largest * error)
 
 
-def _ritz_pair(times: Product, start: jax.Array) -> tuple[Eigenpair, jax.Array]:
-    """The best pair in the Krylov space of `start`, and the size of the matrix there."""
+def _ritz_pair(times: Product, start: jax.Array, earlier: jax.Array) -> tuple[Eigenpair, jax.Array]:
+    """The best pair in the Krylov space of `start`, and the size of the matrix there.
+
+    The start of the `earlier` cycle joins that space, and so acts as the momentum of conjugate gradients.
+    """
     size = min(start.size, _BASIS)
     negligible = _ROUNDINGS * jnp.finfo(start.dtype).eps
 
@@ -88,10 +99,10 @@ def _ritz_pair(times: Product, start: jax.Array) -> tuple[Eigenpair, jax.Array]:
         basis, vector = vectors
         basis = basis.at[number].set(vector)
         product = times(vector)
-        rest = product
+        rest = offered = jnp.where((number == size - 2) & (size < start.size), earlier, product)
         for _ in range(2):  # Once leaves too much of the basis in a short remainder.
             rest = rest - _times(_times(basis, rest), basis)
-        is_new = jnp.linalg.norm(rest) > negligible * jnp.linalg.norm(product)
+        is_new = jnp.linalg.norm(rest) > negligible * jnp.linalg.norm(offered)
         return (basis, jnp.where(is_new, _unit(rest), 0)), product
 
     (basis, _), products = lax.scan(extend, (jnp.zeros((size, start.size), start.dtype), start), jnp.arange(size))

@@ -62,7 +62,7 @@ class EntropySimplex(OracleSet):
 
     def value_inside(self, params: Params) -> jax.Array:
         weights = joined(params)
-        return per_row(self.strength, weights) * xlogy(weights, weights).sum()
+        return jnp.sum(per_row(self.strength, weights) * xlogy(weights, weights))
 
     @on_joined_leaves
     def subgradient(self, weights: jax.Array) -> jax.Array:

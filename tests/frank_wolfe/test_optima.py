@@ -1,0 +1,110 @@
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxopt_online as jo
+from bench import reference
+from jaxopt_online.solving.choosing import default_solver
+from tests import cases, optimum
+from tests.frank_wolfe import loops
+from tests.sets import table
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+# Sets share a run as the parts of a product, which compiles much faster than a run for each.
+RUNS = [
+    (jo.PairwiseFrankWolfe(), 1e-9, ["l1"]),
+    (jo.AwayFrankWolfe(), 1e-9, ["simplex"]),
+    (jo.PairwiseFrankWolfe(max_vertices=8), 1e-9, ["box"]),
+    (jo.AwayFrankWolfe(), 1e-9, ["linf", "k-sparse", "birkhoff", "hull"]),
+    (jo.FrankWolfe(), 1e-9, ["l1.5", "l2", "l3", "own", "net on a box", "l1 on a ball", "net on a ball", "entropy"]),
+    (jo.FrankWolfe(), 1e-3, ["rows", "groups", "nuclear", "spectraplex", "l1 on a box"]),
+]
+
+
+def assert_proves(result, best, tol):
+    assert (result.status, bool(result.certified)) == (jo.Status.CONVERGED, True)
+    assert -1e-7 <= result.objective - best <= result.gap + 1e-7 <= tol + 1e-7
+
+
+@pytest.mark.parametrize(("solver", "tol", "names"), RUNS, ids=[names[0] for *_, names in RUNS])
+def test_the_optimum_on_each_set_agrees_with_cvxpy(solver, tol, names):
+    def total(parts):
+        return sum(loops.least_squares(part, loops.A, loops.B) for part in parts)
+
+    @jax.jit
+    def run(parts):
+        problem = jo.CompositeProblem(total, jo.sets.Product(parts) if len(parts) > 1 else parts[0], convex=True)
+        shapes = [jax.ShapeDtypeStruct(table.SHAPE, float)] * len(parts)
+        result = jo.solve(problem, solver, params=shapes, tol=tol)
+        return result, jnp.stack([total([w]) + part.value(w) for part, w in zip(parts, result.params, strict=True)])
+
+    result, values = run([table.SETS[name][0]() for name in names])
+    best = [table.least(name, lambda w: cp.sum_squares(loops.A @ table.flat(w) - loops.B) / 2) for name in names]
+    assert_proves(result, sum(best), tol)
+    np.testing.assert_allclose(values, best, rtol=0, atol=tol + 1e-7)
+
+
+def test_every_set_has_its_run():
+    assert {name for *_, names in RUNS for name in names} == set(table.SETS)
+
+
+def test_a_product_over_a_pytree_needs_no_start_and_no_solver():
+    def distance(params, target):
+        return sum(jnp.sum((params[key] - target[key]) ** 2) for key in target)
+
+    parts = {"a": jo.sets.Birkhoff(2), "b": jo.sets.Box(np.zeros(2), 1)}
+    problem = jo.CompositeProblem(
+        distance, jo.sets.Product(parts), ({"a": np.diag([0.9, 0.5]), "b": np.array([0.25, 7])},)
+    )
+    result = jo.solve(problem, tol=1e-10)
+    assert (type(result.solver), result.status, bool(result.certified)) == (jo.PairwiseFrankWolfe, 0, False)
+    np.testing.assert_allclose(result.params["a"], [[0.85, 0.15], [0.15, 0.85]], atol=1e-9)
+    np.testing.assert_allclose(result.params["b"], [0.25, 1], atol=1e-9)
+    assert problem.assess(result.params).gap == pytest.approx(float(result.gap), abs=1e-12)
+
+
+def test_the_default_is_frank_wolfe_only_where_there_is_no_projection():
+    assert type(default_solver(loops.problem(jo.sets.EntropySimplex(1)))) is jo.FrankWolfe
+    assert type(default_solver(loops.problem(jo.sets.L2Ball(1)))) is jo.ProxGradient
+
+
+@pytest.mark.parametrize(
+    ("solver", "loss", "penalty", "matrix"),
+    [
+        (jo.PairwiseFrankWolfe(), "logistic", "simplex", scipy.sparse.csr_array),
+        (jo.AwayFrankWolfe(), "multinomial", "l1 ball", scipy.sparse.csr_array),
+        (jo.FrankWolfe(), "huber", "boxed net", scipy.sparse.csr_array),
+    ],
+    ids=["local steps", "classes", "penalty"],
+)
+def test_a_linear_model_with_an_intercept_and_sample_weights(solver, loss, penalty, matrix):
+    problem = cases.problem(loss, penalty, matrix, sample_weight=cases.sample_weights())
+    best = optimum.linear(*cases.data(loss), loss, cases.PENALTIES[penalty][1], sample_weight=cases.sample_weights())[0]
+    result = jo.solve(problem, solver, tol=1e-8)
+    assert_proves(result, best, 1e-8)
+    steps = int(result.steps)
+    assert (result.trace.objective[:steps] - best <= result.trace.gap[:steps] + 1e-8).all()
+
+
+def test_local_steps_reach_an_optimum_with_more_features_than_their_model_holds():
+    rng = np.random.default_rng(0)
+    scales, target = rng.uniform(0.5, 2, 700), rng.normal(size=700)
+    # With a diagonal matrix, the optimum on a ball is a lasso's.
+    expected = np.sign(target) * np.maximum(abs(target) - 0.5 / scales, 0) / scales
+    X, ball = scipy.sparse.diags_array(scales), jo.sets.L1Ball(abs(expected).sum())
+    problem = jo.LinearProblem(X, target, jo.losses.Squared(), ball, fit_intercept=False)
+    result = jo.solve(problem, jo.PairwiseFrankWolfe(), tol=1e-10, max_steps=100)
+    assert result.status == jo.Status.CONVERGED
+    assert np.count_nonzero(result.params.weights) == np.count_nonzero(expected) > 400
+    np.testing.assert_allclose(result.params.weights, expected, atol=1e-7)
+
+
+def test_a9a_in_a_ball(real_data):
+    known = reference.load(real_data, "a9a-ball")
+    result = jo.solve(known.problem(), jo.PairwiseFrankWolfe(), tol=1e-6, max_steps=20)
+    assert result.status == jo.Status.CONVERGED
+    assert -1e-9 <= known.error(result.params.weights) <= result.gap <= 1e-6
