@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.meshes import entering, leaving
 from jaxopt_online.core.protocol import Assessment, Problem, Review, Solver, State
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.core.shuffling import seed_from
@@ -42,23 +43,30 @@ class BatchSolver(Solver[State]):
         return params
 
     def init(self, problem: Problem, key: jax.Array | None = None, params: Params | None = None) -> State:
-        self.check(problem)
-        checks.random_key(key)
-        problem.check_complete()
-        working = problem.working_form()
-        return _init(self, working, key, working.initial_params(problem.to_working(params)))
+        with entering(problem, (self, problem, key, params)) as (solver, problem, key, params):
+            solver.check(problem)
+            checks.random_key(key)
+            problem.check_complete()
+            working = problem.working_form()
+            return _init(solver, working, key, working.initial_params(problem.to_working(params)))
 
     def step(self, problem: Problem, state: State) -> tuple[State, Any]:
-        self.check_state(problem, state)
-        return _step(self, problem.working_form(), state)
+        with entering(problem, (self, problem)) as (solver, problem):
+            solver.check_state(problem, state)
+            state, info = _step(solver, problem.working_form(), state)
+        return state, leaving(problem, info)
 
     def params(self, problem: Problem, state: State) -> Params:
-        self.check_state(problem, state)
-        return problem.from_working(_params(self, problem.working_form(), state))
+        with entering(problem, (self, problem)) as (solver, problem):
+            solver.check_state(problem, state)
+            params = problem.from_working(_params(solver, problem.working_form(), state))
+        return leaving(problem, params)
 
     def assess(self, problem: Problem, state: State) -> Assessment:
-        self.check_state(problem, state)
-        return _assess(self, problem.working_form(), state)
+        with entering(problem, (self, problem)) as (solver, problem):
+            solver.check_state(problem, state)
+            assessment: Assessment = _assess(solver, problem.working_form(), state)
+        return leaving(problem, assessment)
 
     def check_state(self, problem: Problem, state: Any) -> None:
         self.check(problem)

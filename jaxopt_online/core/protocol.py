@@ -80,6 +80,10 @@ class Problem(Pytree, abc.ABC):
 
     # A problem that is spread over devices keeps its rows and its weights in an order of its own.
 
+    @property
+    def mesh(self) -> jax.sharding.Mesh | None:
+        return None
+
     def working_form(self) -> "Problem":
         """The same problem as solvers see it."""
         return self

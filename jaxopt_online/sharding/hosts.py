@@ -26,7 +26,8 @@ def total(grid: Grid, counts: np.ndarray) -> np.ndarray:
     if len(others) + 1 == grid.size:
         return counts
     pieces = {first: counts} | {position: np.zeros_like(counts) for position in others}
-    return np.asarray(jax.jit(grid.on_each_device(grid.total, grid.split, WHOLE))(grid.joined(pieces, grid.split)))
+    with jax.set_mesh(grid.mesh):
+        return np.asarray(jax.jit(grid.on_each_device(grid.total, grid.split, WHOLE))(grid.joined(pieces, grid.split)))
 
 
 def exchange(grid: Grid, parcels: dict[int, list[np.ndarray]]) -> dict[int, list[np.ndarray]]:
@@ -41,7 +42,9 @@ def exchange(grid: Grid, parcels: dict[int, list[np.ndarray]]) -> dict[int, list
         for sender, sent in parcels.items()
     }
     swap = grid.on_each_device(lambda stack: lax.all_to_all(stack, grid.axis, 0, 0), grid.split, grid.split)
-    stacks = {shard.device: shard.data for shard in jax.jit(swap)(grid.joined(padded, grid.split)).addressable_shards}
+    with jax.set_mesh(grid.mesh):
+        swapped = jax.jit(swap)(grid.joined(padded, grid.split))
+    stacks = {shard.device: shard.data for shard in swapped.addressable_shards}
     return {
         receiver: [
             parcel[: lengths[sender][receiver]]

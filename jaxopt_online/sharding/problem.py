@@ -1,12 +1,15 @@
 """A sharded problem as its user sees it: with weights and strengths in the order of the user's own features."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.meshes import entering, leaving
 from jaxopt_online.core.protocol import Assessment, Problem
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.penalties import GroupLasso, Penalty, Zero
@@ -15,6 +18,8 @@ from jaxopt_online.problems import LinearModel
 from jaxopt_online.problems.linear import as_model, check_linear_penalty
 from jaxopt_online.sharding.grid import Grid
 from jaxopt_online.sharding.split_problem import SplitProblem
+
+Output = TypeVar("Output")
 
 
 class ShardedProblem(Problem):
@@ -40,6 +45,10 @@ class ShardedProblem(Problem):
         return f"ShardedProblem(shape={self.shape}, by={grid.by!r}, devices={grid.size}, penalty={self.penalty})"
 
     @property
+    def mesh(self) -> jax.sharding.Mesh:
+        return self.data.mesh
+
+    @property
     def weights_shape(self) -> tuple[int, ...]:
         return (self.shape[1], *self.data.loss.margin_shape)
 
@@ -48,7 +57,8 @@ class ShardedProblem(Problem):
         grid = self.data.grid
 
         def part_of_each(numbers: jax.Array, count: int, parts: int) -> np.ndarray:
-            places = np.argsort(np.asarray(_replicated(self.data, numbers)))[:count]
+            with entering(self, None):
+                places = np.argsort(np.asarray(_replicated(self.data, numbers)))[:count]
             return places // (len(numbers) // parts)
 
         n_rows, n_features = self.shape
@@ -56,13 +66,13 @@ class ShardedProblem(Problem):
         return of_rows, part_of_each(self.features, n_features, grid.column_parts)
 
     def objective(self, params: Params) -> jax.Array:
-        return _objective(self.working_form(), _to_working(self, self._as_model(params)))
+        return self._measured(SplitProblem.objective, params)
 
     def objective_at_zero(self, params: Params) -> jax.Array:
-        return self.data.objective_at_zero(self._as_model(params))
+        return self._measured(SplitProblem.objective_at_zero, params)
 
     def assess(self, params: Params) -> Assessment:
-        return self.working_form().assess(_to_working(self, self._as_model(params)))
+        return self._measured(SplitProblem.assess, params)
 
     def initial_params(self, params: Params | None = None) -> LinearModel:
         if params is None:
@@ -84,6 +94,11 @@ class ShardedProblem(Problem):
     def from_working(self, params: LinearModel) -> LinearModel:
         return _from_working(self, params)
 
+    def _measured(self, measure: Callable[[SplitProblem, LinearModel], Output], params: Params) -> Output:
+        with entering(self, (self, params)) as (problem, params):
+            output: Output = _measured(measure, problem, problem._as_model(params))
+        return leaving(self, output)
+
     def _as_model(self, params: Params) -> LinearModel:
         return as_model(params, self.weights_shape, self.data.X.dtype)
 
@@ -97,9 +112,9 @@ def check_can_split(penalty: Penalty, grid: Grid) -> None:
         )
 
 
-@jax.jit
-def _objective(problem: SplitProblem, params: LinearModel) -> jax.Array:
-    return problem.objective(params)
+@functools.partial(jax.jit, static_argnums=0)
+def _measured(measure: Callable[..., Output], problem: ShardedProblem, model: LinearModel) -> Output:
+    return measure(problem.working_form(), _to_working(problem, model))
 
 
 @jax.jit

@@ -25,6 +25,10 @@ class SplitProblem(LinearProblem):
         grid: Grid = self.X.grid
         return grid
 
+    @property
+    def mesh(self) -> jax.sharding.Mesh:
+        return self.grid.mesh
+
     def check_complete(self) -> None:
         pass
 

@@ -11,6 +11,7 @@ from tqdm import tqdm
 from jaxopt_online.checkpoints import keeping
 from jaxopt_online.core import checks
 from jaxopt_online.core.driver import Report, drive
+from jaxopt_online.core.meshes import entering, leaving
 from jaxopt_online.core.protocol import Assessment, Problem, Solver
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.result import Result
@@ -51,10 +52,11 @@ def solve(
         raise ValueError(f"progress must be True, False or a function, not {progress!r}")
     if checkpoint is None and checkpoint_every is not None:
         raise ValueError("checkpoint_every goes with checkpoint=")
-    task, first, tol, max_steps, narrowing = make_request(problem, solver, params, key, tol, max_steps, state)
-    is_traced = checks.is_traced((task, first, tol))
 
     with ExitStack() as stack:
+        problem, solver, params, key, tol = stack.enter_context(entering(problem, (problem, solver, params, key, tol)))
+        task, first, tol, max_steps, narrowing = make_request(problem, solver, params, key, tol, max_steps, state)
+        is_traced = checks.is_traced((task, first, tol))
         keeper = None
         if checkpoint is not None:
             if is_traced:
@@ -64,8 +66,9 @@ def solve(
             keeper = stack.enter_context(keeping(checkpoint, checkpoint_every, problem, task.solver, **start))
         report = stack.enter_context(_bar(max_steps, is_traced)) if progress is True else progress or None
         result = drive(task, first, tol, max_steps, report, keeper)
-    params, state = narrowing.widen((result.params, result.state))
-    return result.replace(params=problem.from_working(params), state=state)
+        params, state = narrowing.widen((result.params, result.state))
+        result = result.replace(params=problem.from_working(params), state=None)
+    return leaving(problem, result).replace(state=state)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ def solved(loss, penalty, solver, by="blocks", **options):
     """The result, and the true error of its every step."""
     problem = cases.problem(loss, penalty, sample_weight=WEIGHTS)
     result = jo.solve(jo.shard(problem, cases.mesh(2), by), solver, **options)
-    best = optimum.linear(loss, penalty, sample_weight=WEIGHTS)
+    best, _, _ = optimum.linear(*cases.data(loss), loss, cases.PENALTIES[penalty][1], sample_weight=WEIGHTS)
     errors = np.asarray(result.trace.objective)[: result.steps] - best
     assert result.certified
     assert (errors <= np.asarray(result.trace.gap)[: result.steps] + 1e-8).all()
@@ -92,7 +92,10 @@ def test_solve_runs_under_jit_and_vmap_within_an_explicit_mesh():
 
     strengths = np.float32([0.1, 1])
     with jax.set_mesh(mesh):
-        ours = jax.jit(jax.vmap(objective, (None, 0)))(jo.shard(problem, mesh), strengths)
+        sharded = jo.shard(problem, mesh)
+        ours = jax.jit(jax.vmap(objective, (None, 0)))(sharded, jax.numpy.asarray(strengths))
+        start = jo.solve(sharded, jo.PSGD(), key=jax.random.key(1), max_steps=0, tol=0).params
+        assert 2 * sharded.objective(start) == pytest.approx(2 * np.log(2))
     np.testing.assert_allclose(ours, [objective(problem, strength) for strength in strengths], atol=1e-4)
 
 

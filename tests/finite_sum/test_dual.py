@@ -12,8 +12,7 @@ import scipy.special
 
 import jaxopt_online as jo
 from jaxopt_online.core.shuffling import random_words
-from tests import cases, optimum, reference
-from tests.sparse import test_compiled
+from tests import cases, compiled, optimum, reference
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -267,16 +266,16 @@ def test_float32_under_jit_and_vmap():
 @pytest.mark.optimised
 @pytest.mark.parametrize("solver", [jo.SDCA(), jo.AccSDCA(), jo.APCG(), jo.SPDC()])
 def test_an_epoch_is_one_native_loop_that_copies_no_array(solver):
-    size = test_compiled.D
+    size = compiled.D
     X = scipy.sparse.eye_array(size, dtype=np.float32)
     problem = jo.LinearProblem(X, np.resize([-1, 1], size), jo.losses.Logistic(), jo.penalties.ElasticNet(0.1, 0.1))
     state, prepared = jax.eval_shape(solver.init, problem), jax.eval_shape(solver.prepare, problem)
     findings = jax.eval_shape(solver.review, problem, prepared, state).findings
     hlo = jax.jit(solver.advance).lower(problem, prepared, state, findings).compile().as_text()
-    kernels = test_compiled.reachable(hlo, re.findall(r"^%(xla_metadata_call\S*) ", hlo, re.MULTILINE))
+    kernels = compiled.reachable(hlo, re.findall(r"^%(xla_metadata_call\S*) ", hlo, re.MULTILINE))
     assert any(" remainder(" in line for line in kernels)  # Which draws the rows.
-    loops = test_compiled.reachable(hlo, re.findall(r"body=%([\w.\-]+)", "\n".join(kernels)))
-    assert not test_compiled.large(loops, "copy")
+    loops = compiled.reachable(hlo, re.findall(r"body=%([\w.\-]+)", "\n".join(kernels)))
+    assert not compiled.large(loops, "copy")
 
 
 @pytest.mark.parametrize(

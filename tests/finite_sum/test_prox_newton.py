@@ -17,7 +17,7 @@ from jaxopt_online.finite_sum.columns import Columns
 from jaxopt_online.finite_sum.prox_newton import suits_gram
 from jaxopt_online.sparse import as_rows
 from tests import cases, optimum, reference
-from tests.sparse.test_compiled import D, large, reachable, wide_problem
+from tests.compiled import D, large, reachable, wide_problem
 
 WEIGHTS = cases.sample_weights()
 
