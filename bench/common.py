@@ -1,8 +1,10 @@
 """What the benchmarks share: their data, their clock and their tables."""
 
 import argparse
+import ctypes
 import os
 import platform
+import subprocess
 import time
 from collections.abc import Callable, Iterable, Mapping
 from importlib.metadata import version
@@ -31,10 +33,27 @@ def two_classes(folder: Path, name: str, dtype: Any = np.float32) -> tuple[csr_a
     return X, np.where(y > np.median(np.unique(y)), 1, -1).astype(dtype)
 
 
-def seconds(function: Callable[[], Any]) -> float:
+def mesh(devices: int) -> jax.sharding.Mesh:
+    return jax.make_mesh((devices,), ("devices",), devices=jax.devices()[:devices])
+
+
+def c_library(name: str, scratch: Path, *flags: str) -> ctypes.CDLL:
+    """`NAME.c` of this folder, compiled for this machine."""
+    source, library = Path(__file__).with_name(f"{name}.c"), scratch / f"{name}.so"
+    if not library.exists():
+        command = ["cc", "-O3", "-march=native", *flags, "-shared", "-fPIC", source, "-o", library, "-lm"]
+        subprocess.run(command, check=True)
+    return ctypes.CDLL(str(library))
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
-    jax.block_until_ready(function())
-    return time.perf_counter() - start
+    output = jax.block_until_ready(function())
+    return time.perf_counter() - start, output
+
+
+def seconds(function: Callable[[], Any]) -> float:
+    return timed(function)[0]
 
 
 def race(runners: Mapping[Any, Callable[[], Any]], repeats: int) -> dict[Any, float]:

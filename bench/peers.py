@@ -1,7 +1,6 @@
 """L1 logistic regression with steps `η0/√t` and rows in order, by each of the peers, as fast as each can go."""
 
 import ctypes
-import subprocess
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +9,8 @@ import numpy as np
 import vowpalwabbit
 from scipy.sparse import csr_array
 from sklearn.linear_model import SGDClassifier
+
+from bench import common
 
 Model = tuple[np.ndarray, float]
 
@@ -22,11 +23,7 @@ class Task(NamedTuple):
 
 
 def plain_c(task: Task, scratch: Path) -> Callable[[int], Model]:
-    library = scratch / "floor.so"
-    if not library.exists():
-        source = Path(__file__).with_name("floor.c")
-        subprocess.run(["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
-    loop = ctypes.CDLL(str(library)).lazy_passes
+    loop = common.c_library("floor", scratch).lazy_passes
     integers, floats = (np.ctypeslib.ndpointer(dtype, flags="C") for dtype in (np.int32, np.float32))
     loop.argtypes = [*[ctypes.c_int32] * 3, integers, integers, floats, floats, *[ctypes.c_float] * 2, floats]
     loop.restype = ctypes.c_float
