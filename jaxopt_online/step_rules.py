@@ -59,7 +59,7 @@ class StepRule(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> Choice:
-        """On a line whose gap is positive, after this many `steps`."""
+        """After this many `steps`. If the gap is zero, the step size is ignored, and there must be no search."""
 
 
 class OpenLoop(StepRule):
@@ -128,12 +128,12 @@ class Adaptive(StepRule):
             return _Trial(step_size, smoothness, _falls_by(line, step_size, allowed), trial.number + 1)
 
         trial = lax.while_loop(
-            lambda trial: ~trial.is_accepted & (trial.number < _MOST_TRIALS),
+            lambda trial: (line.gap > 0) & ~trial.is_accepted & (trial.number < _MOST_TRIALS),
             attempt,
-            _Trial(line.limit, last / 4, jnp.asarray(False), jnp.int32(0)),
+            _Trial(jnp.zeros_like(full), last / 4, jnp.asarray(False), jnp.int32(0)),
         )
         # A search that ran out while its steps were still long goes on at the next step.
-        smoothness = jnp.where(trial.is_accepted | (trial.step_size > precision.eps), trial.smoothness, last)
+        smoothness = jnp.where(trial.is_accepted | (trial.step_size > precision.eps), trial.smoothness, smoothness)
         return Choice(jnp.where(trial.is_accepted, trial.step_size, 0), smoothness, trial.number)
 
 
@@ -148,14 +148,16 @@ def _falls_by(line: Line, step_size: jax.Array, allowed: jax.Array) -> jax.Array
     def measure() -> jax.Array:
         # The far end may be on the boundary, where `f` can have a value but no gradient.
         by_values = line.change(step_size)
-        change = only_if(~can_tell | (step_size == line.limit), lambda: by_slopes(by_values), by_values)
+        change = only_if(
+            is_searching & (~can_tell | (step_size == line.limit)), lambda: by_slopes(by_values), by_values
+        )
         return jnp.isfinite(change) & (change <= allowed)
 
-    can_tell = line.values_can_tell(step_size)
+    can_tell, is_searching = line.values_can_tell(step_size), line.gap > 0  # Under `vmap`, idle lanes come here too.
     if line.bounds is None:
         return measure()
     low, high = line.bounds(step_size)
-    return only_if(~((high <= allowed) | (low > allowed)), measure, high <= allowed)
+    return only_if(is_searching & ~((high <= allowed) | (low > allowed)), measure, high <= allowed)
 
 
 class _Bracket(NamedTuple):
@@ -190,7 +192,8 @@ class LineSearch(StepRule):
             return _Bracket(low, low_slope, high, high_slope, next_, last.number + 1)
 
         def goes_on(bracket: _Bracket) -> jax.Array:
-            return (bracket.high - bracket.low > 4 * eps * bracket.high) & (bracket.number < _MOST_TRIALS)
+            is_wide = bracket.high - bracket.low > 4 * eps * bracket.high
+            return (line.gap > 0) & is_wide & (bracket.number < _MOST_TRIALS)
 
         first = _Bracket(jnp.zeros_like(line.gap), -line.gap, line.limit, line.gap, line.limit, jnp.int32(0))
         bracket = lax.while_loop(goes_on, narrow, first)

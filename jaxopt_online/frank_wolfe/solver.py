@@ -21,7 +21,7 @@ from jaxopt_online.frank_wolfe.terrain import Norm, Survey, Terrain
 from jaxopt_online.problems import CompletionProblem, LinearProblem, PenalisedProblem
 from jaxopt_online.sparse.branching import only_if
 from jaxopt_online.sparse.loops import zeros_for
-from jaxopt_online.step_rules import Adaptive, Choice, StepRule
+from jaxopt_online.step_rules import Adaptive, StepRule
 
 _REFRESH = 128
 """The image is computed afresh after this many steps, so that rounding cannot pile up in it."""
@@ -123,14 +123,11 @@ class FrankWolfeSolver(BatchSolver[FrankWolfeState]):
         heading, next_active = self.plan(terrain, state.params, active, survey)
 
         can_move = is_feasible & (heading.gap > 0) & (heading.limit > 0) & jnp.isfinite(heading.gap + survey.data_term)
-        heading = heading._replace(limit=jnp.where(can_move, heading.limit, 1))
+        heading = heading._replace(gap=jnp.where(can_move, heading.gap, 0), limit=jnp.where(can_move, heading.limit, 1))
         line, arrive = terrain.walk(state.params, survey, heading, self.norm)
-        stay = Choice(jnp.zeros_like(line.gap), state.smoothness, jnp.int32(0))
-        step_size, smoothness, trials = only_if(
-            can_move, lambda: self.step_rule.choose(line, state.steps, state.smoothness), stay
-        )
+        step_size, smoothness, trials = self.step_rule.choose(line, state.steps, state.smoothness)
+        step_size = jnp.where(can_move & ~terrain.is_swamped(state.params, heading, step_size), step_size, 0)
 
-        step_size = jnp.where(terrain.is_swamped(state.params, heading, step_size), 0, step_size)
         params, image = trees.select(step_size > 0, arrive(step_size), (state.params, survey.image))
         signed = jnp.where(is_feasible, prepared.signature, 0)
         state = FrankWolfeState(params, image, next_active(heading, step_size), smoothness, state.steps + 1, signed)

@@ -83,12 +83,13 @@ class Terrain:
     def is_swamped(self, params: Params, heading: Heading, step_size: jax.Array) -> jax.Array:
         """Whether rounding would keep only a part of this step. Many such would carry the params out of the set."""
         eps = jnp.finfo(step_size.dtype).eps
+        is_short = (step_size > 0) & (step_size < jnp.minimum(eps**0.5, heading.limit))
 
         def compare() -> jax.Array:
             move, point = (abs(joined(each)).max() for each in (heading.direction, self.constrained(params)))
             return step_size * move < _ROUNDINGS * eps * point
 
-        return only_if(step_size < jnp.minimum(eps**0.5, heading.limit), compare, jnp.asarray(False))
+        return only_if(is_short, compare, jnp.asarray(False))
 
     def forward(self, params: Params, survey: Survey) -> Heading:
         return to_vertex(self.constrained(params), survey.answer)
