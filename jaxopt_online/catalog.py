@@ -27,5 +27,11 @@ ONLINE_SOLVERS = {
 
 DISTRIBUTED_SOLVERS = {"dso": "DSO", "psgd": "PSGD", "bmrm": "BMRM"}
 
-SOLVERS = FINITE_SUM_SOLVERS | ONLINE_SOLVERS | DISTRIBUTED_SOLVERS
+FRANK_WOLFE_SOLVERS = {
+    "frank-wolfe": "FrankWolfe",
+    "pairwise-frank-wolfe": "PairwiseFrankWolfe",
+    "away-frank-wolfe": "AwayFrankWolfe",
+}
+
+SOLVERS = FINITE_SUM_SOLVERS | ONLINE_SOLVERS | DISTRIBUTED_SOLVERS | FRANK_WOLFE_SOLVERS
 """From the name on the command line to the name of the class."""

@@ -6,7 +6,7 @@ from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 
 from jaxopt_online import __version__
-from jaxopt_online.catalog import DISTRIBUTED_SOLVERS, FINITE_SUM_SOLVERS, ONLINE_SOLVERS, SOLVERS
+from jaxopt_online.catalog import DISTRIBUTED_SOLVERS, FINITE_SUM_SOLVERS, FRANK_WOLFE_SOLVERS, ONLINE_SOLVERS, SOLVERS
 from jaxopt_online.cli.terminal import PROGRAM
 
 LOSSES = {
@@ -56,10 +56,21 @@ def _add_train_options(parser: ArgumentParser) -> None:
     add = _add_model_options(parser)
     add("--l1", type=_magnitude, default=0.0, metavar="X", help="L1 strength, for fewer weights (default: 0)")
     add("--l2", type=_magnitude, default=0.0, metavar="X", help="squared L2 strength (default: 0)")
+    add(
+        "--l1-radius",
+        type=_positive,
+        metavar="R",
+        help="keep the sum of the weights' sizes within R (default: no bound)",
+    )
     add("--features", type=_whole(1, _MAX_FEATURES), metavar="N", help="the data's width (default: as the file needs)")
 
     add = parser.add_argument_group("the solver").add_argument
-    families = {"to the optimum": FINITE_SUM_SOLVERS, "online": ONLINE_SOLVERS, "distributed": DISTRIBUTED_SOLVERS}
+    families = {
+        "to the optimum": FINITE_SUM_SOLVERS,
+        "online": ONLINE_SOLVERS,
+        "distributed": DISTRIBUTED_SOLVERS,
+        "for --l1-radius": FRANK_WOLFE_SOLVERS,
+    }
     names = "; ".join(f"{family}: {', '.join(solvers)}" for family, solvers in families.items())
     default = (
         "the fastest to the optimum; but an online one for --step-size or --tol 0, and, without --tol, "

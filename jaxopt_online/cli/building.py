@@ -14,9 +14,14 @@ from jaxopt_online.cli.targets import Targets
 from jaxopt_online.core.protocol import Problem
 
 
-def build_problem(X: csr_array, targets: Targets, l1: float, l2: float, *, fit_intercept: bool) -> jo.LinearProblem:
+def build_problem(
+    X: csr_array, targets: Targets, l1: float, l2: float, *, fit_intercept: bool, l1_radius: float | None = None
+) -> jo.LinearProblem:
     loss = getattr(jo.losses, LOSSES[targets.loss])()
-    return jo.LinearProblem(X, targets.values, loss, _penalty(l1, l2), fit_intercept=fit_intercept)
+    penalty = _penalty(l1, l2)
+    if l1_radius is not None:
+        penalty = penalty + jo.sets.L1Ball(l1_radius) if l1 or l2 else jo.sets.L1Ball(l1_radius)
+    return jo.LinearProblem(X, targets.values, loss, penalty, fit_intercept=fit_intercept)
 
 
 def build_solver(

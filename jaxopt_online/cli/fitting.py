@@ -32,6 +32,7 @@ class Settings:
 
     l1: float = 0.0
     l2: float = 0.0
+    l1_radius: float | None = None
     fit_intercept: bool = True
     solver: str | None = None
     step_size: float | str | None = None
@@ -54,7 +55,9 @@ def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings
     in_float64 = X.dtype == np.float64
     with jax.enable_x64(in_float64):
         with team.together():
-            problem: Any = build_problem(X, targets, settings.l1, settings.l2, fit_intercept=settings.fit_intercept)
+            problem: Any = build_problem(
+                X, targets, settings.l1, settings.l2, fit_intercept=settings.fit_intercept, l1_radius=settings.l1_radius
+            )
         del X
         if spread is not None:
             problem = spread.lay_out(problem, settings.solver)
@@ -72,6 +75,8 @@ def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings
         settings = replace(settings, passes=steps_left, checkpoint=checkpoint)
         with jax.enable_x64(True):
             problem, params = _in_float64((problem, first.params))
+            if settings.l1_radius is not None:  # Within float32's rounding of the ball is outside it in float64.
+                params = problem.prox(params, 0.0)
             results.append(_solve(problem, first.solver, settings, shows_bar, params))
     return _as_run(results, time.perf_counter() - start)
 
@@ -82,8 +87,11 @@ def _solver(problem: Any, settings: Settings) -> jo.Solver[Any] | None:
     if settings.solver is not None:
         return build_solver(settings.solver, problem, settings.step_size)
     is_plain = isinstance(problem, jo.LinearProblem)
+    if settings.l1_radius is not None and settings.step_size is None:
+        return jo.PairwiseFrankWolfe() if jo.PairwiseFrankWolfe().unmet_need(problem) is None else None
     if settings.step_size is not None:
-        return build_solver("lazy-prox" if is_plain else name_of(default_solver(problem)), problem, settings.step_size)
+        is_lazy = is_plain and settings.l1_radius is None
+        return build_solver("lazy-prox" if is_lazy else name_of(default_solver(problem)), problem, settings.step_size)
     return default_online_solver(problem) if is_plain and _is_for_online(problem, settings) else None
 
 

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from jaxopt_online.catalog import DISTRIBUTED_SOLVERS
+from jaxopt_online.catalog import DISTRIBUTED_SOLVERS, FRANK_WOLFE_SOLVERS
 from jaxopt_online.cli.advice import warn_of_poor_outcome
 from jaxopt_online.cli.dataset import Dataset
 from jaxopt_online.cli.membership import find_membership
@@ -50,9 +50,13 @@ def run(options: Namespace) -> None:
 def _check_options(options: Namespace, *, has_peers: bool) -> None:
     if options.dso_method is not None and options.solver != "dso":
         raise ValueError(f"--dso-method goes with --solver dso, not with {options.solver}")
+    if options.solver in FRANK_WOLFE_SOLVERS and options.l1_radius is None:
+        raise ValueError(f"--solver {options.solver} needs bounded weights: give --l1-radius")
     must_shard = has_peers or (options.devices or 1) > 1 or options.shard_by
     if must_shard and options.solver not in (None, *_SHARDED_SOLVERS):
         raise ValueError(f"--solver {options.solver} runs on one device; these shard: {', '.join(_SHARDED_SOLVERS)}")
+    if (must_shard or options.solver in DISTRIBUTED_SOLVERS) and options.l1_radius is not None:
+        raise ValueError("--l1-radius is for one device, and cannot be sharded")
     if options.checkpoint is not None:
         check_checkpoint(options.checkpoint, outputs=[options.output, options.plot])
     elif options.checkpoint_every is not None:
@@ -65,7 +69,7 @@ def _train(options: Namespace, team: Team, devices: int | None) -> tuple[Dataset
     from jaxopt_online.cli.devices import Spread
     from jaxopt_online.cli.fitting import Settings, fit
 
-    chosen = ("l1", "l2", "solver", "step_size", "passes", "tol", "seed", "dso_method", "checkpoint")
+    chosen = ("l1", "l2", "l1_radius", "solver", "step_size", "passes", "tol", "seed", "dso_method", "checkpoint")
     settings = Settings(
         fit_intercept=not options.no_intercept,
         checkpoint_every=options.checkpoint_every and math.ceil(options.checkpoint_every / data.figures["rows"]),
@@ -88,7 +92,7 @@ def _conclude(options: Namespace, data: Dataset, outcome: Run) -> None:
             f"training diverged, so no model was saved. {remedy} the features (--unit-rows does) and the labels"
         )
     score, saved = data.save_and_test(outcome)
-    model = data.describe_model(options.l1, options.l2)
+    model = data.describe_model(options.l1, options.l2, options.l1_radius)
     summary = {"Data": data.description, "Model": model}
     if figures["devices"] > 1:
         summary["Devices"] = f"{figures['devices']}, in {counted(figures['processes'], 'process')}"
