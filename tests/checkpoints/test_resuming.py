@@ -19,7 +19,7 @@ SOLVER = jo.LazyProx(0.5, shuffle=True)
 def small_problem(label=1.0, strength=0.01):
     X = csr_array(np.arange(24.0).reshape(8, 3) % 5 / 4)
     y = np.array([1, -1, -1, 1, -1, 1, -1, label])
-    return jo.LinearProblem(X, y, jo.losses.Logistic(), jo.penalties.L1(strength))
+    return jo.LinearProblem(X, y, jo.losses.Squared(), jo.penalties.L1(strength))
 
 
 def solve(path=None, problem=None, solver=SOLVER, **settings):
@@ -64,11 +64,10 @@ def test_the_limits_may_change(path):
 
 
 def test_a_diverged_run_stays_so(path):
-    problem = small_problem().replace(loss=jo.losses.Squared())
-    expected = solve(None, problem, SOLVER.replace(step_size=30.0))
+    expected = solve(solver=SOLVER.replace(step_size=30.0))
     assert (expected.status, 0 < expected.steps < 6) == (jo.Status.DIVERGED, True)
     for _ in range(2):
-        assert_same(solve(path, problem, expected.solver), expected)
+        assert_same(solve(path, solver=expected.solver), expected)
 
 
 def test_a_pytree_resumes_in_float64_unless_its_function_has_changed(path, float64):

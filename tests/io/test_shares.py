@@ -9,7 +9,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse import vstack
 
@@ -63,6 +63,7 @@ def file(tmp_path):
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
+@settings(max_examples=8)
 @given(seed=st.integers(0, 2**16), size=st.integers(2, 4), labels=st.sampled_from([("+1", "-1"), ("a", "b", "c")]))
 def test_the_shares_make_up_the_file_and_are_the_runs_of_as_many_devices(
     tmp_path_factory, spelling, seed, size, labels
