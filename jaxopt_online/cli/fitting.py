@@ -88,7 +88,8 @@ def _solver(problem: Any, settings: Settings) -> jo.Solver[Any] | None:
         return build_solver(settings.solver, problem, settings.step_size)
     is_plain = isinstance(problem, jo.LinearProblem)
     if settings.l1_radius is not None and settings.step_size is None:
-        return jo.PairwiseFrankWolfe() if jo.PairwiseFrankWolfe().unmet_need(problem) is None else None
+        fits = jo.PairwiseFrankWolfe().unmet_need(problem) is None
+        return jo.PairwiseFrankWolfe() if fits and not problem.loss.margin_shape else None  # Fast with one margin.
     if settings.step_size is not None:
         is_lazy = is_plain and settings.l1_radius is None
         return build_solver("lazy-prox" if is_lazy else name_of(default_solver(problem)), problem, settings.step_size)

@@ -68,7 +68,9 @@ class LinearTerrain(Terrain):
         data_term, slopes, certified = problem.data_term_at(margins), problem.slopes(margins), is_convex(problem.loss)
         dual, error = self._dual_slopes(slopes, margins, data_term, certified)
         gradient, answer = self._consult(weights, image, dual)
-        answer = answer._replace(error=answer.error + error)
+        if problem.fit_intercept:  # A large one takes digits from the margins.
+            size = answer.size + problem.mean(abs(dual * image.intercept[None])).sum()
+            answer = answer._replace(error=answer.error + error, size=size)
         objective = data_term + self.penalty.value_inside(weights)
         assessment = answer.assessment(objective, certified, trees.count_nonzero(weights))
         survey = Survey(image, data_term, gradient, answer, slopes)

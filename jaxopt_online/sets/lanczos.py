@@ -1,7 +1,7 @@
 """The top eigenpair or singular pair of a matrix that is known by its products (Lanczos 1950)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ def _ritz_pair(times: Product, start: jax.Array, earlier: jax.Array) -> tuple[Ei
     size = min(start.size, _BASIS)
     negligible = _ROUNDINGS * jnp.finfo(start.dtype).eps
 
-    def extend(vectors: tuple[jax.Array, jax.Array], number: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    def extend(vectors: tuple[jax.Array, jax.Array], number: jax.Array) -> tuple[Any, jax.Array]:
         basis, vector = vectors
         basis = basis.at[number].set(vector)
         product = times(vector)

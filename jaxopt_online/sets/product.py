@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.penalties.base import Penalty
+from jaxopt_online.penalties.nonconvex import NonConvex
 
 
 class Product(Penalty):
@@ -24,6 +25,8 @@ class Product(Penalty):
     def __post_init__(self) -> None:
         if not self._each or not all(map(_is_penalty, self._each)):
             raise ValueError(f"parts must be a pytree of sets, such as (Simplex(), L2Ball(1)), not {self.parts!r}")
+        if any(isinstance(part, NonConvex) for part in self._each):
+            raise ValueError("the parts of a Product must be convex")
 
     def check(self, params: Params) -> None:
         try:
