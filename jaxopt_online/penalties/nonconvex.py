@@ -1,0 +1,156 @@
+"""Penalties that select as L1 does, but spare large weights. Each is `strength·‖w‖₁` minus a convex function."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core import checks
+from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.core.trees import per_row
+from jaxopt_online.penalties.base import Coupling, Penalty
+from jaxopt_online.penalties.lifting import on_each_leaf, summed_over_leaves
+from jaxopt_online.penalties.operators import check_per_feature, ratio
+from jaxopt_online.penalties.separable import L1, ElasticNet
+
+
+class NonConvex(Penalty):
+    """`Σ p(|w|) + (l2/2)·w²`, for a concave, rising `p` whose slope at zero is `strength`."""
+
+    strength: Number
+    l2: Number | None = dataclasses.field(default=None, kw_only=True)
+
+    shape_name: ClassVar[str]
+    """The field that says how soon `p` bends."""
+
+    def __post_init__(self) -> None:
+        shape = checks.magnitude(self.shape_name, getattr(self, self.shape_name), positive=True, scalar=True)
+        self._normalise(strength=checks.magnitude("strength", self.strength), **{self.shape_name: shape})
+        if self.l2 is not None:
+            self._normalise(l2=checks.magnitude("l2", self.l2, scalar=True))
+
+    @abc.abstractmethod
+    def _height(self, size: jax.Array, strength: jax.Array, shape: jax.Array) -> jax.Array:
+        """`p(size)`."""
+
+    @abc.abstractmethod
+    def _slope(self, size: jax.Array, strength: jax.Array, shape: jax.Array) -> jax.Array:
+        """`p'(size)`."""
+
+    @abc.abstractmethod
+    def _candidates(self, size: jax.Array, step: jax.Array, strength: jax.Array, shape: jax.Array) -> list[jax.Array]:
+        """Among these, zero and `size` is the `t` that minimises `½(t - size)² + step·p(t)`."""
+
+    def tangent(self, weights: jax.Array) -> Penalty:
+        """The weighted L1 norm that, plus a constant, touches this penalty at `weights` and is nowhere below it."""
+        strengths = self._slope(abs(weights), *self._numbers(weights))
+        return L1(strengths) if self.l2 is None else ElasticNet(strengths, self.l2)
+
+    @summed_over_leaves
+    def value(self, weights: jax.Array) -> jax.Array:
+        concave = jnp.sum(self._height(abs(weights), *self._numbers(weights)))
+        return concave if self.l2 is None else concave + per_row(self.l2, concave) / 2 * jnp.sum(jnp.square(weights))
+
+    @on_each_leaf
+    def subgradient(self, weights: jax.Array) -> jax.Array:
+        return self.tangent(weights).subgradient(weights)
+
+    @on_each_leaf
+    def prox(self, weights: jax.Array, step: Number) -> jax.Array:
+        """The global minimum, which jumps where `step` is large."""
+        numbers, step = self._numbers(weights), jnp.asarray(step, weights.dtype)
+        decay = 1 + step * per_row(0 if self.l2 is None else self.l2, weights)
+        size, step = abs(weights) / decay, step / decay
+        best, least = jnp.zeros_like(size), jnp.square(size) / 2
+        for candidate in (*self._candidates(size, step, *numbers), size):
+            candidate = jnp.maximum(candidate, 0)
+            cost = jnp.square(candidate - size) / 2 + step * self._height(candidate, *numbers)
+            best, least = jnp.where(cost < least, candidate, best), jnp.fmin(cost, least)
+        return jnp.sign(weights) * best
+
+    def check(self, params: Params) -> None:
+        check_per_feature("strength", self.strength, params)
+
+    def on(self, mask: Any) -> Penalty:
+        raise ValueError(f"{type(self).__name__} is for the weights of a LinearProblem, so it takes no mask")
+
+    @property
+    def coupling(self) -> Coupling:
+        return Coupling.NONE
+
+    def _numbers(self, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return per_row(self.strength, weights), per_row(getattr(self, self.shape_name), weights)
+
+
+class CappedL1(NonConvex):
+    """`strength·min(|w|, cap)`."""
+
+    cap: Number = 1.0
+    shape_name = "cap"
+
+    def _height(self, size: jax.Array, strength: jax.Array, cap: jax.Array) -> jax.Array:
+        return strength * jnp.minimum(size, cap)
+
+    def _slope(self, size: jax.Array, strength: jax.Array, cap: jax.Array) -> jax.Array:
+        return jnp.where(size < cap, strength, 0)
+
+    def _candidates(self, size: jax.Array, step: jax.Array, strength: jax.Array, cap: jax.Array) -> list[jax.Array]:
+        return [size - step * strength]
+
+
+class MCP(NonConvex):
+    """The minimax concave penalty: its slope falls evenly from `strength` to zero, at `|w| = gamma·strength`."""
+
+    gamma: Number = 3.0
+    shape_name = "gamma"
+
+    def _height(self, size: jax.Array, strength: jax.Array, gamma: jax.Array) -> jax.Array:
+        size = jnp.minimum(size, gamma * strength)
+        return size * (strength - size / (2 * gamma))
+
+    def _slope(self, size: jax.Array, strength: jax.Array, gamma: jax.Array) -> jax.Array:
+        return jnp.maximum(strength - size / gamma, 0)
+
+    def _candidates(self, size: jax.Array, step: jax.Array, strength: jax.Array, gamma: jax.Array) -> list[jax.Array]:
+        return [ratio(size - step * strength, 1 - step / gamma)]
+
+
+class SCAD(NonConvex):
+    """L1 up to `|w| = strength`. From there the slope falls evenly to zero, at `|w| = gamma·strength`."""
+
+    gamma: Number = 3.7
+    shape_name = "gamma"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not checks.is_traced(self.gamma) and self.gamma <= 1:
+            raise ValueError(f"gamma must be above 1 for SCAD, not {self.gamma}")
+
+    def _height(self, size: jax.Array, strength: jax.Array, gamma: jax.Array) -> jax.Array:
+        size = jnp.minimum(size, gamma * strength)
+        return strength * size - jnp.square(jnp.maximum(size - strength, 0)) / (2 * (gamma - 1))
+
+    def _slope(self, size: jax.Array, strength: jax.Array, gamma: jax.Array) -> jax.Array:
+        return jnp.clip((gamma * strength - size) / (gamma - 1), 0, strength)
+
+    def _candidates(self, size: jax.Array, step: jax.Array, strength: jax.Array, gamma: jax.Array) -> list[jax.Array]:
+        return [size - step * strength, ratio((gamma - 1) * size - step * gamma * strength, gamma - 1 - step)]
+
+
+class LogSum(NonConvex):
+    """`strength·scale·log(1 + |w|/scale)`, whose slope has halved at `|w| = scale`."""
+
+    scale: Number = 1.0
+    shape_name = "scale"
+
+    def _height(self, size: jax.Array, strength: jax.Array, scale: jax.Array) -> jax.Array:
+        return strength * scale * jnp.log1p(size / scale)
+
+    def _slope(self, size: jax.Array, strength: jax.Array, scale: jax.Array) -> jax.Array:
+        return strength / (1 + size / scale)
+
+    def _candidates(self, size: jax.Array, step: jax.Array, strength: jax.Array, scale: jax.Array) -> list[jax.Array]:
+        discriminant = jnp.square(size + scale) - 4 * step * strength * scale
+        return [(size - scale + jnp.sqrt(jnp.maximum(discriminant, 0))) / 2]
