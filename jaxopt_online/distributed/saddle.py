@@ -69,7 +69,9 @@ def _adapted(entry: Column | Row, gradient: jax.Array) -> tuple[jax.Array | None
     if entry.squares is None:
         return None, entry.step_size
     squares = entry.squares + jnp.square(gradient)
-    return squares, entry.step_size / jnp.sqrt(squares + jnp.finfo(squares.dtype).tiny)
+    # XLA would use a reciprocal root, which a CPU refines from an estimate: slower, where each update awaits the last.
+    root = jax.lax.optimization_barrier(jnp.sqrt(squares + jnp.finfo(squares.dtype).tiny))
+    return squares, entry.step_size / root
 
 
 class Sweep(Pytree):
