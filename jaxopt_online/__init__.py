@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxopt_online import losses, penalties, sets, step_rules
     from jaxopt_online.core.protocol import Problem, Solver
     from jaxopt_online.core.result import Result, Status
+    from jaxopt_online.dc import DCA, RSG, SPD, DoubleLoopSPD
     from jaxopt_online.distributed import BMRM, DSO, PSGD
     from jaxopt_online.finite_sum import (
         APCG,
@@ -50,7 +51,9 @@ if TYPE_CHECKING:
     from jaxopt_online.problems import (
         CompletionProblem,
         CompositeProblem,
+        DCProblem,
         FiniteSumProblem,
+        GradientEstimator,
         LinearModel,
         LinearProblem,
         LowRank,
@@ -65,12 +68,15 @@ __all__ = [
     "APCG",
     "BMRM",
     "DASVRDA",
+    "DCA",
     "DSO",
     "FOBOS",
     "FTRL",
     "PSGD",
     "RDA",
+    "RSG",
     "SDCA",
+    "SPD",
     "SPDC",
     "AccProxSVRG",
     "AccSDCA",
@@ -79,12 +85,15 @@ __all__ = [
     "Catalyst",
     "CompletionProblem",
     "CompositeProblem",
+    "DCProblem",
     "DataWarning",
     "DelayedProx",
+    "DoubleLoopSPD",
     "FileLayout",
     "FiniteSumProblem",
     "FrankWolfe",
     "GeneralDelay",
+    "GradientEstimator",
     "Katyusha",
     "LazyProx",
     "LinearModel",
@@ -132,6 +141,7 @@ _HOMES = (
     "finite_sum",
     "distributed",
     "frank_wolfe",
+    "dc",
     "solving",
 )
 

@@ -33,5 +33,7 @@ FRANK_WOLFE_SOLVERS = {
     "away-frank-wolfe": "AwayFrankWolfe",
 }
 
-SOLVERS = FINITE_SUM_SOLVERS | ONLINE_SOLVERS | DISTRIBUTED_SOLVERS | FRANK_WOLFE_SOLVERS
+DC_SOLVERS = {"dca": "DCA"}
+
+SOLVERS = FINITE_SUM_SOLVERS | ONLINE_SOLVERS | DISTRIBUTED_SOLVERS | FRANK_WOLFE_SOLVERS | DC_SOLVERS
 """From the name on the command line to the name of the class."""

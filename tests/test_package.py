@@ -24,6 +24,7 @@ LAYERS = [
     "distributed",
     "step_rules",
     "frank_wolfe",
+    "dc",
     "io",
     "checkpoints",
     "solving",

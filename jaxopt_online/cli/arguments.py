@@ -6,7 +6,14 @@ from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 
 from jaxopt_online import __version__
-from jaxopt_online.catalog import DISTRIBUTED_SOLVERS, FINITE_SUM_SOLVERS, FRANK_WOLFE_SOLVERS, ONLINE_SOLVERS, SOLVERS
+from jaxopt_online.catalog import (
+    DC_SOLVERS,
+    DISTRIBUTED_SOLVERS,
+    FINITE_SUM_SOLVERS,
+    FRANK_WOLFE_SOLVERS,
+    ONLINE_SOLVERS,
+    SOLVERS,
+)
 from jaxopt_online.cli.terminal import PROGRAM
 
 LOSSES = {
@@ -18,6 +25,8 @@ LOSSES = {
     "huber": "Huber",
 }
 """From the name on the command line to the name of the class."""
+
+NONCONVEX_PENALTIES = {"mcp": "MCP", "scad": "SCAD", "capped-l1": "CappedL1", "log-sum": "LogSum"}
 
 _DSO_METHODS = ("sweep", "block-gradient", "variance-reduced")
 _LAYOUTS = ("blocks", "rows", "columns")
@@ -62,6 +71,20 @@ def _add_train_options(parser: ArgumentParser) -> None:
         metavar="R",
         help="keep the sum of the weights' sizes within R (default: no bound)",
     )
+    add(
+        "--penalty",
+        choices=("l1", *NONCONVEX_PENALTIES),
+        default="l1",
+        metavar="NAME",
+        help=f"what --l1 is the strength of: l1, or, to spare large weights, {', '.join(NONCONVEX_PENALTIES)} "
+        "(default: l1)",
+    )
+    add(
+        "--penalty-shape",
+        type=_positive,
+        metavar="X",
+        help="gamma for mcp (default: 3) and scad (3.7), the cap of capped-l1 (1), or the scale of log-sum (1)",
+    )
     add("--features", type=_whole(1, _MAX_FEATURES), metavar="N", help="the data's width (default: as the file needs)")
 
     add = parser.add_argument_group("the solver").add_argument
@@ -70,6 +93,7 @@ def _add_train_options(parser: ArgumentParser) -> None:
         "online": ONLINE_SOLVERS,
         "distributed": DISTRIBUTED_SOLVERS,
         "for --l1-radius": FRANK_WOLFE_SOLVERS,
+        "for a non-convex --penalty": DC_SOLVERS,
     }
     names = "; ".join(f"{family}: {', '.join(solvers)}" for family, solvers in families.items())
     default = (

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 import jaxopt_online as jo
 from jaxopt_online.catalog import ONLINE_SOLVERS, SOLVERS
-from jaxopt_online.cli.arguments import LOSSES
+from jaxopt_online.cli.arguments import LOSSES, NONCONVEX_PENALTIES
 from jaxopt_online.cli.targets import Targets
 from jaxopt_online.core.protocol import Problem
 
@@ -22,6 +22,15 @@ def build_problem(
     if l1_radius is not None:
         penalty = penalty + jo.sets.L1Ball(l1_radius) if l1 or l2 else jo.sets.L1Ball(l1_radius)
     return jo.LinearProblem(X, targets.values, loss, penalty, fit_intercept=fit_intercept)
+
+
+def with_nonconvex_penalty(
+    problem: jo.LinearProblem, name: str, shape: float | None, l1: float, l2: float
+) -> jo.LinearProblem:
+    if not problem.loss.is_smooth:
+        raise ValueError(f"--penalty {name} needs a smooth loss, such as --loss squared-hinge")
+    numbers = (l1,) if shape is None else (l1, shape)
+    return problem.replace(penalty=getattr(jo.penalties, NONCONVEX_PENALTIES[name])(*numbers, l2=l2 or None))
 
 
 def build_solver(

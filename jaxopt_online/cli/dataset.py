@@ -70,8 +70,8 @@ class Dataset:
         """Gives up the only reference, since JAX keeps a copy of its own."""
         return self._rows.pop()
 
-    def describe_model(self, l1: float, l2: float, l1_radius: float | None = None) -> str:
-        terms = (("l1", l1), ("l2", l2), ("l1 radius", l1_radius))
+    def describe_model(self, l1: float, l2: float, l1_radius: float | None = None, penalty: str = "l1") -> str:
+        terms = ((penalty, l1), ("l2", l2), ("l1 radius", l1_radius))
         strengths = [f"{name} {strength:g}" for name, strength in terms if strength]
         switches = [name.replace("_", " ") for name in ("no_intercept", "unit_rows") if vars(self._options)[name]]
         return ", ".join([f"{self.targets.loss} loss", *(strengths or ["no penalty"]), *switches])

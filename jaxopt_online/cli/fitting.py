@@ -14,15 +14,16 @@ import numpy as np
 from scipy.sparse import csr_array
 
 import jaxopt_online as jo
-from jaxopt_online.catalog import ONLINE_SOLVERS
+from jaxopt_online.catalog import FINITE_SUM_SOLVERS, ONLINE_SOLVERS
 from jaxopt_online.checkpoints import CheckpointWriteError
-from jaxopt_online.cli.building import build_problem, build_solver, name_of, outcome_of
+from jaxopt_online.cli.building import build_problem, build_solver, name_of, outcome_of, with_nonconvex_penalty
 from jaxopt_online.cli.devices import Spread
 from jaxopt_online.cli.run import Run
 from jaxopt_online.cli.targets import Targets
 from jaxopt_online.cli.terminal import CommandError
 from jaxopt_online.core.processes import ALONE
 from jaxopt_online.core.protocol import Problem
+from jaxopt_online.dc.dca import like_subproblems
 from jaxopt_online.solving.choosing import default_online_solver, default_solver
 
 
@@ -33,6 +34,8 @@ class Settings:
     l1: float = 0.0
     l2: float = 0.0
     l1_radius: float | None = None
+    penalty: str = "l1"
+    penalty_shape: float | None = None
     fit_intercept: bool = True
     solver: str | None = None
     step_size: float | str | None = None
@@ -59,6 +62,10 @@ def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings
                 X, targets, settings.l1, settings.l2, fit_intercept=settings.fit_intercept, l1_radius=settings.l1_radius
             )
         del X
+        if settings.penalty != "l1":
+            problem = with_nonconvex_penalty(
+                problem, settings.penalty, settings.penalty_shape, settings.l1, settings.l2
+            )
         if spread is not None:
             problem = spread.lay_out(problem, settings.solver)
         solver = _solver(problem, settings)
@@ -82,6 +89,11 @@ def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings
 
 
 def _solver(problem: Any, settings: Settings) -> jo.Solver[Any] | None:
+    if problem.has_nonconvex_penalty:
+        if settings.solver not in FINITE_SUM_SOLVERS:
+            return jo.DCA()
+        inner: Any = build_solver(settings.solver, like_subproblems(problem), settings.step_size, FINITE_SUM_SOLVERS)
+        return jo.DCA(inner)
     if settings.dso_method is not None:
         return build_solver("dso", problem, settings.step_size, method=settings.dso_method)
     if settings.solver is not None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_online.catalog import ONLINE_SOLVERS
+from jaxopt_online.catalog import DC_SOLVERS, ONLINE_SOLVERS
 from jaxopt_online.cli.terminal import counted
 
 _MEANINGS = {
@@ -52,6 +52,8 @@ class Fit:
         """Its part of the table."""
         if self.certified:
             gap = f"certified to be at most {self.gap:.3g} above the optimum"
+        elif self.solver in DC_SOLVERS:
+            gap = f"stationarity {self.gap:.3g}; the penalty is not convex, so other minima may be lower"
         else:
             gap = f"stationarity {self.gap:.3g}; not certified, which takes --l1 or --l2"
         return {

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from jaxopt_online.catalog import DISTRIBUTED_SOLVERS, FRANK_WOLFE_SOLVERS
+from jaxopt_online.catalog import DC_SOLVERS, DISTRIBUTED_SOLVERS, FINITE_SUM_SOLVERS, FRANK_WOLFE_SOLVERS
 from jaxopt_online.cli.advice import warn_of_poor_outcome
 from jaxopt_online.cli.dataset import Dataset
 from jaxopt_online.cli.membership import find_membership
@@ -57,10 +57,29 @@ def _check_options(options: Namespace, *, has_peers: bool) -> None:
         raise ValueError(f"--solver {options.solver} runs on one device; these shard: {', '.join(_SHARDED_SOLVERS)}")
     if (must_shard or options.solver in DISTRIBUTED_SOLVERS) and options.l1_radius is not None:
         raise ValueError("--l1-radius is for one device, and cannot be sharded")
+    _check_penalty(options, must_shard=bool(must_shard))
     if options.checkpoint is not None:
         check_checkpoint(options.checkpoint, outputs=[options.output, options.plot])
     elif options.checkpoint_every is not None:
         raise ValueError("--checkpoint-every goes with --checkpoint")
+
+
+def _check_penalty(options: Namespace, *, must_shard: bool) -> None:
+    if options.penalty == "l1":
+        if options.penalty_shape is not None or options.solver in DC_SOLVERS:
+            flag = "--penalty-shape" if options.penalty_shape else f"--solver {options.solver}"
+            raise ValueError(f"{flag} goes with a non-convex --penalty, such as mcp")
+        return
+    penalty = f"--penalty {options.penalty}"
+    if not options.l1:
+        raise ValueError(f"{penalty} needs a strength: give --l1")
+    if must_shard or options.l1_radius is not None:
+        raise ValueError(f"{penalty} is not convex, so it cannot be sharded or go with --l1-radius")
+    if options.solver not in (None, *DC_SOLVERS, *FINITE_SUM_SOLVERS):
+        fitting = ", ".join(FINITE_SUM_SOLVERS)
+        raise ValueError(f"{penalty} is solved by dca, whose subproblems go to {fitting}; not to {options.solver}")
+    if options.step_size is not None and options.solver not in FINITE_SUM_SOLVERS:
+        raise ValueError(f"with {penalty}, --step-size needs a --solver for the subproblems, such as dasvrda")
 
 
 def _train(options: Namespace, team: Team, devices: int | None) -> tuple[Dataset, Run]:
@@ -71,6 +90,8 @@ def _train(options: Namespace, team: Team, devices: int | None) -> tuple[Dataset
 
     chosen = ("l1", "l2", "l1_radius", "solver", "step_size", "passes", "tol", "seed", "dso_method", "checkpoint")
     settings = Settings(
+        penalty=options.penalty,
+        penalty_shape=options.penalty_shape,
         fit_intercept=not options.no_intercept,
         checkpoint_every=options.checkpoint_every and math.ceil(options.checkpoint_every / data.figures["rows"]),
         **{name: vars(options)[name] for name in chosen},
@@ -92,7 +113,7 @@ def _conclude(options: Namespace, data: Dataset, outcome: Run) -> None:
             f"training diverged, so no model was saved. {remedy} the features (--unit-rows does) and the labels"
         )
     score, saved = data.save_and_test(outcome)
-    model = data.describe_model(options.l1, options.l2, options.l1_radius)
+    model = data.describe_model(options.l1, options.l2, options.l1_radius, options.penalty)
     summary = {"Data": data.description, "Model": model}
     if figures["devices"] > 1:
         summary["Devices"] = f"{figures['devices']}, in {counted(figures['processes'], 'process')}"

@@ -169,7 +169,8 @@ def _run_until(task: Task, run: _Run, tol: Number, until: int) -> tuple[_Run, ja
         )
         review = _review(task, state)
         assessment = review.assessment
-        is_kept = is_start | trees.all_finite((assessment.objective, review.params))
+        telltale = assessment.objective if task.problem.has_objective else assessment.gap
+        is_kept = is_start | trees.all_finite((telltale, review.params))
 
         passes = run.passes + info.passes
         entry = Trace(assessment.objective, assessment.gap, passes, assessment.nonzeros, info)

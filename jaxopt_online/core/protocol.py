@@ -72,6 +72,15 @@ class Problem(Pytree, abc.ABC):
         """The best model that has no weights, where there is such a thing."""
         return None
 
+    @property
+    def has_objective(self) -> bool:
+        """False if only gradients can be had, and the objective is NaN."""
+        return True
+
+    @property
+    def has_nonconvex_penalty(self) -> bool:
+        return False
+
     def check_complete(self) -> None:
         """Refuse data that will do as a chunk of a stream, but not as a whole training set."""
 
@@ -110,6 +119,7 @@ class Solver(Pytree, abc.ABC, Generic[State]):
     default_max_steps: ClassVar[int]
     patience: ClassVar[int | None] = None
     """After this many steps in which only rounding moves, a run has stalled. None if slow steps are to be expected."""
+    takes_nonconvex_penalty: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, problem: Problem, key: jax.Array | None = None, params: Params | None = None) -> State:
@@ -152,7 +162,7 @@ class Solver(Pytree, abc.ABC, Generic[State]):
     def check(self, problem: Problem) -> None:
         """Refuse a problem that does not fit, naming the solvers that do."""
         check_is_problem(problem)
-        if need := self.unmet_need(problem):
+        if need := _need(self, problem):
             fitting = ", ".join(sorted(_solvers_that_fit(Solver, problem))) or "none"
             raise ValueError(f"{type(self).__name__} needs {need}. Solvers that fit this problem: {fitting}.")
 
@@ -162,12 +172,17 @@ def check_is_problem(problem: Any) -> None:
         raise ValueError(f"problem must be a LinearProblem or the like, not {type(problem).__name__}")
 
 
+def _need(solver: Solver[Any], problem: Problem) -> str | None:
+    is_refused = problem.has_nonconvex_penalty and not solver.takes_nonconvex_penalty
+    return "a convex penalty" if is_refused else solver.unmet_need(problem)
+
+
 def _solvers_that_fit(base: type[Any], problem: Problem) -> set[str]:
     names = set()
     for solver in base.__subclasses__():
         names |= _solvers_that_fit(solver, problem)
         # Ours all work with no arguments; a user's subclass need not.
         built_in = solver.__module__.startswith("jaxopt_online.") and not inspect.isabstract(solver)
-        if built_in and solver().unmet_need(problem) is None:
+        if built_in and _need(solver(), problem) is None:
             names.add(solver.__name__)
     return names

@@ -7,7 +7,22 @@
 
 from jaxopt_online.penalties.base import Coupling, Penalty
 from jaxopt_online.penalties.group_lasso import GroupLasso
+from jaxopt_online.penalties.nonconvex import MCP, SCAD, CappedL1, LogSum
 from jaxopt_online.penalties.norms import L2Norm, LinfNorm
 from jaxopt_online.penalties.separable import L1, L2, ElasticNet, Zero
 
-__all__ = ["L1", "L2", "Coupling", "ElasticNet", "GroupLasso", "L2Norm", "LinfNorm", "Penalty", "Zero"]
+__all__ = [
+    "L1",
+    "L2",
+    "MCP",
+    "SCAD",
+    "CappedL1",
+    "Coupling",
+    "ElasticNet",
+    "GroupLasso",
+    "L2Norm",
+    "LinfNorm",
+    "LogSum",
+    "Penalty",
+    "Zero",
+]

@@ -11,7 +11,7 @@ from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.penalties import Penalty
 from jaxopt_online.problems.oracle_gap import feasible_start, oracle_gap
-from jaxopt_online.problems.penalised import PenalisedProblem, one_number
+from jaxopt_online.problems.penalised import PenalisedProblem, checked_args, one_number
 
 
 class CompositeProblem(PenalisedProblem):
@@ -33,9 +33,7 @@ class CompositeProblem(PenalisedProblem):
     def __post_init__(self) -> None:
         if not callable(self.fun):
             raise ValueError(f"fun must be a function of the params, not {self.fun!r}")
-        if not isinstance(self.args, tuple | list):
-            raise ValueError(f"args must be a tuple, such as (X, y) or (X,), not {type(self.args).__name__}")
-        self._normalise(args=checks.finite_tree("args", tuple(self.args)), convex=checks.switch("convex", self.convex))
+        self._normalise(args=checked_args(self.args), convex=checks.switch("convex", self.convex))
         self._check_penalty()
 
     def data_term(self, params: Params) -> jax.Array:

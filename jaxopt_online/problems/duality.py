@@ -13,6 +13,7 @@ from jax import lax
 from jaxopt_online.core import trees
 from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.penalties import Coupling
+from jaxopt_online.penalties.nonconvex import NonConvex
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems.penalised import stationarity
 from jaxopt_online.sparse.loops import when
@@ -92,6 +93,8 @@ def _gap(problem: "LinearProblem", objective: jax.Array, dual: DualPoint, may_tr
 
 
 def _stationarity(problem: "LinearProblem", weights: jax.Array, dual: DualPoint) -> jax.Array:
+    if isinstance(problem.penalty, NonConvex):  # Its own prox would ask for more than stationarity.
+        problem = problem.replace(penalty=problem.penalty.tangent(weights))
     # Short rows make every gradient small. Measure as if they had length one.
     mean_square = jnp.sum(jnp.square(problem.X.values)) / problem.n_rows
     step = 1 / jnp.clip(mean_square, jnp.finfo(mean_square.dtype).tiny, 1)

@@ -14,6 +14,7 @@ from jaxopt_online.core.trees import per_row
 from jaxopt_online.losses import FromFunction, Loss
 from jaxopt_online.penalties import Penalty
 from jaxopt_online.penalties.base import Masked
+from jaxopt_online.penalties.nonconvex import NonConvex
 from jaxopt_online.problems.duality import assess_linear, dual_point
 from jaxopt_online.problems.penalised import Evaluation, check_is_penalty
 from jaxopt_online.problems.row_problem import RowProblem
@@ -64,7 +65,14 @@ class LinearProblem(RowProblem):
         if (shape := np.shape(_loss_of_a_row.eval_shape(self.loss, label, margin))) != ():
             raise ValueError(f"loss must return one number for a label and a margin, not an array of shape {shape}")
         self._check_shared_fields(self.X.dtype)
-        check_linear_penalty(self.penalty, self.weights_shape)
+        if self.has_nonconvex_penalty:
+            self.penalty.check(np.broadcast_to(0.0, self.weights_shape))
+        else:
+            check_linear_penalty(self.penalty, self.weights_shape)
+
+    @property
+    def has_nonconvex_penalty(self) -> bool:
+        return isinstance(self.penalty, NonConvex)
 
     @property
     def n_rows(self) -> int:
@@ -231,4 +239,5 @@ def _baseline(problem: LinearProblem) -> Baseline:
     if problem.fit_intercept and not loss.is_smooth:  # At a kink, take subgradients that leave the intercept still.
         slopes = loss.balance(problem.y, slopes, shares)
     gradient = problem.gradient(slopes).weights
-    return Baseline(model, problem.mean(values), ~problem.penalty.prox(-gradient, 1.0).any(), gradient)
+    is_optimal = ~problem.penalty.prox(-gradient, 1.0).any() & (not problem.has_nonconvex_penalty)
+    return Baseline(model, problem.mean(values), is_optimal, gradient)

@@ -10,6 +10,7 @@ from jaxopt_online.core import checks, trees
 from jaxopt_online.core.protocol import Assessment, Problem
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.penalties import Penalty, Zero
+from jaxopt_online.penalties.nonconvex import NonConvex
 
 
 class Evaluation(NamedTuple):
@@ -66,20 +67,34 @@ class PenalisedProblem(Problem):
         return Assessment(data_term + self.penalty_term(params), gap, jnp.asarray(False), trees.count_nonzero(params))
 
     def initial_params(self, params: Params | None = None) -> Params:
-        if not jax.tree.leaves(params):
-            raise ValueError(f"a {type(self).__name__} cannot know the shape of its params: pass a start as params=")
-        params = checks.finite_tree("params", params)
-        dtype = jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(params)), jnp.float32)
-        self.penalty.check(params)
-        return jax.tree.map(lambda leaf: leaf.astype(dtype), params)
+        return checked_start(self, self.penalty, params)
 
     def _check_penalty(self) -> None:
         if self.penalty is None:
             self._normalise(penalty=Zero())
-        check_is_penalty(self.penalty)
+        if not self.has_nonconvex_penalty:
+            check_is_penalty(self.penalty)
+
+
+def checked_start(problem: Problem, penalty: Penalty, params: Params | None) -> Params:
+    """For a problem over any pytree."""
+    if not jax.tree.leaves(params):
+        raise ValueError(f"a {type(problem).__name__} cannot know the shape of its params: pass a start as params=")
+    params = checks.finite_tree("params", params)
+    dtype = jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(params)), jnp.float32)
+    penalty.check(params)
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), params)
+
+
+def checked_args(args: Any) -> tuple[Any, ...]:
+    if not isinstance(args, tuple | list):
+        raise ValueError(f"args must be a tuple, such as (X, y) or (X,), not {type(args).__name__}")
+    return tuple(checks.finite_tree("args", tuple(args)))
 
 
 def check_is_penalty(penalty: Any) -> None:
+    if isinstance(penalty, NonConvex):
+        raise ValueError(f"{type(penalty).__name__} is not convex: only a LinearProblem on one device takes it")
     if not isinstance(penalty, Penalty):
         raise ValueError(f"penalty must be like penalties.L1(0.01) or sets.Box(0, 1), not {penalty!r}")
 
@@ -91,10 +106,10 @@ def stationarity(penalty: Penalty, params: Params, gradient: Params, step: Numbe
     return length + jnp.finfo(length.dtype).eps * jnp.sqrt(trees.squared_norm(params))
 
 
-def one_number(value: Any, params: Params) -> jax.Array:
+def one_number(value: Any, params: Params, name: str = "fun") -> jax.Array:
     """What a user's function returned, in the type of the params."""
     if not isinstance(value, jax.Array | float) or jnp.ndim(value):
-        raise ValueError(f"fun must return one number, not {jax.tree.map(jax.typeof, value)}")
+        raise ValueError(f"{name} must return one number, not {jax.tree.map(jax.typeof, value)}")
     return jnp.asarray(value, trees.dtype(params))
 
 

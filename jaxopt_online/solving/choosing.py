@@ -5,6 +5,8 @@ from typing import Any
 import jax
 
 from jaxopt_online.core.protocol import Problem, Solver
+from jaxopt_online.dc import DCA, SPD
+from jaxopt_online.dc.dca import like_subproblems
 from jaxopt_online.distributed import DSO
 from jaxopt_online.finite_sum import DASVRDA, SDCA, ProxGradient, ProxNewton
 from jaxopt_online.frank_wolfe import FrankWolfe, PairwiseFrankWolfe
@@ -13,7 +15,7 @@ from jaxopt_online.losses import Loss
 from jaxopt_online.online import FOBOS, FTRL, LazyProx
 from jaxopt_online.online.state import OnlineState
 from jaxopt_online.penalties import L2
-from jaxopt_online.problems import CompletionProblem, LinearProblem, PenalisedProblem, RowProblem
+from jaxopt_online.problems import CompletionProblem, DCProblem, LinearProblem, PenalisedProblem, RowProblem
 from jaxopt_online.sharding import ShardedProblem
 from jaxopt_online.sparse import SparseRows
 
@@ -22,10 +24,19 @@ def default_solver(problem: Problem, state: Any = None) -> Solver[Any]:
     """The fastest that fits; or, given a state, the one of the usual choices that made it."""
     if isinstance(state, OnlineState):
         return default_online_solver(problem)
+    if problem.has_nonconvex_penalty:
+        return with_default_inner(DCA(), problem)
     fitting = [solver for solver in _by_preference(problem, state) if solver.unmet_need(problem) is None]
     if not fitting:
         raise ValueError(f"no built-in solver is the default for a {type(problem).__name__}: pass one as solver=")
     return next((solver for solver in fitting if state is None or _can_resume(solver, problem, state)), fitting[0])
+
+
+def with_default_inner(solver: Solver[Any], problem: Problem) -> Solver[Any]:
+    """`solver`; but if it is DCA on a linear model, with the fastest solver of its subproblems unless it has one."""
+    if not isinstance(solver, DCA) or solver.inner is not None or not problem.has_nonconvex_penalty:
+        return solver
+    return solver.replace(inner=default_solver(like_subproblems(problem)))
 
 
 def default_online_solver(problem: Problem) -> Solver[Any]:
@@ -35,6 +46,8 @@ def default_online_solver(problem: Problem) -> Solver[Any]:
 
 
 def _by_preference(problem: Problem, state: Any) -> list[Solver[Any]]:
+    if isinstance(problem, DCProblem):
+        return [SPD(), DCA()]
     lacks_prox = isinstance(problem, PenalisedProblem) and not problem.penalty.has_prox
     if lacks_prox or isinstance(problem, CompletionProblem) or isinstance(state, FrankWolfeState):
         return [PairwiseFrankWolfe(), FrankWolfe()]

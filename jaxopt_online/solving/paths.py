@@ -14,6 +14,7 @@ from jaxopt_online.core import checks, trees
 from jaxopt_online.core.driver import Task, drive
 from jaxopt_online.core.protocol import Solver
 from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.dc import DCA
 from jaxopt_online.finite_sum.solver import FiniteSumSolver
 from jaxopt_online.problems import LinearProblem, PenalisedProblem
 from jaxopt_online.solving.narrowing import Narrowing, narrowed
@@ -102,7 +103,7 @@ def _plan(
 ) -> tuple[jax.Array, Request]:
     if not isinstance(problem, PenalisedProblem):
         raise ValueError(f"problem must be a LinearProblem or the like, not {type(problem).__name__}")
-    if solver is not None and not isinstance(solver, FiniteSumSolver):
+    if solver is not None and not isinstance(solver, FiniteSumSolver | DCA):
         raise ValueError(f"solver must be one that reaches the optimum, like ProxNewton() or DASVRDA(), not {solver!r}")
     if isinstance(strengths, numbers.Integral):
         strengths = falling_strengths(problem, int(strengths), ratio)

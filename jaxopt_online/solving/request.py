@@ -11,7 +11,7 @@ from jaxopt_online.core.driver import Task, prepare
 from jaxopt_online.core.protocol import Baseline, Problem, Solver, check_is_problem
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.finite_sum.solver import FiniteSumSolver
-from jaxopt_online.solving.choosing import default_solver
+from jaxopt_online.solving.choosing import default_solver, with_default_inner
 from jaxopt_online.solving.narrowing import Narrowing, narrowed
 
 
@@ -48,7 +48,7 @@ def make_request(
         params = None if params is None else problem.initial_params(params)
         problem, narrowing = narrowed(problem, (params, state))
         params, state = narrowing.narrow((params, state))
-    solver = solver or default_solver(problem)
+    solver = with_default_inner(solver, problem) if solver else default_solver(problem)
     solver.check(problem)
     problem, params = problem.working_form(), problem.to_working(params)
     max_steps = solver.default_max_steps if max_steps is None else checks.count("max_steps", max_steps, least=0)

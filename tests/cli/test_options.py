@@ -60,7 +60,7 @@ def test_every_online_solver_shuffles(asked, name):
 def test_every_solver_of_the_library_has_a_name(asked):
     exported = {name: getattr(jo, name) for name in jo.__all__ if name != "Solver"}
     solvers = [name for name, each in exported.items() if isinstance(each, type) and issubclass(each, jo.Solver)]
-    assert sorted(solvers) == sorted(SOLVERS.values())
+    assert sorted(solvers) == sorted([*SOLVERS.values(), "SPD", "DoubleLoopSPD", "RSG"])  # Those fit no linear model.
     for name, class_name in FINITE_SUM_SOLVERS.items():
         assert type(asked(f"--solver {name} --l2 0.1").solver).__name__ == class_name
 

@@ -1,0 +1,47 @@
+"""The randomised stochastic gradient method (Ghadimi and Lan 2013)."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import optax
+
+from jaxopt_online.core import checks
+from jaxopt_online.core.batch_solver import Work
+from jaxopt_online.core.pytree import Params, static
+from jaxopt_online.dc.solver import OUTPUTS, SamplingSolver, SamplingState
+from jaxopt_online.dc.spd import SPD
+from jaxopt_online.problems import DCProblem
+
+
+class RSG(SamplingSolver):
+    """SGD on `g - h` that returns a random iterate. It is SPD with a single inner step.
+
+    Args:
+        step_size: A constant, or an optax schedule. By default it follows curvature and noise.
+        output: As for `SPD`.
+    """
+
+    step_size: Any = None
+    _: dataclasses.KW_ONLY
+    output: str = static(default="random")
+
+    default_max_steps = 10_000
+
+    def __post_init__(self) -> None:
+        checks.one_of("output", self.output, OUTPUTS)
+        if callable(self.step_size) and not isinstance(self.step_size, jax.tree_util.Partial):
+            self._normalise(step_size=jax.tree_util.Partial(self.step_size))
+        elif self.step_size is not None and not callable(self.step_size):
+            self._normalise(step_size=checks.magnitude("step_size", self.step_size, positive=True, scalar=True))
+
+    def start(self, problem: DCProblem, params: Params, seed: jax.Array) -> SamplingState:
+        return self._as_spd().start(problem, params, seed)
+
+    def advance(
+        self, problem: DCProblem, prepared: None, state: SamplingState, findings: None
+    ) -> tuple[SamplingState, Work]:
+        return self._as_spd().advance(problem, None, state, None)
+
+    def _as_spd(self) -> SPD:
+        return SPD(None if self.step_size is None else optax.sgd(self.step_size), 1, 0.0, output=self.output)

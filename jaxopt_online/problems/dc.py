@@ -1,0 +1,105 @@
+"""A difference of convex functions, each of which may be known only through noise."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.protocol import Assessment, Problem
+from jaxopt_online.core.pytree import Params, static
+from jaxopt_online.core.shuffling import random_words
+from jaxopt_online.penalties import Penalty, Zero
+from jaxopt_online.problems.dc_estimators import as_estimator
+from jaxopt_online.problems.penalised import check_is_penalty, checked_args, checked_start, stationarity
+
+_ASSESSING = np.array([0x9E3779B9, 0], np.uint32)
+"""Every point is judged by the same draws, so that a trace shows progress and not noise."""
+
+
+class DCProblem(Problem):
+    """`E g(params, key, *args) - E h(params, key, *args) + penalty(params)`, over any pytree. Solvers need a start.
+
+    Args:
+        g: A JAX function of the params, a random key and `args`, whose mean is convex; or a `GradientEstimator`.
+            An exact function ignores the key.
+        h: The same.
+        penalty: A convex part of `g` that is handled by its prox: one of `penalties` or `sets`.
+        args: A tuple of pytrees of arrays. They are traced, so new data does not compile again.
+        draws: `objective` and `gap` are means over this many fixed keys. The gap includes its standard error.
+
+    >>> import jax.numpy as jnp
+    >>> import jaxopt_online as jo
+    >>> wells = DCProblem(lambda x, key: x**4 / 4, lambda x, key: 2 * x**2)
+    >>> print(f"{jo.solve(wells, params=jnp.array(0.1)).params:.3f}")
+    2.000
+    """
+
+    g: Any
+    h: Any
+    penalty: Penalty = Zero()
+    args: tuple[Any, ...] = ()
+    _: dataclasses.KW_ONLY
+    draws: int = static(default=8)
+
+    def __post_init__(self) -> None:
+        self._normalise(
+            g=as_estimator("g", self.g),
+            h=as_estimator("h", self.h),
+            penalty=Zero() if self.penalty is None else self.penalty,
+            args=checked_args(self.args),
+            draws=checks.count("draws", self.draws),
+        )
+        check_is_penalty(self.penalty)
+        if not self.penalty.has_prox:
+            raise ValueError(f"a DCProblem needs a penalty with a prox, and {type(self.penalty).__name__} has none")
+
+    @property
+    def has_objective(self) -> bool:
+        return bool(self.g.gives("value") and self.h.gives("value"))
+
+    def objective(self, params: Params) -> jax.Array:
+        return self.assess(params).objective
+
+    def objective_at_zero(self, params: Params) -> jax.Array:
+        return self.replace(penalty=Zero()).objective(trees.zeros_like(params))
+
+    def assess(self, params: Params) -> Assessment:
+        return _assess(self, self.initial_params(params))
+
+    def initial_params(self, params: Params | None = None) -> Params:
+        return checked_start(self, self.penalty, params)
+
+    def first_states(self, params: Params, seed: jax.Array) -> tuple[Any, Any]:
+        """Of the estimators of `g` and `h`."""
+        states = self.g.init(params, key_at(seed, 0), *self.args), self.h.init(params, key_at(seed, 1), *self.args)
+        return jax.tree.map(jnp.asarray, states)
+
+    def assess_from(self, params: Params, g_state: Any, h_state: Any) -> Assessment:
+        """With the estimators in these states. A gradient that is not finite makes both figures NaN."""
+
+        def draw(index: jax.Array) -> tuple[jax.Array, Params]:
+            # One key for both, so that noise which they share cancels.
+            of_g, of_h = ((params, state, key_at(_ASSESSING, index), *self.args) for state in (g_state, h_state))
+            gradient = trees.minus(self.g.gradient(*of_g)[0], self.h.gradient(*of_h)[0])
+            return self.g.value(*of_g) - self.h.value(*of_h), gradient
+
+        values, gradients = jax.vmap(draw)(jnp.arange(self.draws))
+        mean = jax.tree.map(lambda leaf: leaf.mean(axis=0), gradients)
+        scatter = trees.squared_norm(jax.tree.map(lambda leaf, centre: leaf - centre[None], gradients, mean))
+        gap = stationarity(self.penalty, params, mean) + jnp.sqrt(scatter / max(self.draws * (self.draws - 1), 1))
+        objective = jnp.where(jnp.isnan(gap), jnp.nan, values.mean() + self.penalty.value(params))
+        return Assessment(objective, gap, jnp.asarray(False), trees.count_nonzero(params))
+
+
+def key_at(seed: Any, index: jax.Array | int) -> jax.Array:
+    """One of the keys of a seed, for a user's function. If that ignores it, it costs nothing to compile."""
+    words = random_words(jnp.asarray(seed), 2 * jnp.asarray(index, jnp.uint32) + np.arange(2, dtype=np.uint32))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+@jax.jit
+def _assess(problem: DCProblem, params: Params) -> Assessment:
+    return problem.assess_from(params, *problem.first_states(params, jnp.asarray(_ASSESSING)))
