@@ -14,6 +14,9 @@ from jaxopt_online.sharding import SplitProblem
 _FRACTION = 0.3
 """Of the distance that a coordinate has to go, in its first epoch."""
 
+_CROWDING = 0.25
+"""A rare feature shares the work of moving a row's margin with about this fraction of the row's other features."""
+
 
 class Scales(NamedTuple):
     slope: jax.Array
@@ -22,8 +25,10 @@ class Scales(NamedTuple):
     """For each column, the size of `Σ p_i·s_i·a_ij` if the slopes were of that size and random."""
     curvatures: jax.Array
     """For each column, the bound on the data term's second derivative."""
+    stiffness: jax.Array
+    """The same, if the other features of its rows move along with it."""
     products: jax.Array
-    """For each row, the norm of its `a_ij·w_j` if each weight had answered that pull alone."""
+    """For each row, the norm of its `a_ij·w_j` if each weight had answered that pull."""
 
     @classmethod
     def of(cls, problem: SplitProblem, counts: Counts) -> Self:
@@ -32,14 +37,15 @@ class Scales(NamedTuple):
         slope = jnp.where(slope > 0, slope, 1)
         pulls = slope * jnp.sqrt(squares.rmatvec(jnp.square(shares)))
         curvatures = squares.rmatvec(shares * problem.curvatures())
-        weights = pulls * _newton_steps(problem, curvatures)
+        stiffness = curvatures * (1 + _CROWDING * ratio(problem.mean(counts.of_rows), counts.of_columns))
+        weights = pulls * _newton_steps(problem, stiffness)
         margins = slope / problem.curvatures()
         products = jnp.sqrt(squares.matvec(jnp.square(weights)) + ratio(jnp.square(margins), counts.of_rows))
-        return cls(slope, pulls, curvatures, products)
+        return cls(slope, pulls, curvatures, stiffness, products)
 
     def distances(self, problem: SplitProblem) -> jax.Array:
-        """How far each weight would go, if it alone answered its pull."""
-        return self.pulls * _newton_steps(problem, self.curvatures)
+        """How far each weight would go, in answer to its pull."""
+        return self.pulls * _newton_steps(problem, self.stiffness)
 
     def step_sizes(self, problem: SplitProblem, adagrad: bool) -> tuple[jax.Array, jax.Array]:
         """DSO's `η0` for the weights and for the slopes.
@@ -49,7 +55,7 @@ class Scales(NamedTuple):
         if adagrad:
             return _FRACTION * self.distances(problem), jnp.full_like(self.products, _FRACTION * self.slope)
         of_rows = ratio(self.slope, problem.weighted(self.products))
-        return _FRACTION * _newton_steps(problem, self.curvatures), _FRACTION * of_rows
+        return _FRACTION * _newton_steps(problem, self.stiffness), _FRACTION * of_rows
 
     def with_exact_zeros(self, problem: SplitProblem, model: LinearModel, gradient: jax.Array) -> LinearModel:
         """One non-zero pulls on a weight far harder than its share of `λ1` holds it, so iterates only hover about zero.
