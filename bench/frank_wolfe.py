@@ -18,7 +18,7 @@ from bench import reference
 from bench.common import parser, print_setup, print_table, race
 from bench.frank_wolfe_copt import SETTINGS, Task, seconds_to
 
-LARGE = {"a9a": ("a9a-ball", 10, (1e-2, 1e-4), 10), "books6000": ("books-l1", 200, (1e-1, 1e-2), 30)}
+LARGE = {"a9a": ("a9a-ball", 10, (1e-2, 1e-4), 10), "books6000": ("books-l1", 200, (1e-1, 1e-2), 20)}
 """The source of the data, the radius, the gaps, and the seconds that each of copt's settings may take."""
 
 SOLVERS = {
@@ -26,7 +26,7 @@ SOLVERS = {
     "`local_steps=False`": jo.PairwiseFrankWolfe(local_steps=False),
     "`FrankWolfe()`": jo.FrankWolfe(),
 }
-MOST_STEPS = 1000
+MOST_STEPS = 400
 
 BATCH, SAMPLED = 1000, 50
 """copt's loop is timed on a sample of the batch, since its problems take their turns."""

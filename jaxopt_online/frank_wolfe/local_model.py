@@ -17,6 +17,7 @@ from jaxopt_online.frank_wolfe.signature import mixed
 from jaxopt_online.frank_wolfe.terrain import Survey
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.sparse import Rows, SparseRows
+from jaxopt_online.sparse.branching import only_if
 from jaxopt_online.sparse.loops import read
 from jaxopt_online.sparse.native import natively
 from jaxopt_online.sparse.selecting import restricted
@@ -41,8 +42,13 @@ def by_local_model(terrain: LinearTerrain, axes: Axes, weights: jax.Array, surve
         features = _promising(axes, weights, survey)
         rows = restricted(rows, features)
     is_far = survey.answer.gap > _FAR * abs(survey.data_term)
-    hessian = _hessian(rows, terrain.curvatures(survey), problem.fit_intercept, may_sample=is_far)
-    gradient = rows.rmatvec(problem.weighted(survey.slopes))
+    hessian = only_if(
+        survey.answer.gap > 0,  # Under `vmap`, the driver takes a blank step first.
+        lambda: _hessian(rows, terrain.curvatures(survey), problem.fit_intercept, may_sample=is_far),
+        jnp.zeros((len(features),) * 2, weights.dtype),
+    )
+    is_whole = terrain.prepared is None  # Otherwise the survey's gradient has left light columns out.
+    gradient = survey.gradient[features] if is_whole else rows.rmatvec(problem.weighted(survey.slopes))
 
     # The origin is one more axis, along which nothing changes.
     start = jnp.append(weights[features], axes.spare(abs(weights).sum()))

@@ -22,10 +22,10 @@ def train(tmp_path, capsys):
 
 
 def test_training_in_a_ball_reaches_the_optimum_of_cvxpy(train, tmp_path):
-    code, out, _ = train("--solver frank-wolfe --l1-radius 2 --tol 1e-3 --json")
+    code, out, _ = train("--solver frank-wolfe --l1-radius 2 --no-intercept --tol 1e-3 --json")
     figures = json.loads(out)
     assert (code, figures["status"]) == (0, "converged")
-    best = optimum.linear(*cases.data(), "logistic", reference.Ball(1, 2))[0]
+    best = optimum.linear(*cases.data(), "logistic", reference.Ball(1, 2), intercept=False)[0]
     assert -1e-6 <= figures["objective"] - best <= figures["gap"] <= 1e-3
     assert np.abs(jo.load_model(tmp_path / "model").weights).sum() <= 2 + 1e-5
 

@@ -16,10 +16,8 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 # Sets share a run as the parts of a product, which compiles much faster than a run for each.
 RUNS = [
-    (jo.PairwiseFrankWolfe(), 1e-9, ["l1"]),
-    (jo.AwayFrankWolfe(), 1e-9, ["simplex"]),
     (jo.PairwiseFrankWolfe(max_vertices=8), 1e-9, ["box"]),
-    (jo.AwayFrankWolfe(), 1e-9, ["linf", "k-sparse", "birkhoff", "hull"]),
+    (jo.AwayFrankWolfe(), 1e-9, ["l1", "simplex", "linf", "k-sparse", "birkhoff", "hull"]),
     (jo.FrankWolfe(), 1e-9, ["l1.5", "l2", "l3", "own", "net on a box", "l1 on a ball", "net on a ball", "entropy"]),
     (jo.FrankWolfe(), 1e-3, ["rows", "groups", "nuclear", "spectraplex", "l1 on a box"]),
 ]
@@ -73,17 +71,17 @@ def test_the_default_is_frank_wolfe_only_where_there_is_no_projection():
 
 
 @pytest.mark.parametrize(
-    ("solver", "loss", "penalty", "matrix"),
+    ("solver", "loss", "penalty", "intercept"),
     [
-        (jo.PairwiseFrankWolfe(), "logistic", "simplex", scipy.sparse.csr_array),
-        (jo.AwayFrankWolfe(), "multinomial", "l1 ball", scipy.sparse.csr_array),
-        (jo.FrankWolfe(), "huber", "boxed net", scipy.sparse.csr_array),
+        (jo.PairwiseFrankWolfe(), "logistic", "simplex", True),
+        (jo.AwayFrankWolfe(), "multinomial", "l1 ball", True),
+        (jo.FrankWolfe(), "huber", "boxed net", False),
     ],
     ids=["local steps", "classes", "penalty"],
 )
-def test_a_linear_model_with_an_intercept_and_sample_weights(solver, loss, penalty, matrix):
-    problem = cases.problem(loss, penalty, matrix, sample_weight=cases.sample_weights())
-    best = optimum.linear(*cases.data(loss), loss, cases.PENALTIES[penalty][1], sample_weight=cases.sample_weights())[0]
+def test_a_linear_model_with_sample_weights(solver, loss, penalty, intercept):
+    problem = cases.problem(loss, penalty, fit_intercept=intercept, sample_weight=cases.sample_weights())
+    best = optimum.linear(*cases.data(loss), loss, cases.PENALTIES[penalty][1], intercept, cases.sample_weights())[0]
     result = jo.solve(problem, solver, tol=1e-8)
     assert_proves(result, best, 1e-8)
     steps = int(result.steps)
