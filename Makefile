@@ -20,7 +20,8 @@ lint: $(VENV)/has-lint $(VENV)/has-plot
 
 # Needs a C compiler, and JAXOPT_ONLINE_DATA: see docs/benchmarks.md.
 bench: $(VENV)/has-bench
-	for name in speed scaling memory reader thesis optimum path paper devices processes dso_paper frank_wolfe frank_wolfe_rates; do $(BIN)/python -m bench.$$name || exit; done
+	for name in speed scaling memory reader thesis optimum path paper devices processes dso_paper frank_wolfe frank_wolfe_rates \
+		boltzmann boltzmann_speed dc_penalties; do $(BIN)/python -m bench.$$name || exit; done
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -16,7 +16,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxopt_online import losses, penalties, sets, step_rules
+    from jaxopt_online import boltzmann, estimators, losses, penalties, sets, step_rules
     from jaxopt_online.core.protocol import Problem, Solver
     from jaxopt_online.core.result import Result, Status
     from jaxopt_online.dc import DCA, RSG, SPD, DoubleLoopSPD
@@ -112,6 +112,8 @@ __all__ = [
     "Solver",
     "Status",
     "Subgradient",
+    "boltzmann",
+    "estimators",
     "force_form",
     "load_model",
     "load_svmlight",
@@ -127,7 +129,7 @@ __all__ = [
     "step_rules",
 ]
 
-_SUBMODULES = ("losses", "penalties", "sets", "step_rules")
+_SUBMODULES = ("boltzmann", "estimators", "losses", "penalties", "sets", "step_rules")
 
 # Searched in order. Files come first, since reading one must not import JAX.
 _HOMES = (

@@ -25,9 +25,11 @@ LAYERS = [
     "step_rules",
     "frank_wolfe",
     "dc",
+    "boltzmann",
     "io",
     "checkpoints",
     "solving",
+    "estimators",
     "cli",
 ]
 PAGES = [

@@ -15,6 +15,8 @@ from jaxopt_online.problems import DCProblem
 
 _DECAY = 0.75
 """The step size falls as the number of turns to this power."""
+_GRACE = 30
+"""A step size that comes from a stated smoothness never grows back, so it takes this many turns to begin to fall."""
 
 
 class Pace(NamedTuple):
@@ -54,8 +56,10 @@ class SelfTuning:
         move = trees.minus(params, sub.centre)
         agreement = trees.dot(move, pace.move)
         turns, streak = pace.turns + (agreement < 0), jnp.where(agreement > 0, pace.streak + 1, 0)
-        step = pace.step * ((pace.turns + 1) / (turns + 1)) ** _DECAY
-        if sub.problem.g.smoothness is None:
+        is_searched = sub.problem.g.smoothness is None
+        grace = 1 if is_searched else _GRACE
+        step = pace.step * ((pace.turns + grace) / (turns + grace)) ** _DECAY
+        if is_searched:
             step = jnp.where(streak > turns, lengthened(step), step)
         return Pace(step, move, turns, streak)
 

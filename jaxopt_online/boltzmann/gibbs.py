@@ -1,0 +1,125 @@
+"""Sampling and inference, on many chains or rows at once."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_online.boltzmann.machine import (
+    EVEN,
+    ODD,
+    AnyMachine,
+    Layers,
+    Machine,
+    checked_data,
+    checked_key,
+    checked_machine,
+    drive,
+    side,
+    with_visible,
+)
+from jaxopt_online.core import checks
+from jaxopt_online.core.shuffling import random_words, seed_from
+
+MEAN_FIELD_SWEEPS = 30
+_BITS = 24
+
+
+def branch(seed: jax.Array, index: jax.Array | int) -> jax.Array:
+    """A seed of its own for each index."""
+    return random_words(seed, 2 * jnp.asarray(index, jnp.uint32) + jnp.arange(2, dtype=jnp.uint32))
+
+
+def flip(seed: jax.Array, means: jax.Array) -> jax.Array:
+    """Ones with these probabilities. `jax.random` would take longer than the rest of a sweep."""
+    words = random_words(seed, jnp.arange(means.size, dtype=jnp.uint32).reshape(means.shape))
+    uniforms = (words >> (32 - _BITS)).astype(jnp.int32).astype(means.dtype) / 2**_BITS
+    return (uniforms < means).astype(means.dtype)
+
+
+def averaged(machine: AnyMachine, layers: Layers, chosen: Sequence[int]) -> Layers:
+    """The `chosen` layers, no two of which are neighbours, at their means given the rest."""
+    return tuple(
+        jax.nn.sigmoid(drive(machine, layers, layer)) if layer in chosen else old for layer, old in enumerate(layers)
+    )
+
+
+def drawn(layers: Layers, chosen: Sequence[int], seed: jax.Array) -> Layers:
+    """The `chosen` layers, drawn from their means."""
+    return tuple(flip(branch(seed, layer), old) if layer in chosen else old for layer, old in enumerate(layers))
+
+
+def swept(machine: AnyMachine, layers: Layers, seed: jax.Array, sweeps: Any, *, clamped: bool = False) -> Layers:
+    """Block Gibbs sampling. Before and after, the even layers are states, and the odd ones means given those.
+
+    The means give statistics of less variance than states would.
+    """
+    evens, odds = side(machine, EVEN, first=int(clamped)), side(machine, ODD)
+
+    def sweep(index: Any, layers: Layers) -> Layers:
+        own = branch(seed, index)
+        return averaged(machine, drawn(averaged(machine, drawn(layers, odds, own), evens), evens, own), odds)
+
+    return sweep(0, layers) if isinstance(sweeps, int) and sweeps == 1 else lax.fori_loop(0, sweeps, sweep, layers)
+
+
+def at_rest(machine: AnyMachine, chains: int) -> Layers:
+    """Every unit at one half."""
+    return tuple(jnp.full((chains, len(bias)), 0.5, bias.dtype) for bias in machine.biases)
+
+
+def from_rows(machine: AnyMachine, rows: jax.Array) -> Layers:
+    """Chains that start at these rows."""
+    return averaged(machine, (rows, *at_rest(machine, len(rows))[1:]), side(machine, ODD))
+
+
+def mean_field(machine: AnyMachine, rows: jax.Array, sweeps: int = MEAN_FIELD_SWEEPS) -> Layers:
+    """The factorised approximation to the posterior, which for a restricted machine is exact."""
+    if len(machine.weights) == 1:
+        return from_rows(machine, rows)
+    above = above_rows(machine, rows)
+
+    def sweep(_: int, layers: Layers) -> Layers:
+        return averaged(above, averaged(above, layers, side(machine, EVEN, first=1)), side(machine, ODD))
+
+    return (rows, *lax.fori_loop(0, sweeps, sweep, (None, *from_rows(machine, rows)[1:]))[1:])
+
+
+def above_rows(machine: AnyMachine, rows: jax.Array) -> AnyMachine:
+    """With the drive of the rows in its first hidden biases, for layers whose visible one is None."""
+    biases = machine.biases
+    return machine._replace(biases=(biases[0], drive(machine, with_visible(machine, rows), 1), *biases[2:]))
+
+
+def features(machine: Machine, data: Any) -> tuple[jax.Array, ...]:
+    """For each hidden layer, the probability that each unit is on, given each row. By mean field, if deep."""
+    machine = checked_machine(machine)
+    return tuple(jax.jit(mean_field)(machine, checked_data(data, machine))[1:])
+
+
+def sample(
+    machine: Machine, start: Any = 1, *, key: jax.Array | None = None, sweeps: int = 1000, means: bool = False
+) -> jax.Array:
+    """The visible units of Gibbs chains after some sweeps, a row for each chain.
+
+    Args:
+        start: A number of chains, which start at random; or rows at which to start.
+        means: Give the probabilities of the last draw, which make smoother pictures.
+    """
+    machine, sweeps = checked_machine(machine), checks.period("sweeps", sweeps)
+    if getattr(start, "ndim", 2 * isinstance(start, list)):
+        layers = from_rows(machine, checked_data(start, machine))
+    else:
+        layers = at_rest(machine, checks.count("start", start))
+    return _sample(machine, layers, checked_key(key), sweeps, checks.switch("means", means))
+
+
+@functools.partial(jax.jit, static_argnames="means")
+def _sample(machine: Machine, layers: Layers, key: jax.Array, sweeps: Any, means: bool) -> jax.Array:
+    seed = seed_from(key)
+    layers = swept(machine, layers, branch(seed, 0), sweeps - 1)
+    visible = averaged(machine, drawn(layers, [1], branch(seed, 1)), [0])[0]
+    return visible if means else flip(branch(seed, 2), visible)

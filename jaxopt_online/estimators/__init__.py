@@ -1,0 +1,24 @@
+"""Estimators for scikit-learn, which is imported when one of them is first used."""
+
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxopt_online.estimators.boltzmann import RestrictedBoltzmannMachine
+
+__all__ = ["RestrictedBoltzmannMachine"]
+
+_HOMES = {"RestrictedBoltzmannMachine": "boltzmann"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if importlib.util.find_spec("sklearn") is None:
+        raise ImportError(f"{name} needs scikit-learn: pip install 'jaxopt-online[sklearn]'")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

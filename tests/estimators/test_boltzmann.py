@@ -1,0 +1,74 @@
+import pickle
+import sys
+
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+from scipy.special import expit
+from sklearn.base import clone
+from sklearn.datasets import load_digits
+from sklearn.neural_network import BernoulliRBM
+
+import jaxopt_online as jo
+from jaxopt_online.estimators import RestrictedBoltzmannMachine
+
+X = (load_digits().data[:1200] > 7).astype(float)
+
+
+def machine(**options):
+    return RestrictedBoltzmannMachine(10, random_state=0, **options)
+
+
+def likelihood(rbm):
+    model = jo.boltzmann.Machine((rbm.components_.T,), (rbm.intercept_visible_, rbm.intercept_hidden_))
+    return jo.boltzmann.exact_log_likelihood(model, X).mean()
+
+
+def test_it_stands_in_for_bernoulli_rbm_and_fits_better():
+    ours, theirs = machine().fit(X), BernoulliRBM(10, random_state=0).fit(X)
+    for name in (name for name in vars(theirs) if name.endswith("_")):
+        found, wanted = np.asarray(getattr(ours, name)), np.asarray(getattr(theirs, name))
+        assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
+    assert likelihood(ours) > likelihood(theirs)
+    np.testing.assert_allclose(ours.transform(X), expit(X @ ours.components_.T + ours.intercept_hidden_))
+    assert ours.gibbs(X).shape == X.shape
+    many = np.repeat(X[:1], 20_000, axis=0)
+    assert ours.score_samples(X[:1])[0] == pytest.approx(BernoulliRBM.score_samples(ours, many).mean(), rel=0.05)
+
+
+def test_a_seed_fixes_the_model_whatever_the_form_of_the_data(float64):
+    dense, sparse = machine().fit(X), clone(machine()).fit(csr_array(X, dtype=np.float32))
+    assert sparse.components_.dtype == np.float32
+    np.testing.assert_allclose(sparse.components_, dense.components_, atol=1e-5)
+
+
+def test_data_too_large_to_hold_dense_goes_in_chunks(monkeypatch):
+    whole = likelihood(machine().fit(X))
+    monkeypatch.setattr("jaxopt_online.estimators.boltzmann._CHUNK", X.size)
+    assert likelihood(machine(n_iter=5).fit(csr_array(np.vstack([X, X])))) == pytest.approx(whole, abs=0.5)
+
+
+def test_partial_fit_goes_on_after_pickling():
+    rbm = machine().partial_fit(X)
+    first, copy = likelihood(rbm), pickle.loads(pickle.dumps(rbm))
+    for _ in range(10):
+        rbm.partial_fit(X), copy.partial_fit(X)
+    np.testing.assert_array_equal(rbm.components_, copy.components_)
+    assert likelihood(rbm) > first + 2
+
+
+def test_values_outside_the_unit_interval_are_refused_or_clipped():
+    with pytest.raises(ValueError, match="X must be from 0 to 1, but spans 0 to 255"):
+        machine().fit(255 * X)
+    np.testing.assert_array_equal(machine(clip=True).fit(255 * X).components_, machine().fit(X).components_)
+
+
+def test_divergence_is_an_error():
+    with pytest.raises(FloatingPointError, match="smaller learning_rate"):
+        machine(learning_rate=1e30).fit(X)
+
+
+def test_without_scikit_learn_it_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    with pytest.raises(ImportError, match=r"jaxopt-online\[sklearn\]"):
+        _ = jo.estimators.RestrictedBoltzmannMachine
