@@ -1,6 +1,8 @@
 """Annealed importance sampling (Neal 2001; Salakhutdinov and Murray 2008)."""
 
 import functools
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -27,8 +29,8 @@ from jaxopt_online.core.shuffling import seed_from
 
 _WARM_UP = 100
 """Sweeps of the machine itself, to find its means where there is no data."""
-_FEW_UNITS = 64
-"""With no more in the first hidden layer, each comes up often enough for a flip of its own to be worth the cost."""
+_FEW_UNITS = 32
+"""Up to this many in the odd layers, there is time to redraw them one by one."""
 
 
 class Estimate(NamedTuple):
@@ -45,15 +47,18 @@ def estimated_log_partition(
     """`log Z`, by annealing from independent units to the machine.
 
     Args:
-        data: Rows like the machine's own, whose means the first visible units take. By default, samples.
+        data: Rows like the machine's own. A large machine's visible units start at their means, or at its samples'.
         chains: Independent runs.
-        temperatures: The Gibbs sweeps of each.
+        temperatures: The Gibbs steps of each.
     """
     machine, key = checked_machine(machine), checked_key(key)
-    chains, temperatures = checks.count("chains", chains, least=2), checks.period("temperatures", temperatures)
-    if data is None:
-        data = gibbs.sample(machine, chains, key=jax.random.fold_in(key, 0), sweeps=_WARM_UP, means=True)
-    return _anneal(machine, log_odds(checked_data(data, machine)), key, chains, temperatures)
+    chains, temperatures = checks.count("chains", chains, least=2), checks.count("temperatures", temperatures)
+    rows = None if data is None else checked_data(data, machine)
+    if sum(len(biases) for biases in machine.biases[1::2]) <= _FEW_UNITS:
+        return _anneal_by_units(machine, key, chains, temperatures)
+    if rows is None:
+        rows = gibbs.sample(machine, chains, key=jax.random.fold_in(key, 0), sweeps=_WARM_UP, means=True)
+    return _anneal_by_blocks(machine, log_odds(rows), key, chains, temperatures)
 
 
 def estimated_log_likelihood(
@@ -73,7 +78,9 @@ def estimated_log_likelihood(
 
 
 @functools.partial(jax.jit, static_argnames="chains")
-def _anneal(machine: Machine, first_biases: jax.Array, key: jax.Array, chains: int, temperatures: Any) -> Estimate:
+def _anneal_by_blocks(
+    machine: Machine, first_biases: jax.Array, key: jax.Array, chains: int, temperatures: Any
+) -> Estimate:
     """The params go in a straight line. The chains' states are the even layers, with the odd ones summed out."""
     evens, odds, seed = side(machine, EVEN), side(machine, ODD), seed_from(key)
     first = (first_biases, *trees.zeros_like(machine.biases[1:]))
@@ -95,28 +102,42 @@ def _anneal(machine: Machine, first_biases: jax.Array, key: jax.Array, chains: i
         for layer in odds:
             full = drive(change, layers, layer)
             log_weights += jnp.sum(jax.nn.softplus(after * full) - jax.nn.softplus(before * full), axis=1)
-        layers = redrawn(layers, odds, index + 1)
-        if len(machine.biases[1]) <= _FEW_UNITS:
-            tempered = trees.plus(Machine(trees.zeros_like(machine.weights), first), after, change)
-            layers = _with_unit_redrawn(tempered, layers, index % len(first[1]), gibbs.branch(seed, ~index))
-        return layers, log_weights
+        return redrawn(layers, odds, index + 1), log_weights
 
     resting = tuple(each if layer in odds else None for layer, each in enumerate(gibbs.at_rest(machine, chains)))
     log_weights = lax.fori_loop(0, temperatures, step, (resting, jnp.zeros(chains, first_biases.dtype)))[1]
-    log_mean = jax.nn.logsumexp(log_weights) - jnp.log(chains)
-    error = jnp.std(jnp.exp(log_weights - log_mean), ddof=1) / chains**0.5
-    return Estimate(sum(jax.nn.softplus(biases).sum() for biases in first) + log_mean, error)
+    return _estimate(sum(jax.nn.softplus(biases).sum() for biases in first) + log_weights)
 
 
-def _with_unit_redrawn(machine: Machine, layers: Layers, unit: jax.Array, seed: jax.Array) -> Layers:
-    """A Gibbs step on one hidden unit, with the even layers summed out.
+@functools.partial(jax.jit, static_argnames="chains")
+def _anneal_by_units(machine: Machine, key: jax.Array, chains: int, temperatures: Any) -> Estimate:
+    """Tempers the marginal of the odd layers, from the uniform one. Each temperature redraws one of their units.
 
-    A unit with strong weights is pinned by the neighbours that it has itself caused, so block sweeps never flip it.
+    A unit with strong weights is pinned by the neighbours that it has itself caused, so block sweeps miss whole
+    modes. With the even layers summed out, nothing pins it.
     """
-    is_unit = (jnp.arange(layers[1].shape[1]) == unit)[None]
+    odds, seed, dtype = side(machine, ODD), seed_from(key), trees.dtype(machine)
+    *cuts, units = itertools.accumulate(len(machine.biases[layer]) for layer in odds)
 
-    def setting(states: Any) -> Layers:
-        return (None, jnp.where(is_unit, states, layers[1]), *layers[2:])
+    def score(states: jax.Array) -> jax.Array:
+        given = dict(zip(odds, jnp.split(states, cuts, axis=1), strict=True))
+        return log_marginal(machine, tuple(map(given.get, range(len(machine.biases)))), side(machine, EVEN))
 
-    off, on = (log_marginal(machine, setting(state), side(machine, EVEN)) for state in (0, 1))
-    return setting(gibbs.flip(seed, jax.nn.sigmoid(on - off))[:, None])
+    def step(index: Any, run: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        states, scores, log_weights = run
+        flipped = jnp.where(jnp.arange(units)[None] == index % units, 1 - states, states)
+        rivals, heat = score(flipped), jnp.asarray(index + 1, dtype) / temperatures
+        is_taken = gibbs.flip(gibbs.branch(seed, index + 1), jax.nn.sigmoid(heat * (rivals - scores))) > 0
+        log_weights += (scores - level) / temperatures
+        return jnp.where(is_taken[:, None], flipped, states), jnp.where(is_taken, rivals, scores), log_weights
+
+    states = gibbs.flip(gibbs.branch(seed, 0), jnp.full((chains, units), 0.5, dtype))
+    scores = score(states)
+    level = scores.max()  # Small sums lose less to rounding.
+    log_weights = lax.fori_loop(0, temperatures, step, (states, scores, jnp.zeros_like(scores)))[2]
+    return _estimate(units * math.log(2) + level + log_weights)
+
+
+def _estimate(log_weights: jax.Array) -> Estimate:
+    log_mean = jax.nn.logsumexp(log_weights) - math.log(len(log_weights))
+    return Estimate(log_mean, jnp.std(jnp.exp(log_weights - log_mean), ddof=1) / len(log_weights) ** 0.5)

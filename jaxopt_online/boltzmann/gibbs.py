@@ -109,7 +109,7 @@ def sample(
         start: A number of chains, which start at random; or rows at which to start.
         means: Give the probabilities of the last draw, which make smoother pictures.
     """
-    machine, sweeps = checked_machine(machine), checks.period("sweeps", sweeps)
+    machine, sweeps = checked_machine(machine), checks.count("sweeps", sweeps)
     if getattr(start, "ndim", 2 * isinstance(start, list)):
         layers = from_rows(machine, checked_data(start, machine))
     else:

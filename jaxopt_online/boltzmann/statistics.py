@@ -98,7 +98,7 @@ class Clamped(GradientEstimator):
         if not state.chains:
             return statistics(machine, gibbs.mean_field(machine, rows)), ClampedState(cursor, {})
         above = gibbs.above_rows(machine, rows)
-        layers = tuple(
+        layers: Layers = tuple(
             state.chains[layer][batch].astype(rows.dtype) if layer in state.chains else None
             for layer in range(len(params.biases))
         )

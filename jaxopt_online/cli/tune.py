@@ -35,7 +35,7 @@ def run(options: Namespace) -> None:
         )
     score, saved = data.save_and_test(fit)
     work = f"{counted((options.folds + 1) * options.strengths, 'fit')} in {fit.seconds:.1f} s with compiling"
-    model = data.describe_model(**strengths)
+    model = data.describe_model(strengths["l1"], strengths["l2"])
     summary = {"Data": data.description, "Solver": f"{fit.solver}, {work}"} | sweep.summary()
     summary |= {"Model": model} | fit.summary() | saved
     if options.plot is not None:

@@ -88,13 +88,15 @@ def test_sampled_gradients_are_those_of_the_centred_machine(tiny):
     np.testing.assert_allclose(diagonal, variances.mean(axis=0), atol=0.04 if is_deep else 1e-5)
 
 
-def test_samples_and_annealing_of_a_deep_machine():
+def test_samples_and_both_kinds_of_annealing_of_a_deep_machine(monkeypatch):
     tiny = Enumerated(SHAPES["deep"])
     samples = np.asarray(boltzmann.sample(tiny.machine, 20_000, sweeps=30))
     rows, counts = np.unique(samples, axis=0, return_counts=True)
     np.testing.assert_allclose(counts / 20_000, np.exp(tiny.log_likelihood(rows)), atol=0.01)
-    value, error = boltzmann.estimated_log_partition(tiny.machine, ROWS, chains=2000, temperatures=10)
-    assert abs(value - tiny.log_partition) < 3 * error < 0.1
+    for few_units in (3, 0):
+        monkeypatch.setattr("jaxopt_online.boltzmann.annealing._FEW_UNITS", few_units)
+        value, error = boltzmann.estimated_log_partition(tiny.machine, ROWS, chains=2000, temperatures=10)
+        assert abs(value - tiny.log_partition) < 3 * error < 0.1
 
 
 PATTERNS = np.repeat([[1, 1, 0, 0], [0, 0, 1, 1]], 200, axis=0) ^ (np.random.default_rng(0).random((400, 4)) < 0.1)
@@ -126,7 +128,7 @@ def test_mnist_and_annealing_on_a_trained_machine(real_data):
     machine, test = boltzmann.fit(np.delete(images, np.s_[4::5], axis=0), 16, epochs=10), images[4::5]
     exact = boltzmann.exact_log_likelihood(machine, test).mean()
     assert exact > -148
-    assert abs(boltzmann.estimated_log_likelihood(machine, test, temperatures=3000).value.mean() - exact) < 0.2
+    assert abs(boltzmann.estimated_log_likelihood(machine, test, temperatures=5000).value.mean() - exact) < 0.2
 
 
 def zeros(*sizes):
