@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_online.checkpoints.digests import as_numbers, is_key, is_split
+from jaxopt_online.core.digests import as_numbers, is_key, is_split
 from jaxopt_online.core.processes import Team
 
 Arrays = Mapping[str, Any]

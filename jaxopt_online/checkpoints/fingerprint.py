@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_online.checkpoints.digests import as_numbers, digests
+from jaxopt_online.core.digests import as_numbers, digests
 
 Fingerprint = dict[str, str]
 """From a place, such as `problem.penalty.strength`, to a description of what is there."""

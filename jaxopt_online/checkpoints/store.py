@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxopt_online.checkpoints.arrays import check_is_local, filled, named_arrays, read_arrays, write_arrays
-from jaxopt_online.checkpoints.digests import digests
 from jaxopt_online.checkpoints.fingerprint import Fingerprint, first_difference
+from jaxopt_online.core.digests import digests
 from jaxopt_online.core.processes import Team
 from jaxopt_online.io.atomic import FilePath, atomic_write, sync_path
 

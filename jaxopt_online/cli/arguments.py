@@ -115,7 +115,12 @@ def _add_train_options(parser: ArgumentParser) -> None:
         help="at most N passes of an online solver (default: 10), or N steps of another (default: its own limit)",
     )
     add("--tol", type=_magnitude, metavar="X", help="stop at this gap; 0 runs every pass (default: 1e-4 or less)")
-    add("--dso-method", choices=_DSO_METHODS, metavar="NAME", help=f"{', '.join(_DSO_METHODS)} (default: sweep)")
+    add(
+        "--dso-method",
+        choices=_DSO_METHODS,
+        metavar="NAME",
+        help=f"{', '.join(_DSO_METHODS)} (default: sweep, if it fits)",
+    )
     _add_checkpoint_options(parser)
     _add_scaling_options(parser)
     _add_run_options(parser)

@@ -88,14 +88,22 @@ def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings
     return _as_run(results, time.perf_counter() - start)
 
 
+def _dso_method(problem: Any, settings: Settings) -> str | None:
+    """The one asked for; or the variance-reduced one, where it is the default or the only one that fits."""
+    if settings.dso_method is not None or jo.DSO(method="variance-reduced").unmet_need(problem) is not None:
+        return settings.dso_method
+    is_only_one = settings.solver == "dso" and jo.DSO().unmet_need(problem) is not None
+    return "variance-reduced" if settings.solver is None or is_only_one else None
+
+
 def _solver(problem: Any, settings: Settings) -> jo.Solver[Any] | None:
     if problem.has_nonconvex_penalty:
         if settings.solver not in FINITE_SUM_SOLVERS:
             return jo.DCA()
         inner: Any = build_solver(settings.solver, like_subproblems(problem), settings.step_size, FINITE_SUM_SOLVERS)
         return jo.DCA(inner)
-    if settings.dso_method is not None:
-        return build_solver("dso", problem, settings.step_size, method=settings.dso_method)
+    if (method := _dso_method(problem, settings)) is not None:
+        return build_solver("dso", problem, settings.step_size, method=method)
     if settings.solver is not None:
         return build_solver(settings.solver, problem, settings.step_size)
     is_plain = isinstance(problem, jo.LinearProblem)

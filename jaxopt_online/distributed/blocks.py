@@ -52,9 +52,9 @@ def spread_strengths(problem: SplitProblem, counts: Counts) -> tuple[jax.Array |
     return l1, l2
 
 
-def without_empty_columns(model: LinearModel, counts: Counts) -> LinearModel:
-    """No update reaches their weights, and zero is best for them."""
-    return model._replace(weights=jnp.where(per_row(counts.of_columns, model.weights) > 0, model.weights, 0))
+def without_idle_columns(model: LinearModel, sizes: jax.Array) -> LinearModel:
+    """A column of size zero has no entry in a row that counts. No update reaches its weight, and zero is best for it."""
+    return model._replace(weights=jnp.where(per_row(sizes, model.weights) > 0, model.weights, 0))
 
 
 def row_order(problem: SplitProblem, seed: jax.Array, shuffle: bool) -> jax.Array:

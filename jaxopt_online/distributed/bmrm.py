@@ -1,6 +1,7 @@
 """BMRM: the bundle method for regularised risk minimisation (Teo, Vishwanathan, Smola and Le 2010)."""
 
 import dataclasses
+import zlib
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import lax
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import BatchSolver, Work, rounding
+from jaxopt_online.core.digests import traced_digest
 from jaxopt_online.core.protocol import Assessment, Problem, Review
 from jaxopt_online.core.pytree import static
 from jaxopt_online.distributed.bundle import Bundle
@@ -71,8 +73,12 @@ class BMRM(BatchSolver[BMRMState]):
         return None if is_positive else "an L2 penalty of one positive strength"
 
     def prepare(self, problem: SplitProblem) -> jax.Array:
-        probe = jnp.sin(jnp.arange(1, problem.X.shape[1] + 1, dtype=problem.X.dtype))
-        return problem.data_term(LinearModel(probe, probe.mean()))
+        """Checksums of all that the planes depend on."""
+        number = jax.ShapeDtypeStruct((), problem.X.dtype)
+        formula = jax.make_jaxpr(type(problem.loss).value)(problem.loss, number, number)
+        of_settings = jnp.uint32(zlib.crc32(f"{formula} {problem.fit_intercept}".encode()))
+        arrays = jax.tree.leaves((problem.X, problem.y, problem.sample_weight, problem.loss))
+        return traced_digest(jnp.stack([of_settings, *(traced_digest(jnp.asarray(array)) for array in arrays)]))
 
     def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array | None) -> BMRMState:
         per_feature = problem.X.values.size // problem.X.shape[1]
@@ -83,13 +89,13 @@ class BMRM(BatchSolver[BMRMState]):
         )
 
     def review(self, problem: SplitProblem, prepared: jax.Array, state: BMRMState) -> Review:
-        is_stale = abs(state.signature - prepared) > rounding(prepared)
+        is_stale = state.signature != prepared
         objective = when(is_stale, lambda _: problem.data_term(state.params), state.data_term)
         objective += problem.penalty_term(state.params)
         gradient, offset = state.mixed
         conjugate = trees.squared_norm(gradient) / (2 * _strength(problem))
         gap = jnp.maximum(objective - (offset - conjugate), 0) + rounding(abs(offset) + conjugate) / 4
-        gap = jnp.where(is_stale, jnp.inf, gap)
+        gap = jnp.where(is_stale | jnp.isnan(gap), jnp.inf, gap)
         nonzeros = trees.count_nonzero(state.params.weights)
         return Review(state.params, Assessment(objective, gap, jnp.asarray(True), nonzeros), (is_stale, gap))
 
@@ -103,7 +109,7 @@ class BMRM(BatchSolver[BMRMState]):
         cut = _cut(problem, -mixed[0] / _strength(problem))
         new, old = (each.data_term + problem.penalty_term(each.params) for each in (cut, state))
         best = trees.select(new < old, (cut.params, cut.data_term), (state.params, state.data_term))
-        state = BMRMState(*best, bundle.with_plane(cut.gradient, cut.offset), mixed, state.signature)
+        state = BMRMState(*best, bundle.with_plane(cut.gradient, cut.offset), mixed, prepared)
         return state, Work(jnp.ones_like(gap))
 
 

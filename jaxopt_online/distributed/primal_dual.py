@@ -44,11 +44,10 @@ class PrimalDual(Pytree):
 
     def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> DSOState:
         counts = Counts.of(problem)
-        params = blocks.without_empty_columns(params, counts)
+        scales, params = Scales.and_start(problem, counts, params)
         # These are also the best slopes for empty rows, which no update reaches.
         slopes = jnp.clip(problem.slopes(problem.margins(params)), *jax.vmap(problem.loss.slope_range)(problem.y))
         squares = trees.zeros_like((params.weights, slopes)) if self.adagrad else (None, None)
-        scales = Scales.of(problem, counts)
         return DSOState(params, slopes, params, slopes, squares, jnp.int32(0), seed, counts, scales)
 
     def advance(self, problem: SplitProblem, state: DSOState, findings: None) -> tuple[DSOState, Work]:
@@ -58,15 +57,25 @@ class PrimalDual(Pytree):
             (default if given is None else jnp.full_like(default, given)) / (1 if self.adagrad else jnp.sqrt(t))
             for given, default in zip((self.step_size, self.dual_step_size), defaults, strict=True)
         )
-        weights, spread = blocks.joined(problem, state.params), ratio(1, state.counts.of_rows)
+        origin = state.scales.origin
+        weights = blocks.joined(problem, state.params._replace(intercept=state.params.intercept - origin))
         columns = saddle.Column(weights, state.squares[0], of_columns, *blocks.spread_strengths(problem, state.counts))
-        bounds = jax.vmap(problem.loss.slope_range)(problem.y)
-        rows = saddle.Row(state.slopes, state.squares[1], of_rows, problem.y, problem.shares(t.dtype), spread, *bounds)
+        rows = saddle.Row(
+            state.slopes,
+            state.squares[1],
+            of_rows,
+            problem.y,
+            None if problem.loss.is_classifier else jnp.full_like(problem.y, origin),
+            problem.shares(t.dtype),
+            ratio(1, state.counts.of_rows),
+            *jax.vmap(problem.loss.slope_range)(problem.y),
+        )
 
         order = blocks.row_order(problem, state.seed, self.shuffle)
         columns, rows = saddle.epoch(self.method, problem.X, problem.loss, order, columns, rows)
 
-        last = (blocks.parted(problem, columns.weight), rows.slope)
+        model = blocks.parted(problem, columns.weight)
+        last = (model._replace(intercept=model.intercept + origin), rows.slope)
         averages = trees.towards((state.average, state.average_slopes), 2 / (t + 1), last)  # Epoch `t` weighs `t`.
         squares, seed = (columns.squares, rows.squares), next_seed(state.seed)
         return DSOState(*last, *averages, squares, state.epochs + 1, seed, *state[-2:]), Work(jnp.ones_like(t))

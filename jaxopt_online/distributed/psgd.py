@@ -71,9 +71,8 @@ class PSGD(BatchSolver[PSGDState]):
 
     def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> PSGDState:
         counts = Counts.of(problem)
-        params = blocks.without_empty_columns(params, counts)
-        zeros, scales = trees.zeros_like(params), Scales.of(problem, counts)
-        return PSGDState(params, params, zeros, jnp.int32(0), seed, counts, scales)
+        scales, params = Scales.and_start(problem, counts, params)
+        return PSGDState(params, params, trees.zeros_like(params), jnp.int32(0), seed, counts, scales)
 
     def review(self, problem: SplitProblem, prepared: CSR, state: PSGDState) -> Review:
         model = state.average if self.average else state.params

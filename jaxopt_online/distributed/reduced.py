@@ -80,9 +80,8 @@ class VarianceReduced(Pytree):
 
     def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> ReducedState:
         counts = Counts.of(problem)
-        params = blocks.without_empty_columns(params, counts)
         stiffness = problem.X.with_ones().squared().rmatvec(problem.weighted(problem.curvatures() * counts.of_rows))
-        steps = ratio(counts.of_columns, stiffness)
+        params, steps = blocks.without_idle_columns(params, stiffness), ratio(counts.of_columns, stiffness)
         return ReducedState(params, params, jnp.int32(0), jnp.ones((), steps.dtype), seed, counts, steps)
 
     def review(self, problem: SplitProblem, state: ReducedState) -> Review:

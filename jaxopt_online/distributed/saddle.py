@@ -41,6 +41,8 @@ class Row(NamedTuple):
     squares: Any
     step_size: jax.Array
     label: jax.Array
+    origin: Any
+    """From which margins and the intercept are measured, if not zero. A far one would swamp every single term."""
     share: jax.Array
     spread: jax.Array
     """`1/r_i`."""
@@ -60,7 +62,8 @@ def descended(column: Column, pull: jax.Array, count: Any) -> Column:
 
 def ascended(loss: Loss, row: Row, product: jax.Array, count: Any) -> Row:
     """After a step on `count` of its terms, whose `a_ij·w_j` sum to `product`."""
-    gradient = row.share * (product - count * row.spread * loss.conjugate_derivative(row.label, row.slope))
+    margin = loss.conjugate_derivative(row.label, row.slope)
+    gradient = row.share * (product - count * row.spread * (margin if row.origin is None else margin - row.origin))
     squares, step_size = _adapted(row, gradient)
     return row._replace(slope=jnp.clip(row.slope + step_size * gradient, row.least, row.greatest), squares=squares)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jaxopt_online.core import trees
 from jaxopt_online.distributed import blocks
 from jaxopt_online.distributed.blocks import Counts
 from jaxopt_online.penalties.operators import ratio
@@ -19,8 +20,10 @@ _CROWDING = 0.25
 
 
 class Scales(NamedTuple):
+    origin: jax.Array
+    """The margin of the model with no weights."""
     slope: jax.Array
-    """The root mean square of the slopes at a margin of zero."""
+    """The root mean square of the slopes of the model with no weights, or of a start that is worse."""
     pulls: jax.Array
     """For each column, the size of `Σ p_i·s_i·a_ij` if the slopes were of that size and random."""
     curvatures: jax.Array
@@ -29,23 +32,32 @@ class Scales(NamedTuple):
     """The same, if the other features of its rows move along with it."""
     products: jax.Array
     """For each row, the norm of its `a_ij·w_j` if each weight had answered that pull."""
+    returns: jax.Array
+    """For each column, the size of its weight in a start that is worse than none; otherwise zero."""
 
     @classmethod
-    def of(cls, problem: SplitProblem, counts: Counts) -> Self:
+    def and_start(cls, problem: SplitProblem, counts: Counts, params: LinearModel) -> tuple[Self, LinearModel]:
+        """A start at zero has its intercept moved to the middle of a regression's labels, however far out that is."""
         squares, shares = problem.X.with_ones().squared(), problem.shares(problem.X.dtype)
-        slope = jnp.sqrt(problem.mean(jnp.square(problem.slopes(jnp.zeros_like(shares)))))
+        curvatures = squares.rmatvec(shares * problem.curvatures())
+        start, blank = blocks.without_idle_columns(params, curvatures), trees.zeros_like(params)
+        if problem.fit_intercept and not problem.loss.is_classifier:
+            blank = blank._replace(intercept=problem.loss.best_constant(problem.y, shares))
+            start = trees.select(trees.count_nonzero(start) == 0, blank, start)
+        is_bad = problem.objective(start) > problem.objective(blank)
+        returns = jnp.where(is_bad, abs(blocks.joined(problem, trees.minus(start, blank))), 0)
+
+        slope = jnp.sqrt(problem.mean(jnp.square(problem.slopes(problem.margins(trees.select(is_bad, start, blank))))))
         slope = jnp.where(slope > 0, slope, 1)
         pulls = slope * jnp.sqrt(squares.rmatvec(jnp.square(shares)))
-        curvatures = squares.rmatvec(shares * problem.curvatures())
         stiffness = curvatures * (1 + _CROWDING * ratio(problem.mean(counts.of_rows), counts.of_columns))
-        weights = pulls * _newton_steps(problem, stiffness)
-        margins = slope / problem.curvatures()
+        weights, margins = pulls * _newton_steps(problem, stiffness), slope / problem.curvatures()
         products = jnp.sqrt(squares.matvec(jnp.square(weights)) + ratio(jnp.square(margins), counts.of_rows))
-        return cls(slope, pulls, curvatures, stiffness, products)
+        return cls(blank.intercept, slope, pulls, curvatures, stiffness, products, returns), start
 
     def distances(self, problem: SplitProblem) -> jax.Array:
-        """How far each weight would go, in answer to its pull."""
-        return self.pulls * _newton_steps(problem, self.stiffness)
+        """How far each weight may have to go."""
+        return jnp.maximum(self.pulls * _newton_steps(problem, self.stiffness), self.returns)
 
     def step_sizes(self, problem: SplitProblem, adagrad: bool) -> tuple[jax.Array, jax.Array]:
         """DSO's `η0` for the weights and for the slopes.

@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.digests import digests
 from jaxopt_online.penalties import Zero
 from jaxopt_online.problems import LinearProblem
 from jaxopt_online.sharding import balance, hosts
@@ -40,9 +41,15 @@ def shard(problem: LinearProblem, mesh: Mesh, by: str = "blocks", *, row_cuts: A
     [False False  True False]
     """
     grid = Grid.of(mesh, by)
-    with hosts.team_of(grid).together():
+    team = hosts.team_of(grid)
+    with team.together():
         rows = _rows_of(problem, grid)
         part_of = _row_parts(rows, grid, grid.size) if row_cuts is None else _runs(row_cuts, len(rows.y), grid.size)
+    if team.size > 1:
+        arrays = {"values": rows.X.data, "columns": rows.X.indices, "y": rows.y, "parts": part_of}
+        first, *others = team.gather(digests(arrays | {"sample_weight": rows.sample_weight}))
+        if any(other != first for other in others):
+            raise ValueError("shard needs the same rows in every process; if each has its own, use shard_local")
     return _laid_out(problem, grid, rows, {place: np.flatnonzero(part_of == place) for place in grid.own_positions})
 
 

@@ -28,6 +28,8 @@ def default_solver(problem: Problem, state: Any = None) -> Solver[Any]:
         return with_default_inner(DCA(), problem)
     fitting = [solver for solver in _by_preference(problem, state) if solver.unmet_need(problem) is None]
     if not fitting:
+        if isinstance(problem, ShardedProblem):
+            raise ValueError('no solver is the default here: shard by "blocks" with L1, L2 or both, or name a solver')
         raise ValueError(f"no built-in solver is the default for a {type(problem).__name__}: pass one as solver=")
     return next((solver for solver in fitting if state is None or _can_resume(solver, problem, state)), fitting[0])
 

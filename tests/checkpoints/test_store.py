@@ -12,8 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_online.checkpoints import CheckpointWriteError, store
 from jaxopt_online.checkpoints.arrays import check_is_local
-from jaxopt_online.checkpoints.digests import digests
 from jaxopt_online.checkpoints.store import Store
+from jaxopt_online.core.digests import digests
 from jaxopt_online.core.processes import ALONE
 
 

@@ -43,7 +43,9 @@ class Serial:
         """Every epoch's `w` and `α`. Without a `batch_size`, one non-zero at a time."""
         X, y = self.X, self.y
         conjugate_slope, domain, alpha_at = LOSSES[self.loss]
-        w, alpha = np.zeros(X.shape[1]), alpha_at(y, 0.0)
+        mean = self.shares @ y * X[0, -1] if self.loss == "squared" else 0
+        w, y = np.zeros(X.shape[1]), y - mean
+        alpha = alpha_at(y, 0.0)
         w_squares, alpha_squares = np.zeros_like(w), np.zeros_like(alpha)
 
         def rate(eta, squares, t):
@@ -74,7 +76,7 @@ class Serial:
                     groups = [[term for term in terms if term[0] in batch] for batch in batches]
                 for group in groups:
                     update(group, t)
-            yield w.copy(), alpha.copy()
+            yield np.append(w[:-1], w[-1] + mean), alpha.copy()
 
     def reduced(self, factor, epochs):
         """Every epoch's `w`, for as long as none raises the objective."""

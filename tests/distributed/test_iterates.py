@@ -35,8 +35,8 @@ def assert_same(sharded, model, expected):
     [
         (1, "hinge", "l2", "inverse-sqrt", None, {"fit_intercept": False}),
         (2, "logistic", "elastic net", "adagrad", None, {"sample_weight": WEIGHTS}),
-        (3, "squared hinge", "l1", "inverse-sqrt", None, {}),
-        (4, "squared", "l1 for each", "adagrad", None, {"fit_intercept": False}),
+        (3, "squared hinge", "l1", "adagrad", None, {}),
+        (4, "squared", "l1 for each", "inverse-sqrt", None, {}),
         (8, "hinge", "l2 for each", "adagrad", None, {"sample_weight": WEIGHTS}),
         (3, "logistic", "elastic net", "adagrad", 4, {"sample_weight": WEIGHTS}),
         (2, "hinge", "l2", "inverse-sqrt", 1000, {}),

@@ -68,6 +68,17 @@ def test_dso_finds_the_exact_zeros_of_the_optimum_and_resumes():
     assert not jo.solve(strong, jo.DSO(), max_steps=2000).params.weights.any()
 
 
+@pytest.mark.parametrize(("offset", "start"), [(1000, None), (0, np.full(cases.N_FEATURES, 30.0))])
+def test_default_steps_follow_labels_and_starts_that_are_far_out(offset, start):
+    problem = cases.problem("squared", "elastic net", sample_weight=WEIGHTS)
+    sharded = jo.shard(problem.replace(y=problem.y + offset), cases.mesh(2))
+    result = jo.solve(sharded, jo.DSO(method="block-gradient", average=False), params=start, tol=0, max_steps=1000)
+    best, _, _ = optimum.linear(
+        *cases.data("squared"), "squared", cases.PENALTIES["elastic net"][1], sample_weight=WEIGHTS
+    )
+    assert result.objective < 1.1 * best
+
+
 def test_a_step_far_too_large_is_reported():
     sharded = jo.shard(cases.problem("squared", "l2"), cases.mesh(2))
     result = jo.solve(sharded, jo.DSO(1e6, 1e6, schedule="inverse-sqrt"))
@@ -78,7 +89,7 @@ def test_a_step_far_too_large_is_reported():
 def test_bmrm_trusts_no_plane_from_other_data():
     problem, mesh = cases.problem("squared", "l2"), cases.mesh(2)
     first = jo.solve(jo.shard(problem, mesh), jo.BMRM())
-    other = problem.replace(y=problem.y / 3)
+    other = problem.replace(y=problem.y.at[20].add(9))
     second = jo.solve(jo.shard(other, mesh), jo.BMRM(), state=first.state)
     assert second.status == jo.Status.CONVERGED
     np.testing.assert_allclose(second.objective, jo.solve(other).objective, rtol=1e-3)

@@ -60,13 +60,14 @@ def _on_host(array: Any, at_once: int = 2**15) -> int:
     return total % 2**32
 
 
+def traced_digest(array: jax.Array) -> jax.Array:
+    words = array if array.dtype == bool else lax.bitcast_convert_type(array, _word_type(array))
+    places = jnp.uint32(0)
+    for axis, length in enumerate(words.shape):  # A reshape could gather the array.
+        places = places * np.uint32(length % 2**32) + lax.broadcasted_iota(np.uint32, words.shape, axis)
+    return _terms(words.astype(np.uint32), places).sum(dtype=np.uint32)
+
+
 @jax.jit
 def _on_devices(arrays: dict[str, jax.Array]) -> dict[str, jax.Array]:
-    def digest(array: jax.Array) -> jax.Array:
-        words = array if array.dtype == bool else lax.bitcast_convert_type(array, _word_type(array))
-        places = jnp.uint32(0)
-        for axis, length in enumerate(words.shape):  # A reshape could gather the array.
-            places = places * np.uint32(length % 2**32) + lax.broadcasted_iota(np.uint32, words.shape, axis)
-        return _terms(words.astype(np.uint32), places).sum(dtype=np.uint32)
-
-    return jax.tree.map(digest, arrays)
+    return jax.tree.map(traced_digest, arrays)
