@@ -3,6 +3,7 @@
 import ctypes
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ def main() -> None:
     common.print_setup()
     svms = {name: reference.load(arguments.data, name) for name in SVMS}
     if arguments.only != "accuracy":
-        headings = ["Problem", "C, ns a non-zero", "One device", "Over C", "Two devices", "Speed-up", "Compile, s"]
+        headings = ["Problem", "C", "One device", "Two", "One ÷ C", "One ÷ two", "The machine's limit", "Compile, s"]
         common.print_table(headings, (speed(name, known) for name, known in svms.items()))
         common.print_table(["Problem", "Largest block over the mean, p = 8"], map(balance, svms.items()))
     if arguments.only != "speed":
@@ -49,18 +50,12 @@ def speed(name: str, known: reference.Reference) -> list[Any]:
     runners["c"] = plain_c(known, np.asarray(state.seed))
     ours, theirs = np.asarray(runners[1]().params.weights), runners["c"]()
     assert np.linalg.norm(ours - theirs) < 0.01 * np.linalg.norm(theirs), "the floor is another algorithm"
-    c, one, two = (
-        1e9 * times[key] / EPOCHS / known.X.nnz for times in [common.race(runners, 5)] for key in ("c", 1, 2)
-    )
-    return [
-        name,
-        f"{c:.0f}",
-        f"{one:.0f}",
-        f"{one / c:.2f}",
-        f"{two:.0f}",
-        f"{one / two:.2f}",
-        f"{compile_seconds:.1f}",
-    ]
+    with ThreadPoolExecutor(2) as pool:  # Two separate sweeps at once show what the second core is worth.
+        runners["c twice"] = lambda: list(pool.map(lambda run: run(), [runners["c"]] * 2))
+        times = common.race(runners, 11)
+    c, one, two, twice = (1e9 * times[key] / EPOCHS / known.X.nnz for key in ("c", 1, 2, "c twice"))
+    ratios = (f"{ratio:.2f}" for ratio in (one / c, one / two, 2 * c / twice))
+    return [name, *(f"{ns:.0f}" for ns in (c, one, two)), *ratios, f"{compile_seconds:.1f}"]
 
 
 @jax.jit

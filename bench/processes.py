@@ -33,7 +33,7 @@ def main() -> None:
         work(**job)
         return
     common.print_setup()
-    runs = {processes: launch(processes, *FOR_MEMORY) for processes in (1, 2, 4)}
+    runs = {processes: launch(processes, *FOR_MEMORY) for processes in (1, 2, 4, 8)}
     rows = (
         [processes, *(f"{run[kind]:.0f} ({run[kind] / runs[1][kind]:.2f})" for kind in ("training", "peak"))]
         for processes, run in runs.items()

@@ -53,7 +53,7 @@ def spread_strengths(problem: SplitProblem, counts: Counts) -> tuple[jax.Array |
 
 
 def without_idle_columns(model: LinearModel, sizes: jax.Array) -> LinearModel:
-    """A column of size zero has no entry in a row that counts. No update reaches its weight, and zero is best for it."""
+    """A column of size zero has no entry in a row that counts. No update reaches its weight, and zero is best."""
     return model._replace(weights=jnp.where(per_row(sizes, model.weights) > 0, model.weights, 0))
 
 
