@@ -83,9 +83,9 @@ def batch_rows() -> Iterator[list[str]]:
     planted = rng.normal(size=(BATCH, 20)) * (rng.random((BATCH, 20)) < 0.3)
     y = np.sign(np.einsum("bnd,bd->bn", X, planted) + rng.normal(size=X.shape[:2]))
     tasks = [Task(*pair, radius) for pair in zip(X, y, strict=True)]
-    fit_all = jax.jit(jax.vmap(fit, (0, 0, None, None, None)))
+    fit_all, on_device = jax.jit(jax.vmap(fit, (0, 0, None, None, None))), jax.device_put((X, y))
     for gap, (seconds, setting) in best_of_copt(tasks[:SAMPLED], (1e-2, 1e-4), 10).items():
-        runners = {name: partial(fit_all, X, y, radius, solver, gap) for name, solver in SOLVERS.items()}
+        runners = {name: partial(fit_all, *on_device, radius, solver, gap) for name, solver in SOLVERS.items()}
         yield ["1,000 small", *compared(runners, tasks, gap, (seconds * BATCH / SAMPLED, setting))]
 
 
