@@ -81,6 +81,11 @@ class Problem(Pytree, abc.ABC):
     def has_nonconvex_penalty(self) -> bool:
         return False
 
+    @property
+    def has_prox(self) -> bool:
+        """False if its constraint is known by an oracle alone."""
+        return True
+
     def check_complete(self) -> None:
         """Refuse data that will do as a chunk of a stream, but not as a whole training set."""
 
@@ -119,6 +124,7 @@ class Solver(Pytree, abc.ABC, Generic[State]):
     default_max_steps: ClassVar[int]
     patience: ClassVar[int | None] = None
     """After this many steps in which only rounding moves, a run has stalled. None if slow steps are to be expected."""
+    needs_prox: ClassVar[bool] = True
     takes_nonconvex_penalty: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -173,6 +179,8 @@ def check_is_problem(problem: Any) -> None:
 
 
 def _need(solver: Solver[Any], problem: Problem) -> str | None:
+    if solver.needs_prox and not problem.has_prox:
+        return "a set with a projection"
     is_refused = problem.has_nonconvex_penalty and not solver.takes_nonconvex_penalty
     return "a convex penalty" if is_refused else solver.unmet_need(problem)
 

@@ -60,6 +60,7 @@ class FrankWolfeSolver(BatchSolver[FrankWolfeState]):
     norm: Norm = static(default=2.0)
 
     default_max_steps = 10_000
+    needs_prox = False
     patience = 100
 
     def __post_init__(self) -> None:

@@ -239,5 +239,6 @@ def _baseline(problem: LinearProblem) -> Baseline:
     if problem.fit_intercept and not loss.is_smooth:  # At a kink, take subgradients that leave the intercept still.
         slopes = loss.balance(problem.y, slopes, shares)
     gradient = problem.gradient(slopes).weights
-    is_optimal = ~problem.penalty.prox(-gradient, 1.0).any() & (not problem.has_nonconvex_penalty)
+    can_tell = problem.has_prox and not problem.has_nonconvex_penalty
+    is_optimal = ~problem.penalty.prox(-gradient, 1.0).any() if can_tell else jnp.asarray(False)
     return Baseline(model, problem.mean(values), is_optimal, gradient)

@@ -42,6 +42,10 @@ class PenalisedProblem(Problem):
     def penalty_term(self, params: Params) -> jax.Array:
         return self.penalty.value(self.penalised(params))
 
+    @property
+    def has_prox(self) -> bool:
+        return self.penalty.has_prox
+
     def prox(self, params: Params, step: Number) -> Params:
         return self.penalty.prox(params, step)
 

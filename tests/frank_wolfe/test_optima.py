@@ -10,6 +10,7 @@ from bench import reference
 from jaxopt_online.solving.choosing import default_solver
 from tests import cases, optimum
 from tests.frank_wolfe import loops
+from tests.reference import Ball
 from tests.sets import table
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -86,6 +87,12 @@ def test_a_linear_model_with_sample_weights(solver, loss, penalty, intercept):
     assert_proves(result, best, 1e-8)
     steps = int(result.steps)
     assert (result.trace.objective[:steps] - best <= result.trace.gap[:steps] + 1e-8).all()
+
+
+def test_a_linear_model_on_a_set_with_no_projection():
+    problem = cases.problem("squared", fit_intercept=False).replace(penalty=jo.sets.KSparse(1, 3))
+    best = optimum.linear(*cases.data("squared"), "squared", Ball(1, 3), intercept=False)[0]
+    assert_proves(jo.solve(problem, tol=1e-8), best, 1e-8)
 
 
 def test_local_steps_reach_an_optimum_with_more_features_than_their_model_holds():

@@ -140,6 +140,7 @@ def solving(penalty, solver=SOLVERS["classic"], params=(0.0, 0.0)):
         (solving(L1Ball(1).on(True)), "a mask leaves the other leaves unbounded"),
         (solving(jo.sets.EntropySimplex(1), jo.AwayFrankWolfe()), "needs a set with no penalty added"),
         (lambda: jo.solve(cases.problem("hinge", "l1 ball"), jo.FrankWolfe()), "needs a smooth loss"),
+        (solving(jo.sets.KSparse(1), jo.ProxGradient()), "needs a set with a projection. .*: AwayFrankWolfe, Frank"),
         (lambda: jo.FrankWolfe("adaptive"), "step_rule must be like"),
         (lambda: jo.FrankWolfe(norm=0.5), "norm must be a plain number from 1"),
         (lambda: jo.AwayFrankWolfe(max_vertices=2), "max_vertices must be a whole number from 3"),
