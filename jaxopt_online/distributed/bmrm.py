@@ -18,6 +18,7 @@ from jaxopt_online.penalties import L2
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearModel
 from jaxopt_online.sharding import SplitProblem, layout_need
+from jaxopt_online.sparse.branching import only_if
 from jaxopt_online.sparse.loops import when
 
 _FEWEST_PLANES, _MOST_PLANES = 16, 128
@@ -90,7 +91,7 @@ class BMRM(BatchSolver[BMRMState]):
 
     def review(self, problem: SplitProblem, prepared: jax.Array, state: BMRMState) -> Review:
         is_stale = state.signature != prepared
-        objective = when(is_stale, lambda _: problem.data_term(state.params), state.data_term)
+        objective = only_if(is_stale, lambda: problem.data_term(state.params), state.data_term)
         objective += problem.penalty_term(state.params)
         gradient, offset = state.mixed
         conjugate = trees.squared_norm(gradient) / (2 * _strength(problem))
