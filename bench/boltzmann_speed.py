@@ -11,7 +11,7 @@ from bench import common
 from bench.boltzmann import mnist
 from jaxopt_online.estimators import RestrictedBoltzmannMachine
 
-SIZES = ((16, 10, 5), (256, 10, 2), (500, 100, 3))
+SIZES = ((16, 10, 3), (256, 10, 1), (500, 100, 1))
 """Hidden units, batch size, and the epochs of a timed fit."""
 
 
