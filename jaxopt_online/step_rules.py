@@ -37,6 +37,10 @@ class Line(NamedTuple):
     """`f'(τ) - f'(0)`."""
     slope: Callable[[jax.Array], jax.Array]
     """`φ'(τ)`."""
+    height: jax.Array
+    """`|f| + |g|` at the start."""
+    reach: Callable[[], jax.Array]
+    """The step size that moves the point by its own size."""
     bounds: Callable[[jax.Array], tuple[jax.Array, jax.Array]] | None = None
     """On `change`, where they cost next to nothing."""
 
@@ -44,6 +48,11 @@ class Line(NamedTuple):
         """Whether the decrease of such a step shows through rounding, even if the terms of `f` cancel."""
         noise = _ROUNDINGS * jnp.finfo(step_size.dtype).eps
         return (step_size * self.gap > noise * self.size) & (step_size**2 > noise)
+
+    def has_risen(self, step_size: jax.Array, change: jax.Array) -> jax.Array:
+        """Beyond doubt. In a vast set a small step size is a long way, and slopes miss a hill between its ends."""
+        noise = _ROUNDINGS * jnp.finfo(step_size.dtype).eps
+        return (change > noise * self.height) & (step_size > noise**0.5 * self.reach())
 
 
 class Choice(NamedTuple):
@@ -143,7 +152,8 @@ def _falls_by(line: Line, step_size: jax.Array, allowed: jax.Array) -> jax.Array
     def by_slopes(change: jax.Array) -> jax.Array:
         # The trapezoid rule for `f`, which keeps its digits where values have none left, and convexity for `g`.
         estimate = step_size * (line.bend(step_size) / 2 - line.gap)
-        return jnp.where(jnp.isfinite(change + estimate), jnp.where(can_tell, change, estimate), jnp.nan)
+        is_plain = can_tell | line.has_risen(step_size, change)
+        return jnp.where(jnp.isfinite(change + estimate), jnp.where(is_plain, change, estimate), jnp.nan)
 
     def measure() -> jax.Array:
         # The far end may be on the boundary, where `f` can have a value but no gradient.
@@ -180,7 +190,8 @@ class LineSearch(StepRule):
         def narrow(last: _Bracket) -> _Bracket:
             here = last.next
             change, slope = line.change(here), line.slope(here)
-            is_sound = jnp.isfinite(change + slope) & ((change <= 0) | ~line.values_can_tell(here))
+            is_higher = ((change > 0) & line.values_can_tell(here)) | line.has_risen(here, change)
+            is_sound = jnp.isfinite(change + slope) & ~is_higher
             is_flat = is_sound & (abs(slope) <= eps**0.5 * line.gap)
             low, low_slope = trees.select(is_flat | (is_sound & (slope < 0)), (here, slope), last[:2])
             beyond = (here, jnp.where(slope > 0, slope, jnp.nan))

@@ -70,7 +70,7 @@ class CompletionTerrain(Terrain):
             )
             return factors, fitted + step_size * shift + (1 - step_size) * (entries - fitted)
 
-        return Walk(self.line(params, survey, heading, norm, data_term, bend), arrive)
+        return Walk(self.line(fitted, survey, heading, norm, data_term, bend), arrive)
 
     def _with_room(self, full: LowRank) -> tuple[LowRank, jax.Array]:
         """Without its smallest singular values. The nuclear norm can only fall."""

@@ -125,6 +125,8 @@ class Terrain:
             change=lambda step_size: data_term(step_size) - survey.data_term,
             bend=bend,
             slope=lambda step_size: bend(step_size) - heading.gap,
+            height=abs(survey.data_term),
+            reach=lambda: abs(joined(start)).max() / abs(joined(heading.direction)).max(),
         )
         if self.penalty.is_indicator:
             return line
@@ -139,7 +141,7 @@ class Terrain:
             subgradient = self.penalty.subgradient(heading.point(start, inside))
             return first_slope + bend(step_size) + trees.dot(subgradient, heading.direction)
 
-        return line._replace(change=change, slope=slope)
+        return line._replace(change=change, slope=slope, height=line.height + abs(at_start))
 
 
 def _length(direction: Params, norm: Norm) -> jax.Array:

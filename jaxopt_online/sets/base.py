@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
@@ -95,9 +96,17 @@ class Oracle(OracleSet):
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise ValueError(f"function must map a gradient to a point of the set, but is {self.function!r}")
+        if self.membership is not None and not callable(self.membership):
+            raise ValueError(f"membership must be a function of the params, but is {self.membership!r}")
         if not isinstance(self.args, tuple | list):
             raise ValueError(f"args must be a tuple, such as (radius,), not {type(self.args).__name__}")
         self._normalise(args=checks.finite_tree("args", tuple(self.args)))
+
+    def check(self, params: Params) -> None:
+        ones = jax.tree.map(lambda leaf: np.ones(np.shape(leaf), jnp.result_type(float, leaf)), params)
+        is_unbounded = _answers_with_infinity(self, ones)
+        if not checks.is_traced(is_unbounded) and is_unbounded:
+            raise ValueError("Frank-Wolfe needs a bounded set, but this Oracle is unbounded: it answers with infinity")
 
     def oracle(self, gradient: Params) -> Params:
         # Any point answers a zero gradient, and the function may well divide by its norm.
@@ -111,7 +120,15 @@ class Oracle(OracleSet):
     def contains(self, params: Params) -> jax.Array:
         if self.membership is None:
             return super().contains(params)
-        return jnp.asarray(self.membership(params, *self.args))
+        is_member = jnp.asarray(self.membership(params, *self.args))
+        if is_member.ndim:
+            raise ValueError(f"membership must return one truth value, not an array of shape {is_member.shape}")
+        return is_member
+
+
+@jax.jit
+def _answers_with_infinity(set_: Oracle, gradient: Params) -> jax.Array:
+    return jnp.isinf(joined([set_.oracle(gradient), set_.oracle(jax.tree.map(jnp.negative, gradient))])).any()
 
 
 def dual_by_oracle(penalty: Penalty, point: jax.Array) -> Dual:

@@ -26,7 +26,7 @@ class Eigenpair(NamedTuple):
     vector: jax.Array
     value: jax.Array
     error: jax.Array
-    """The norm of the residual. It bounds the distance to the top eigenvalue, unless the start all but missed that."""
+    """The norm of the residual. An eigenvalue lies this near, but in a tight cluster it may not be the top one."""
 
 
 class SingularPair(NamedTuple):

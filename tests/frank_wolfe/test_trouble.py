@@ -96,6 +96,13 @@ def test_the_scale_of_the_function_does_not_matter(run, scale):
     assert run(curve=scale, target=[0.4, 0.3, 0.2, 0.1], tol=1e-4 * scale).steps < 100
 
 
+@pytest.mark.parametrize("rule", [step_rules.Adaptive(), step_rules.LineSearch()])
+def test_a_small_share_of_a_vast_set_is_no_way_out_of_a_well(rule):
+    problem = jo.CompositeProblem(lambda x: -jnp.exp(-jnp.sum((x - 0.3) ** 2)), L2Ball(1e5))
+    result = jo.solve(problem, jo.FrankWolfe(rule), params=np.zeros(2), max_steps=100)
+    np.testing.assert_allclose(result.params, 0.3, atol=1e-3)
+
+
 def test_under_jit_an_infeasible_start_has_diverged():
     problem = jo.CompositeProblem(jnp.sum, L2Ball(1))
     result = jax.jit(lambda start: jo.solve(problem, jo.FrankWolfe(), params=start, max_steps=5))(-jnp.ones(2))
@@ -134,6 +141,9 @@ def solving(penalty, solver=SOLVERS["classic"], params=(0.0, 0.0)):
         (solving(Simplex()), "the start is infeasible: params must lie in the Simplex"),
         (solving(jo.sets.Oracle(lambda slope: 2 - jnp.sign(slope))), "the start is infeasible"),
         (solving(jo.sets.Oracle(jnp.negative, membership=lambda x: x[0] > 0)), "the start is infeasible"),
+        (solving(jo.sets.Oracle(lambda slope: jnp.where(slope > 0, 0, jnp.inf))), "this Oracle is unbounded"),
+        (solving(jo.sets.Oracle(jnp.negative, membership=lambda x: x < 1)), "membership must return one truth value"),
+        (lambda: jo.sets.Oracle(jnp.negative, membership=True), "membership must be a function"),
         (solving(L2Ball(1), params=None), "cannot know the shape"),
         (solving(Box(lower=0)), "this Box is unbounded, since upper is infinite. Solvers that fit .*: ProxGradient"),
         (solving(jo.penalties.L1(1)), "needs a bounded set, .* but L1 leaves the params unbounded"),
