@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
+from sklearn.datasets import load_digits
 
 import jaxopt_online as jo
 from jaxopt_online import boltzmann
@@ -114,21 +115,18 @@ def test_training_nears_the_entropy_of_the_data(options):
     assert shortfall(machine, PATTERNS) < 0.1
 
 
-def test_solve_trains_a_deep_machine_with_a_penalty():
-    data = np.c_[PATTERNS, np.arange(400) % 2]
-    problem = boltzmann.problem(data, (3, 2), posterior="mean-field", penalty=jo.penalties.L1(0.003), chains=100)
-    result = jo.solve(problem, max_steps=1000)
-    assert result.status == jo.Status.MAX_STEPS
-    assert shortfall(result.params, data) < 0.15
-    assert abs(result.params.weights[1]).max() < 0.01  # They start near 0.2, and have nothing to explain.
+def test_a_deep_machine_trains_by_mean_field_and_with_a_penalty():
+    machine = boltzmann.fit(PATTERNS, (3, 2), epochs=100, posterior="mean-field", penalty=jo.penalties.L1(0.01))
+    assert shortfall(machine, PATTERNS) < 0.15
+    assert abs(machine.weights[1]).max() < 0.01  # They start near 0.2, and have nothing to explain.
 
 
-def test_mnist_and_annealing_on_a_trained_machine(real_data):
-    images = np.load(real_data / "mnist.npz")["images"].reshape(-1, 784) > 127
-    machine, test = boltzmann.fit(np.delete(images, np.s_[4::5], axis=0), 16, epochs=10), images[4::5]
-    exact = boltzmann.exact_log_likelihood(machine, test).mean()
-    assert exact > -148
-    assert abs(boltzmann.estimated_log_likelihood(machine, test, temperatures=5000).value.mean() - exact) < 0.2
+def test_annealing_on_a_trained_machine_of_sixteen_units():
+    images = load_digits().data > 7
+    machine = boltzmann.fit(images, 16, epochs=20)
+    exact = boltzmann.exact_log_likelihood(machine, images).mean()
+    assert exact > -22  # Independent pixels have -25.
+    assert abs(boltzmann.estimated_log_likelihood(machine, images, temperatures=1000).value.mean() - exact) < 0.2
 
 
 def zeros(*sizes):

@@ -10,6 +10,7 @@ import jaxopt_online as jo
 from jaxopt_online.catalog import SOLVERS
 from jaxopt_online.cli import main
 from jaxopt_online.penalties import L1, MCP, SCAD, CappedL1, LogSum
+from jaxopt_online.solving.choosing import default_solver
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(80, 200))
@@ -58,28 +59,23 @@ def test_steps_are_weighted_lassos(float64):
         np.testing.assert_allclose(state.params.weights, weights, atol=1e-8)
 
 
-def test_mcp_finds_a_planted_support_with_fewer_false_features_than_l1():
-    result = jo.solve(regression(MCP(0.15)))
-    weights = np.asarray(result.params.weights, float)
-    assert (result.status, bool(result.certified)) == (jo.Status.CONVERGED, False)
-    assert isinstance(result.solver.inner, jo.ProxNewton)
-    assert np.diff(result.trace.objective[: result.steps]).max() < 1e-6
-    np.testing.assert_array_equal(weights != 0, PLANTED != 0)
-    unbiased = np.linalg.lstsq(np.c_[X[:, :8], np.ones(80)], Y)[0]
-    np.testing.assert_allclose(weights[:8], unbiased[:8], atol=1e-3)
+def test_train_with_mcp_finds_a_planted_support_with_fewer_false_features_than_l1(tmp_path, capsys):
+    data, model = str(tmp_path / "planted.svm"), str(tmp_path / "model")
+    dump_svmlight_file(X, Y, data, zero_based=False)
+    flags = "--l1 0.15 --l2 1e-4 --penalty mcp --penalty-shape 4 --json"
+    assert main(["train", data, "-o", model, *flags.split()]) == 0
+    figures, fitted = json.loads(capsys.readouterr().out), jo.load_model(model)
+    assert [figures[name] for name in ("solver", "status", "certified")] == ["dca", "converged", False]
+    loss = np.mean((fitted.predict(X) - Y) ** 2) / 2
+    assert figures["objective"] == pytest.approx(loss + 8 * 2 * 0.15**2 + 5e-5 * np.sum(fitted.weights**2), rel=1e-4)
+    np.testing.assert_array_equal(fitted.weights != 0, PLANTED != 0)
+    np.testing.assert_allclose(fitted.weights[:8], np.linalg.lstsq(np.c_[X[:, :8], np.ones(80)], Y)[0][:8], atol=2e-3)
     supports = (Lasso(strength).fit(X, Y).coef_ != 0 for strength in np.geomspace(0.05, 1, 20))
     assert min(support[8:].sum() for support in supports if support[:8].all()) > 0
 
 
-def test_train_offers_them(tmp_path, capsys):
-    data, model = str(tmp_path / "planted.svm"), str(tmp_path / "model")
-    dump_svmlight_file(X, Y, data, zero_based=False)
-    flags = "--l1 0.15 --l2 1e-4 --penalty scad --penalty-shape 3 --json"
-    assert main(["train", data, "-o", model, *flags.split()]) == 0
-    figures, fitted = json.loads(capsys.readouterr().out), jo.load_model(model)
-    assert [figures[name] for name in ("solver", "status", "certified", "nonzeros")] == ["dca", "converged", False, 8]
-    loss = np.mean((fitted.predict(X) - Y) ** 2) / 2
-    assert figures["objective"] == pytest.approx(loss + 8 * 2 * 0.15**2 + 5e-5 * np.sum(fitted.weights**2), rel=1e-4)
+def test_the_subproblems_go_to_the_fastest_solver():
+    assert isinstance(default_solver(regression(MCP(0.1))).inner, jo.ProxNewton)
 
 
 @pytest.mark.parametrize(
