@@ -18,7 +18,7 @@ from jaxopt_online.problems import DCProblem
 
 _INNER_STEPS = 10
 _MU = 1.0
-_RATE = 2.5
+_RATE = 2.0
 _HIGHEST_RATE = 0.1
 
 
@@ -86,7 +86,7 @@ def fit(
         method: "spd"; "mcem", Monte Carlo EM, which is SPD with no proximal term; "pcd", persistent contrastive
             divergence, which has one inner step; or "cd", whose chains also start anew from the rows.
         batch_size: The chains, and the rows, for each step of SGD. An estimate of `∇h` pools `inner_steps` batches.
-        learning_rate: The first; it falls to zero. By default `2.5·√(batch_size/steps)`, and at most 0.1.
+        learning_rate: The first; it falls to zero. By default `2·√(batch_size/steps)`, and at most 0.1.
         inner_steps: For "spd" and "mcem". By default 10, or the batches in an epoch if they are fewer.
         mu: For "spd". By default 1.
         metric: For "spd": "scalar" or "hessian".
