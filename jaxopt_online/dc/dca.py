@@ -142,7 +142,8 @@ def _run(
         target = jnp.where(run.steps == 0, tol * gap, run.target)
         has_fallen = (objective < run.objective - rounding(objective)) | (gap < run.least_gap)
         idle = jnp.where(has_fallen, 0, run.idle + 1)
-        is_met = (run.steps > 0) & (gap <= target)
+        is_worse = objective > run.objective + rounding(objective)  # NaN is not, and so comes to light.
+        is_met = (run.steps > 0) & (gap <= target) & ~is_worse  # The gap of a dual method can fall first.
         is_done = is_met | (idle >= (inner.patience or DCA.patience)) | (run.steps >= most_steps)
 
         def advance(state: Any) -> tuple[Any, jax.Array]:
@@ -150,7 +151,6 @@ def _run(
             return state, run.passes + info.passes.astype(run.passes.dtype)
 
         state, passes = lax.cond(is_done, lambda state: (state, run.passes), advance, run.state)
-        is_worse = objective > run.objective + rounding(objective)  # NaN is not, and so comes to light.
         best = trees.select(is_worse, (run.params, run.objective), (params, objective))
         return _InnerRun(state, *best, jnp.minimum(gap, run.least_gap), target, idle, run.steps + 1, passes, is_done)
 
