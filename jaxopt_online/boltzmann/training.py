@@ -29,7 +29,7 @@ class Recipe(Pytree):
     steps: Number
     """Of SGD, in all. If infinite, the rate is constant."""
     inner_steps: int = static()
-    mu: Number = _MU
+    mu: Number | None = None
     metric: str = static(default="scalar")
 
     @jax.jit
@@ -46,7 +46,9 @@ class Recipe(Pytree):
         def rate(count: Any) -> jax.Array:
             return jnp.asarray(self.learning_rate * jnp.maximum(1 - count / self.steps, 0) ** 2, dtype)
 
-        return SPD(optax.sgd(rate), self.inner_steps, self.mu, metric=self.metric)
+        # Beyond one over the rate, the proximal term would overshoot the centre, and at twice that explode.
+        mu = jnp.minimum(_MU, 1 / self.learning_rate) if self.mu is None else self.mu
+        return SPD(optax.sgd(rate), self.inner_steps, mu, metric=self.metric)
 
 
 def default_inner_steps(n_rows: int, batch_size: int) -> int:
@@ -88,7 +90,7 @@ def fit(
         batch_size: The chains, and the rows, for each step of SGD. An estimate of `∇h` pools `inner_steps` batches.
         learning_rate: The first; it falls to zero. By default `2·√(batch_size/steps)`, and at most 0.1.
         inner_steps: For "spd" and "mcem". By default 10, or the batches in an epoch if they are fewer.
-        mu: For "spd". By default 1.
+        mu: For "spd". By default 1, or `1/learning_rate` if that is less.
         metric: For "spd": "scalar" or "hessian".
         params: The start.
         options: `sweeps`, which is the k of CD-k, `chains`, `posterior` and `penalty`, as in `problem`.
@@ -99,7 +101,8 @@ def fit(
         raise ValueError(f"mu and metric are for the method 'spd', not for {method!r}")
     if not is_nested and inner_steps is not None:
         raise ValueError(f"inner_steps is for the methods 'spd' and 'mcem', not for {method!r}")
-    mu = checks.magnitude("mu", _MU if mu is None else mu, scalar=True) if method == "spd" else 0.0
+    if mu is not None:
+        mu = checks.magnitude("mu", mu, scalar=True)
     rows, epochs = checked_data(data), checks.count("epochs", epochs, least=0)
     batch_size = checks.count("batch_size", batch_size)
     if inner_steps is None:
@@ -111,7 +114,7 @@ def fit(
     if learning_rate is None:
         learning_rate = default_rate(batch_size, steps)
     rate = checks.magnitude("learning_rate", learning_rate, positive=True, scalar=True)
-    recipe = Recipe(rate, float(steps), inner_steps, mu, metric)
+    recipe = Recipe(rate, float(steps), inner_steps, mu if method == "spd" else 0.0, metric)
     options = {"chains": batch_size} | options
     whole = problem(rows, hidden, batch_size=batch_size * inner_steps, persistent=method != "cd", key=key, **options)
     working = whole.working_form()

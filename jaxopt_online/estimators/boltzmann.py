@@ -48,6 +48,12 @@ class RestrictedBoltzmannMachine(BernoulliRBM):
         machine_: The model, for the likelihoods and the sampler of `boltzmann`.
     """
 
+    components_: np.ndarray
+    h_samples_: np.ndarray
+    _means: np.ndarray
+    _rows_seen: int
+    _steps_taken: int
+
     def __init__(
         self,
         n_components: int = 256,
@@ -76,8 +82,8 @@ class RestrictedBoltzmannMachine(BernoulliRBM):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Train a new machine for `n_iter` epochs."""
         X, rng = self._checked(X, reset=True), check_random_state(self.random_state)
-        self._begin(X, rng)
-        steps = self.n_iter * self._steps(X.shape[0])
+        self.__dict__.update(self._untrained(X, self.n_components, rng))
+        steps = self.n_iter * self._steps(X)
         rate = default_rate(self.batch_size, steps) if self.learning_rate == "auto" else self.learning_rate
         return self._train(X, rng, rate, steps, self.n_iter, self.verbose)
 
@@ -87,11 +93,12 @@ class RestrictedBoltzmannMachine(BernoulliRBM):
         X = self._checked(X, reset=is_new)
         if not hasattr(self, "random_state_"):
             self.random_state_ = check_random_state(self.random_state)
-        if is_new:
-            self._begin(X, self.random_state_)
+        if not hasattr(self, "_steps_taken"):  # Attributes that the user has set are the start, as in BernoulliRBM.
+            n_hidden = self.n_components if is_new else len(self.components_)
+            self.__dict__.update(self._untrained(X, n_hidden, self.random_state_) | vars(self))
         rate = self.learning_rate
         if rate == "auto":
-            steps = (self._steps_taken + self._steps(X.shape[0])) / _MEAN_DECAY**2
+            steps = (self._steps_taken + self._steps(X)) / _MEAN_DECAY**2
             rate = default_rate(self.batch_size, int(steps))
         return self._train(X, self.random_state_, rate, math.inf, 1, False)
 
@@ -121,19 +128,24 @@ class RestrictedBoltzmannMachine(BernoulliRBM):
         np.clip(values, 0, 1, out=values)
         return X
 
-    def _begin(self, X: Any, rng: np.random.RandomState) -> None:
-        self._means, self._rows_seen, self._steps_taken = np.zeros(X.shape[1]), 0, 0
-        shape = (self.n_components, X.shape[1])
-        self.components_ = rng.normal(0, first_spread(shape), shape).astype(X.dtype)
-        self.intercept_hidden_ = np.zeros(self.n_components, X.dtype)
-        self.intercept_visible_ = logit((_sums(X) + 1) / (X.shape[0] + 2)).astype(X.dtype)
-        self.h_samples_ = (rng.uniform(size=(self.batch_size, self.n_components)) < 0.5).astype(X.dtype)
-        self._n_features_out = self.n_components
+    def _untrained(self, X: Any, n_hidden: int, rng: np.random.RandomState) -> dict[str, Any]:
+        """The attributes of a new machine."""
+        shape = (n_hidden, X.shape[1])
+        return {
+            "components_": rng.normal(0, first_spread(shape), shape).astype(X.dtype),
+            "intercept_hidden_": np.zeros(n_hidden, X.dtype),
+            "intercept_visible_": logit((_sums(X) + 1) / (X.shape[0] + 2)).astype(X.dtype),
+            "h_samples_": (rng.uniform(size=(self.batch_size, n_hidden)) < 0.5).astype(X.dtype),
+            "_n_features_out": n_hidden,
+            "_means": np.zeros(X.shape[1]),
+            "_rows_seen": 0,
+            "_steps_taken": 0,
+        }
 
-    def _steps(self, n_rows: int) -> int:
-        """Of SGD, in an epoch."""
-        inner_steps = default_inner_steps(n_rows, self.batch_size)
-        return inner_steps * math.ceil(n_rows / (inner_steps * self.batch_size))
+    def _steps(self, X: Any) -> int:
+        """Of SGD, in an epoch: enough to read every row of every chunk."""
+        (n_chunks, n_rows), inner_steps = _chunking(X), default_inner_steps(X.shape[0], self.batch_size)
+        return n_chunks * inner_steps * math.ceil(n_rows / (inner_steps * self.batch_size))
 
     def _train(self, X: Any, rng: np.random.RandomState, rate: Any, steps: float, epochs: int, verbose: int) -> Self:
         recipe = Recipe(float(rate), float(steps), default_inner_steps(X.shape[0], self.batch_size))
@@ -141,14 +153,14 @@ class RestrictedBoltzmannMachine(BernoulliRBM):
         self._means = self._means + (_sums(X) - X.shape[0] * self._means) / self._rows_seen
         means, chains = self._means.astype(np.float32), self.h_samples_.astype(np.float32)
         n_chunks, chunk_at = self._chunks(X, means, rng)
-        working, iterations = chunk_at(0), self._steps(X.shape[0]) // recipe.inner_steps
+        working, iterations = chunk_at(0), self._steps(X) // recipe.inner_steps
         start = rebiased(jax.tree.map(np.float32, self.machine_), means, 1)
         state = recipe.init(working, rng.randint(2**32, size=2, dtype=np.uint32), start)
         state = state._replace(g_state=(state.g_state[0], jax.device_put(chains)))
         for epoch in range(epochs):
             began = time.perf_counter()
-            for chunk, share in enumerate(np.diff(np.arange(n_chunks + 1) * iterations // n_chunks)):
-                state = recipe.run(working if n_chunks == 1 else chunk_at(chunk), state, int(share))
+            for chunk in range(n_chunks):
+                state = recipe.run(working if n_chunks == 1 else chunk_at(chunk), state, iterations // n_chunks)
                 check_finite(state.params)
             if verbose:
                 seconds = time.perf_counter() - began
@@ -164,8 +176,7 @@ class RestrictedBoltzmannMachine(BernoulliRBM):
 
     def _chunks(self, X: Any, means: np.ndarray, rng: np.random.RandomState) -> tuple[int, Callable[[int], DCProblem]]:
         """Random shares of the rows, all of one size: their number, and the way to the problem on each."""
-        count = min(math.ceil(math.prod(X.shape) / _CHUNK), X.shape[0])
-        shares = np.resize(rng.permutation(X.shape[0]), (count, math.ceil(X.shape[0] / count)))
+        shares = np.resize(rng.permutation(X.shape[0]), _chunking(X))
         g = PersistentChains(len(self.h_samples_), 1)
         h = Clamped(min(default_inner_steps(X.shape[0], self.batch_size) * self.batch_size, shares.shape[1]), "gibbs")
 
@@ -174,7 +185,13 @@ class RestrictedBoltzmannMachine(BernoulliRBM):
             arrays: Any = rows.toarray() if issparse(rows) else rows, np.arange(shares.shape[1], dtype=np.uint32), means
             return DCProblem(g, h, args=(Examples(*arrays),))
 
-        return count, chunk_at
+        return len(shares), chunk_at
+
+
+def _chunking(X: Any) -> tuple[int, int]:
+    """The number of chunks, and the rows of each."""
+    count = min(math.ceil(math.prod(X.shape) / _CHUNK), X.shape[0])
+    return count, math.ceil(X.shape[0] / count)
 
 
 def _sums(X: Any) -> np.ndarray:

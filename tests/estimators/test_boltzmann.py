@@ -48,6 +48,28 @@ def test_data_too_large_to_hold_dense_goes_in_chunks(monkeypatch):
     assert likelihood(machine(n_iter=5).fit(csr_array(np.vstack([X, X])))) == pytest.approx(whole, abs=0.5)
 
 
+@pytest.mark.parametrize("batch_size", [80, 240])
+def test_an_epoch_reads_every_row_of_every_chunk(batch_size, monkeypatch):
+    rows_read = []
+
+    def count_rows(recipe, problem, state, iterations):
+        rows_read.append(iterations * problem.h.batch_size)
+        return state
+
+    monkeypatch.setattr("jaxopt_online.estimators.boltzmann._CHUNK", X.size)
+    monkeypatch.setattr("jaxopt_online.boltzmann.training.Recipe.run", count_rows)
+    machine(n_iter=1, batch_size=batch_size).fit(np.vstack([X, X]))
+    assert len(rows_read) == 2
+    assert min(rows_read) >= len(X)
+
+
+def test_partial_fit_starts_from_weights_that_the_user_sets():
+    theirs, ours = BernoulliRBM(10, random_state=0).fit(X), machine(learning_rate=1e-6)
+    for name in ("components_", "intercept_visible_", "intercept_hidden_"):
+        setattr(ours, name, getattr(theirs, name))
+    np.testing.assert_allclose(ours.partial_fit(X).transform(X), theirs.transform(X), atol=1e-3)
+
+
 def test_partial_fit_goes_on_after_pickling():
     rbm = machine().partial_fit(X)
     first, copy = likelihood(rbm), pickle.loads(pickle.dumps(rbm))
@@ -63,9 +85,13 @@ def test_values_outside_the_unit_interval_are_refused_or_clipped():
     np.testing.assert_array_equal(machine(clip=True).fit(255 * X).components_, machine().fit(X).components_)
 
 
+def test_a_high_rate_does_not_make_the_proximal_term_explode():
+    assert abs(machine(learning_rate=5.0).fit(X).components_).max() < 100
+
+
 def test_divergence_is_an_error():
     with pytest.raises(FloatingPointError, match="smaller learning_rate"):
-        machine(learning_rate=1e30).fit(X)
+        machine(learning_rate=3e38).fit(X)
 
 
 def test_without_scikit_learn_it_says_what_to_install(monkeypatch):
