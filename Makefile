@@ -5,12 +5,15 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: $(VENV)/has-plot
 	$(BIN)/jaxopt-online demo
 
 test: $(VENV)/has-test
+	$(BIN)/pytest --numprocesses auto --dist worksteal --quiet --quick
+
+test-all: $(VENV)/has-test
 	$(BIN)/pytest --numprocesses auto --dist worksteal --quiet
 
 lint: $(VENV)/has-lint $(VENV)/has-plot

@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -8,6 +9,25 @@ from hypothesis import settings
 jax.config.update("jax_num_cpu_devices", 8)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out real data, slow tests, and two cases in three")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--quick"):
+        return
+    seen, kept, left_out = Counter(), [], []
+    for item in items:
+        test = item.nodeid.partition("[")[0]
+        is_slow = item.get_closest_marker("slow") or "real_data" in item.fixturenames
+        # What XLA makes of each kernel differs most between versions, so those cases all stay.
+        is_chosen = seen[test] % 3 == 0 or item.path.name == "test_compiled.py"
+        seen[test] += 1
+        (kept if is_chosen and not is_slow else left_out).append(item)
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = kept
 
 
 @pytest.fixture(scope="session")

@@ -75,6 +75,7 @@ def test_the_examples_in_the_docs_hold(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_notebook_finds_the_planted_words(monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     cells = json.loads((ROOT / "notebooks/online_learning.ipynb").read_text("utf-8"))["cells"]

@@ -142,7 +142,10 @@ def _falling_strengths(problem: LinearProblem, fractions: jax.Array, ratio: floa
     limits = jnp.finfo(baseline.gradient.dtype)
 
     def is_zeroed(strength: jax.Array) -> jax.Array:
-        return problem.penalty.with_strength(strength).prox(-baseline.gradient, 1.0) == 0
+        penalty: Any = problem.penalty.with_strength(strength)
+        if problem.has_nonconvex_penalty:  # Its own prox leaps away from a zero that is stationary.
+            penalty = penalty.tangent(jnp.zeros_like(baseline.gradient))
+        return penalty.prox(-baseline.gradient, 1.0) == 0
 
     def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         low, high = ends

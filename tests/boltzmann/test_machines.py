@@ -115,12 +115,14 @@ def test_training_nears_the_entropy_of_the_data(options):
     assert shortfall(machine, PATTERNS) < 0.1
 
 
+@pytest.mark.slow
 def test_a_deep_machine_trains_by_mean_field_and_with_a_penalty():
     machine = boltzmann.fit(PATTERNS, (3, 2), epochs=100, posterior="mean-field", penalty=jo.penalties.L1(0.01))
     assert shortfall(machine, PATTERNS) < 0.15
     assert abs(machine.weights[1]).max() < 0.01  # They start near 0.2, and have nothing to explain.
 
 
+@pytest.mark.slow
 def test_annealing_on_a_trained_machine_of_sixteen_units():
     images = load_digits().data > 7
     machine = boltzmann.fit(images, 16, epochs=20)

@@ -77,6 +77,7 @@ def last_save():
     return json.loads(manifest.read_text())["save"] if manifest.exists() else {"number": 0}
 
 
+@pytest.mark.slow
 def test_a_killed_run_ends_clearly_and_resumes_to_the_model_of_two_devices(start, cli, write_rows):
     write_rows("rows", lambda row: int(row[0] + row[1] > 0))
     line = f"rows -o model {DSO} --checkpoint run --checkpoint-every 600"
@@ -105,6 +106,7 @@ def test_a_killed_run_ends_clearly_and_resumes_to_the_model_of_two_devices(start
     assert Path("model").read_bytes() == Path("expected").read_bytes()
 
 
+@pytest.mark.slow
 def test_processes_that_each_lack_a_class_reach_the_optimum_of_all_rows(start, write_rows):
     X, y = write_rows("rows", lambda row: ("ant", "bee", "cat")[row[:3].argmax()], in_order_of_label=True)
     line = "--l2 0.1 --shard-by columns --passes 20 --tol 0 --json"

@@ -86,6 +86,7 @@ def test_the_seed_decides_the_scores(cli, write_rows):
     assert first == again != other
 
 
+@pytest.mark.slow
 def test_many_classes_compile_once_and_few_models_are_held(cli, write_rows, monkeypatch):
     def points(*arguments, **options):
         for point in original(*arguments, **options):

@@ -11,6 +11,7 @@ from jaxopt_online.catalog import SOLVERS
 from jaxopt_online.cli import main
 from jaxopt_online.penalties import L1, MCP, SCAD, CappedL1, LogSum
 from jaxopt_online.solving.choosing import default_solver
+from jaxopt_online.solving.paths import falling_strengths
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(80, 200))
@@ -59,6 +60,7 @@ def test_steps_are_weighted_lassos(float64):
         np.testing.assert_allclose(state.params.weights, weights, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_train_with_mcp_finds_a_planted_support_with_fewer_false_features_than_l1(tmp_path, capsys):
     data, model = str(tmp_path / "planted.svm"), str(tmp_path / "model")
     dump_svmlight_file(X, Y, data, zero_based=False)
@@ -125,3 +127,10 @@ REFUSALS = {
 def test_nothing_else_takes_them(name):
     with pytest.raises(ValueError, match=r"MCP|convex"):
         REFUSALS[name]()
+
+
+def test_a_path_starts_where_zero_stops_being_stationary():
+    X = np.random.default_rng(0).normal(size=(30, 4))
+    y = 200 * X[:, 0]
+    problem = jo.LinearProblem(X, y, jo.losses.Squared(), jo.penalties.CappedL1(1.0), fit_intercept=False)
+    np.testing.assert_allclose(falling_strengths(problem, 2)[0], abs(X.T @ y).max() / len(y), rtol=0.01)

@@ -47,12 +47,14 @@ def test_the_slow_methods_come_near_in_float32(loss, penalty, solver):
         ("logistic", "l2", jo.BMRM(bundle_size=3), "rows"),
     ],
 )
+@pytest.mark.slow
 def test_the_fast_methods_converge(loss, penalty, solver, by):
     result, errors = solved(loss, penalty, solver, by, tol=1e-8)
     assert result.status == jo.Status.CONVERGED
     assert abs(errors[-1]) < 1e-7
 
 
+@pytest.mark.slow
 def test_dso_finds_the_exact_zeros_of_the_optimum_and_resumes():
     problem = cases.problem("logistic", "l1")
     sharded, best = jo.shard(problem, cases.mesh(2)), jo.solve(problem).params.weights
@@ -69,6 +71,7 @@ def test_dso_finds_the_exact_zeros_of_the_optimum_and_resumes():
 
 
 @pytest.mark.parametrize(("offset", "start"), [(1000, None), (0, np.full(cases.N_FEATURES, 30.0))])
+@pytest.mark.slow
 def test_default_steps_follow_labels_and_starts_that_are_far_out(offset, start):
     problem = cases.problem("squared", "elastic net", sample_weight=WEIGHTS)
     sharded = jo.shard(problem.replace(y=problem.y + offset), cases.mesh(2))
@@ -79,6 +82,7 @@ def test_default_steps_follow_labels_and_starts_that_are_far_out(offset, start):
     assert result.objective < 1.1 * best
 
 
+@pytest.mark.slow
 def test_a_step_far_too_large_is_reported():
     sharded = jo.shard(cases.problem("squared", "l2"), cases.mesh(2))
     result = jo.solve(sharded, jo.DSO(1e6, 1e6, schedule="inverse-sqrt"))
@@ -86,6 +90,7 @@ def test_a_step_far_too_large_is_reported():
     assert np.isfinite(result.params.weights).all()
 
 
+@pytest.mark.slow
 def test_bmrm_trusts_no_plane_from_other_data():
     problem, mesh = cases.problem("squared", "l2"), cases.mesh(2)
     first = jo.solve(jo.shard(problem, mesh), jo.BMRM())
@@ -95,6 +100,7 @@ def test_bmrm_trusts_no_plane_from_other_data():
     np.testing.assert_allclose(second.objective, jo.solve(other).objective, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_solve_runs_under_jit_and_vmap_within_an_explicit_mesh():
     problem, mesh = cases.problem("logistic", "l2"), cases.mesh(2)
 

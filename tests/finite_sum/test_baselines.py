@@ -179,6 +179,7 @@ def test_a_constrained_function_of_a_pytree_is_solved_in_float32(solver):
     np.testing.assert_allclose(np.append(result.params["w"], result.params["b"]), [*weights, intercept], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_step_sizes_in_the_array_form_tells_too_small_from_too_large():
     problem = cases.problem("squared", "elastic net")
     with jo.force_form("array"):

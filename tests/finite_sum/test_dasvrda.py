@@ -171,6 +171,7 @@ def test_defaults_reach_the_optimum(float64, loss, penalty):
     assert np.array_equal(result.params.weights == 0, abs(weights) < 1e-6)
 
 
+@pytest.mark.slow
 def test_a_step_that_is_too_large_is_undone_unless_it_is_the_users(float64):
     problem = cases.problem("squared", "l1", np.asarray)
     solver = jo.DASVRDA()

@@ -104,6 +104,7 @@ def test_screening_is_safe_and_leaves_little_but_the_support(float64, kind, n_fe
 
 
 @given(st.integers(0, 1000), st.floats(-3, -0.5), st.sampled_from([0, 1e-3, 1]), st.floats(-2, 2), st.integers(0, 6))
+@pytest.mark.slow
 def test_the_gap_is_never_below_the_error(seed, log_l1, l2, log_scale, steps):
     X, y = cases.data(seed=seed)
     X, twin = X * 10**log_scale, reference.Net(10**log_l1, l2)

@@ -95,6 +95,7 @@ def test_a_linear_model_on_a_set_with_no_projection():
     assert_proves(jo.solve(problem, tol=1e-8), best, 1e-8)
 
 
+@pytest.mark.slow
 def test_local_steps_reach_an_optimum_with_more_features_than_their_model_holds():
     rng = np.random.default_rng(0)
     scales, target = rng.uniform(0.5, 2, 700), rng.normal(size=700)

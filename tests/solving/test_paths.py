@@ -10,6 +10,7 @@ X, Y = cases.data()
 WEIGHTS = cases.sample_weights()
 
 
+@pytest.mark.slow
 def test_a_path_falls_from_the_zeroing_strength_through_the_optima(float64):
     problem = cases.problem(penalty="elastic net", sample_weight=WEIGHTS)
     path = jo.path(problem, 6, ratio=0.01, tol=1e-9)
