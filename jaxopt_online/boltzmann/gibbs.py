@@ -22,15 +22,10 @@ from jaxopt_online.boltzmann.machine import (
     with_visible,
 )
 from jaxopt_online.core import checks
-from jaxopt_online.core.shuffling import random_words, seed_from
+from jaxopt_online.core.shuffling import branch, random_words, seed_from
 
 MEAN_FIELD_SWEEPS = 30
 _BITS = 24
-
-
-def branch(seed: jax.Array, index: jax.Array | int) -> jax.Array:
-    """A seed of its own for each index."""
-    return random_words(seed, 2 * jnp.asarray(index, jnp.uint32) + jnp.arange(2, dtype=jnp.uint32))
 
 
 def flip(seed: jax.Array, means: jax.Array) -> jax.Array:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxopt_online.core.shuffling import scrambled
+
 _GOLDEN = 0x9E3779B9
 
 
@@ -35,14 +37,7 @@ def is_key(leaf: Any) -> bool:
 
 def _terms(words: Any, places: Any) -> Any:
     """In 32 bits, with overflow. A change to one word always changes its term."""
-    return _scrambled(words) * (_scrambled(places + np.uint32(_GOLDEN)) | np.uint32(1))
-
-
-def _scrambled(words: Any) -> Any:
-    """The last step of MurmurHash3: one to one, and zero stays zero."""
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        words = (words ^ (words >> shift)) * np.uint32(factor)
-    return words ^ (words >> 16)
+    return scrambled(words) * (scrambled(places + np.uint32(_GOLDEN)) | np.uint32(1))
 
 
 def _word_type(array: Any) -> np.dtype:

@@ -5,6 +5,7 @@ longer to compile than a whole kernel.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ def seed_from(key: jax.Array | None) -> jax.Array:
     """Two plain integers, which any checkpoint can hold: one from the key, and a count of shuffles."""
     digest = zero = jnp.zeros((), jnp.uint32)
     for word in jax.random.key_data(jax.random.key(0) if key is None else key):
-        digest = _scrambled(digest + word + 1)
+        digest = scrambled(digest + word + 1)
     return jnp.stack([digest, zero])
 
 
@@ -28,8 +29,13 @@ def next_seed(seed: jax.Array) -> jax.Array:
 
 def random_words(seed: jax.Array, counters: jax.Array | int) -> jax.Array:
     """32 random bits for each counter."""
-    salt = _scrambled(seed[0] ^ _scrambled(seed[1]))
-    return _scrambled(_scrambled(jnp.asarray(counters, jnp.uint32) + salt) ^ salt)
+    salt = scrambled(seed[0] ^ scrambled(seed[1]))
+    return scrambled(scrambled(jnp.asarray(counters, jnp.uint32) + salt) ^ salt)
+
+
+def branch(seed: jax.Array, index: jax.Array | int) -> jax.Array:
+    """A seed of its own for each index."""
+    return random_words(seed, 2 * jnp.asarray(index, jnp.uint32) + np.arange(2, dtype=np.uint32))
 
 
 def shuffled(seed: jax.Array, count: int) -> jax.Array:
@@ -39,14 +45,14 @@ def shuffled(seed: jax.Array, count: int) -> jax.Array:
     (Black and Rogaway 2002).
     """
     side = max(math.isqrt(count - 1) + 1, 4)
-    salt = _scrambled(seed[0] ^ _scrambled(seed[1]))
+    salt = scrambled(seed[0] ^ scrambled(seed[1]))
 
     def walk(walking: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         places, is_first = walking
 
         def mix(number: jax.Array, joined: jax.Array) -> jax.Array:
             left, right = joined >> 16, joined & 0xFFFF
-            mixed = left + (((_scrambled(salt ^ (number << 16 | right)) >> 16) * side) >> 16)
+            mixed = left + (((scrambled(salt ^ (number << 16 | right)) >> 16) * side) >> 16)
             return right << 16 | jnp.where(mixed < side, mixed, mixed - side)
 
         joined = lax.fori_loop(jnp.uint32(0), jnp.uint32(_FEISTEL_ROUNDS), mix, places // side << 16 | places % side)
@@ -57,8 +63,11 @@ def shuffled(seed: jax.Array, count: int) -> jax.Array:
     return lax.while_loop(lambda walking: walking[1] | (walking[0].max() >= count), walk, start)[0]
 
 
-def _scrambled(word: jax.Array) -> jax.Array:
-    """MurmurHash3's finaliser: every bit of the result depends on every bit of `word`."""
+def scrambled(word: Any) -> Any:
+    """MurmurHash3's finaliser: every bit of the result depends on every bit of `word`, and zero stays zero.
+
+    The checksums of stored checkpoints rest on it, so it must not change.
+    """
     word = (word ^ word >> 16) * np.uint32(0x85EBCA6B)
     word = (word ^ word >> 13) * np.uint32(0xC2B2AE35)
     return word ^ word >> 16

@@ -10,7 +10,7 @@ import numpy as np
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.protocol import Assessment, Problem
 from jaxopt_online.core.pytree import Params, static
-from jaxopt_online.core.shuffling import random_words
+from jaxopt_online.core.shuffling import branch
 from jaxopt_online.penalties import Penalty, Zero
 from jaxopt_online.problems.dc_estimators import as_estimator
 from jaxopt_online.problems.penalised import check_is_penalty, checked_args, checked_start, stationarity
@@ -96,8 +96,7 @@ class DCProblem(Problem):
 
 def key_at(seed: Any, index: jax.Array | int) -> jax.Array:
     """One of the keys of a seed, for a user's function. If that ignores it, it costs nothing to compile."""
-    words = random_words(jnp.asarray(seed), 2 * jnp.asarray(index, jnp.uint32) + np.arange(2, dtype=np.uint32))
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(branch(jnp.asarray(seed), index), impl="threefry2x32")
 
 
 @jax.jit

@@ -15,7 +15,7 @@ from jaxopt_online.losses import Loss
 from jaxopt_online.online import FOBOS, FTRL, LazyProx
 from jaxopt_online.online.state import OnlineState
 from jaxopt_online.penalties import L2
-from jaxopt_online.problems import CompletionProblem, DCProblem, LinearProblem, PenalisedProblem, RowProblem
+from jaxopt_online.problems import CompletionProblem, DCProblem, LinearProblem, RowProblem
 from jaxopt_online.sharding import ShardedProblem
 from jaxopt_online.sparse import SparseRows
 
@@ -50,8 +50,7 @@ def default_online_solver(problem: Problem) -> Solver[Any]:
 def _by_preference(problem: Problem, state: Any) -> list[Solver[Any]]:
     if isinstance(problem, DCProblem):
         return [SPD(), DCA()]
-    lacks_prox = isinstance(problem, PenalisedProblem) and not problem.penalty.has_prox
-    if lacks_prox or isinstance(problem, CompletionProblem) or isinstance(state, FrankWolfeState):
+    if not problem.has_prox or isinstance(problem, CompletionProblem) or isinstance(state, FrankWolfeState):
         return [PairwiseFrankWolfe(), FrankWolfe()]
     if isinstance(problem, ShardedProblem):
         return [DASVRDA(), DSO(method="variance-reduced"), DSO()]

@@ -27,7 +27,7 @@ def as_rows(X: Any) -> Rows:
     if max(X.shape) >= _LIMIT:
         raise ValueError(f"X must have fewer than 2**31 rows and columns, but has shape {X.shape}")
     checks.real_array("X", np.empty(0, X.dtype))
-    dtype = _working_type(X.dtype)
+    dtype = working_type(X.dtype)
     if not is_sparse:
         return DenseRows(checks.finite_leaf("X", X, dtype))
     if scipy.sparse.issparse(X):
@@ -38,7 +38,7 @@ def as_rows(X: Any) -> Rows:
     return SparseRows(_from_padded(np.asarray(rows), np.asarray(columns), np.asarray(values), X.shape, dtype))
 
 
-def _working_type(dtype: Any) -> np.dtype[Any]:
+def working_type(dtype: Any) -> np.dtype[Any]:
     is_narrow = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
     return np.dtype(np.float32 if is_narrow else jnp.result_type(float))
 

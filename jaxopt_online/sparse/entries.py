@@ -3,13 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Pytree, static
 from jaxopt_online.sparse import bcoo
+from jaxopt_online.sparse.convert import working_type
 from jaxopt_online.sparse.interface import CSR
 from jaxopt_online.sparse.rows import SparseRows
 
@@ -45,8 +45,7 @@ def as_entries(name: str, matrix: Any) -> Entries:
     order = np.argsort(rows.astype(np.int64) * width + columns, kind="stable")
     rows, columns, values = rows[order], columns[order], checks.real_array(name, values)[order]
     with np.errstate(over="ignore"):
-        is_narrow = jnp.issubdtype(values.dtype, jnp.floating) and values.itemsize <= 4
-        values = values.astype(np.float32 if is_narrow else jnp.result_type(float))
+        values = values.astype(working_type(values.dtype))
     is_repeated = (np.diff(rows) == 0) & (np.diff(columns) == 0)
     for is_bad, fault in ((~np.isfinite(values), f"is not finite in {values.dtype}"), (is_repeated, "is stored twice")):
         if is_bad.any():
