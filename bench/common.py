@@ -17,6 +17,9 @@ from scipy.sparse import csr_array
 
 import jaxopt_online as jo
 
+QUICK = os.environ.get("BENCH_QUICK") == "1"
+"""Run at a tiny size, to check the benchmark itself. The times then mean nothing."""
+
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     """With the data folder as its one positional argument."""
