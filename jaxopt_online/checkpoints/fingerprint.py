@@ -8,9 +8,11 @@ from contextlib import suppress
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_online.core.digests import as_numbers, digests
+from jaxopt_online.online.step_sizes import Scheduled
 
 Fingerprint = dict[str, str]
 """From a place, such as `problem.penalty.strength`, to a description of what is there."""
@@ -18,6 +20,7 @@ Fingerprint = dict[str, str]
 _PLAIN = (bool, int, float, str, type(None))
 _DEEPEST = 16
 """A function may hold itself."""
+_PROBED_COUNTS = (0, *(10**power for power in range(10)))
 
 
 def fingerprint(**parts: Any) -> Fingerprint:
@@ -50,6 +53,9 @@ def _entries(place: str, node: Any, depth: int) -> Iterator[tuple[str, Any]]:
         yield place, _kind(node)
         for step, child in _children(node) if depth else ():
             yield from _entries(place + step, child, depth - 1)
+        if isinstance(node, Scheduled):  # The numbers that it uses may be in its code, or be globals.
+            for count in _PROBED_COUNTS:
+                yield f"{place}({count})", f"{float(node.schedule(jnp.int32(count))):.5g}"
 
 
 def _kind(node: Any) -> str:

@@ -14,8 +14,10 @@ from jaxopt_online.checkpoints.fingerprint import fingerprint
 from jaxopt_online.checkpoints.store import Notes, Store
 from jaxopt_online.core import checks
 from jaxopt_online.core.driver import Progress
+from jaxopt_online.core.interrupts import Deferral, Interrupted, deferring_signals
 from jaxopt_online.core.processes import Team
 from jaxopt_online.core.protocol import Problem, Solver
+from jaxopt_online.problems import LinearProblem, RowProblem
 
 _LEAST_SECONDS = 10
 _WORK_PER_SAVE = 20
@@ -32,16 +34,21 @@ def keeping(path: Any, every: int | None, problem: Problem, solver: Solver[Any],
     arrays = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)]
     is_shared = not all(array.is_fully_addressable for array in arrays)
     team = Team(jax.process_index(), jax.process_count()) if is_shared else Team()
-    devices = {"the number of devices": max((len(array.sharding.device_set) for array in arrays), default=1)}
-    with Store.opened(path, fingerprint(**devices, solver=solver, problem=problem, **start), team) as store:
-        yield RunKeeper(store, team, every)
+    sizes = {"the number of devices": max((len(array.sharding.device_set) for array in arrays), default=1)}
+    if isinstance(problem, RowProblem):
+        sizes["the number of rows"] = problem.n_rows
+    if isinstance(problem, LinearProblem):
+        sizes["the number of features"] = problem.X.shape[1]
+    run = fingerprint(**sizes, solver=solver, problem=problem, **start)
+    with deferring_signals() as signals, Store.opened(path, run, team) as store:
+        yield RunKeeper(store, team, every, signals)
 
 
 class RunKeeper:
     """The driver's `Keeper`."""
 
-    def __init__(self, store: Store, team: Team, every: int | None) -> None:
-        self._store, self._team, self._every = store, team, every
+    def __init__(self, store: Store, team: Team, every: int | None, signals: Deferral) -> None:
+        self._store, self._team, self._every, self._signals = store, team, every, signals
         self._saved_steps = 0
         self._due = time.monotonic()  # The first step is saved, so that a disk that fails does so early.
 
@@ -70,17 +77,25 @@ class RunKeeper:
 
     def keep(self, progress: Progress, *, is_last: bool) -> None:
         steps = int(progress.steps)
-        if steps == self._saved_steps or not (is_last or self._is_due(steps)):
-            return
+        is_due, signal = self._agree(steps)
+        if steps != self._saved_steps and (is_last or is_due or signal):
+            self._save(steps, progress)
+            _, signal = self._agree(steps)  # One that came during the save need not wait for another step.
+        if signal:
+            saved = f"step {steps:,} is saved in {self._store.name}, and the same run goes on from there"
+            raise Interrupted(signal, saved if steps else "there was no step to save")
+
+    def _save(self, steps: int, progress: Progress) -> None:
         start = time.monotonic()
         self._store.save(_cut_to(steps, progress), {"steps": steps})
         self._saved_steps, end = steps, time.monotonic()
         self._due = end + max(_LEAST_SECONDS, _WORK_PER_SAVE * (end - start))
 
-    def _is_due(self, steps: int) -> bool:
-        if self._every is not None:
-            return steps % self._every == 0
-        return bool(self._team.gather(time.monotonic() >= self._due)[0])
+    def _agree(self, steps: int) -> tuple[bool, int | None]:
+        """Whether a save is due, by the first process's clock; and a signal that any process has had."""
+        is_due = time.monotonic() >= self._due if self._every is None else steps % self._every == 0
+        dues, signals = zip(*self._team.gather([is_due, self._signals.signal]), strict=True)
+        return dues[0], next(filter(None, signals), None)
 
 
 def _cut_to(steps: int, progress: Progress) -> Progress:

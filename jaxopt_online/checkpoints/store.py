@@ -98,8 +98,14 @@ class Store:
         with self._writing(), self._team.together():
             if self._team.leads:
                 self._tidy()
-        with self._writing():
-            write_arrays(save, arrays, self._team)
+        try:
+            with self._writing():
+                write_arrays(save, arrays, self._team)
+        except CheckpointWriteError:
+            if self._team.leads:
+                with suppress(OSError):  # What was written may be what fills the disk.
+                    self._tidy()
+            raise
         with self._writing(), self._team.together():
             if self._team.leads:
                 self._commit(save, latest)

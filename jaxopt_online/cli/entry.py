@@ -10,6 +10,7 @@ from contextlib import suppress
 from jaxopt_online.cli.arguments import build_parser
 from jaxopt_online.cli.failures import BAD_INPUT, DONE, INTERRUPTED, explain
 from jaxopt_online.cli.terminal import tell
+from jaxopt_online.core.interrupts import Interrupted
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,6 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: tell("warning", message)
             code = _run(argv)
         sys.stdout.flush()
+    except Interrupted as stop:
+        tell("interrupted", stop)
+        return 128 + stop.signal  # as a shell reports a process that the signal killed
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:  # the reader has all that it wants, as with `| head`

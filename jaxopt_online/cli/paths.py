@@ -23,11 +23,21 @@ def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None]) -
 
 
 def check_checkpoint(path: str, outputs: Sequence[str | None]) -> None:
-    """The rest is checked when the checkpoint is opened, which takes the problem."""
+    """What can be told before the data is read. The rest is checked when the checkpoint is opened."""
     if find_spec("orbax") is None:
         raise ValueError("--checkpoint needs Orbax; install it with: pip install orbax-checkpoint")
-    if path and os.path.realpath(path) in (os.path.realpath(output) for output in outputs if output):
-        raise ValueError(f"cannot write two things to {path}; give each a name of its own")
+    if path == "-":
+        raise ValueError("cannot write a checkpoint to standard output; give the name of a folder")
+    if not path or "://" in path:  # Opening it names the cause better.
+        return
+    folder = os.path.realpath(path)
+    for output in filter(None, outputs):
+        if os.path.realpath(output) in (folder, os.path.join(folder, "checkpoint.json")):
+            raise ValueError(f"cannot write two things to {output}; give each a name of its own")
+    if not os.path.exists(folder):
+        check_writable(path.rstrip(os.sep))
+    elif not os.path.isdir(folder):
+        raise ValueError(f"{path} exists and is not a checkpoint. It was left as it is; give a new path")
 
 
 def _is_standard_input(path: str) -> bool:

@@ -66,7 +66,7 @@ class Keeper(Protocol):
         """Refuse to go on if the recalled state now has another objective."""
 
     def keep(self, progress: Progress, *, is_last: bool) -> None:
-        """Called after each step."""
+        """Called at the start and after each step. It may end the run by raising."""
 
 
 @jax.jit
@@ -89,6 +89,8 @@ def drive(
             run = _resumed(task, run, tol, keeper)
         steps = max(int(run.steps), 0)
         run, status = _run_until(task, run, tol, steps)
+        if keeper is not None:
+            keeper.keep(_progress(run), is_last=False)
         while int(run.status) == Status.MAX_STEPS and steps < max_steps:
             run, status = _run_until(task, run, tol, steps := steps + 1)
             if keeper is not None:
