@@ -40,6 +40,8 @@ class Loss(Pytree, abc.ABC):
     is_lipschitz: ClassVar[bool] = False
     """Whether the derivative is bounded, so that one long step cannot start a blow-up."""
     is_classifier: ClassVar[bool] = False
+    has_bounded_curvature: ClassVar[bool] = False
+    """Whether `curvature` holds at every margin, as safe screening needs."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -158,6 +160,7 @@ class Logistic(_Binary):
     """`log(1 + exp(-y·m))`, for labels ±1."""
 
     is_lipschitz = True
+    has_bounded_curvature = True
 
     def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
         return jax.nn.softplus(-label * margin)
@@ -228,6 +231,8 @@ class Hinge(_Binary):
 class SquaredHinge(_Binary):
     """`max(0, 1 - y·m)²`, for labels ±1."""
 
+    has_bounded_curvature = True
+
     def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
         return jnp.square(jax.nn.relu(1 - label * margin))
 
@@ -243,6 +248,8 @@ class SquaredHinge(_Binary):
 
 class Squared(Loss):
     """`½(m - y)²`."""
+
+    has_bounded_curvature = True
 
     def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
         return jnp.square(margin - label) / 2
@@ -262,6 +269,7 @@ class Huber(Loss):
 
     delta: Number = 1.0
     is_lipschitz = True
+    has_bounded_curvature = True
 
     def __post_init__(self) -> None:
         self._normalise(delta=checks.magnitude("delta", self.delta, positive=True, scalar=True))
@@ -295,6 +303,7 @@ class Multinomial(Loss):
     n_classes: int | None = static(default=None)
     is_lipschitz = True
     is_classifier = True
+    has_bounded_curvature = True
 
     def __post_init__(self) -> None:
         if self.n_classes is not None:

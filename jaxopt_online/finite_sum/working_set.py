@@ -55,7 +55,7 @@ def _screen(problem: LinearProblem, norms: jax.Array, gradient: jax.Array, asses
     """The dual optimum lies in a ball whose radius comes from the gap (Ndiaye, Fercoq, Gramfort and Salmon 2017)."""
     dual = problem.penalty.dual(-gradient)
     slack = None if dual is None else problem.penalty.slack(-dual.scale * gradient)
-    if slack is None:
+    if slack is None or not problem.loss.has_bounded_curvature:
         return jnp.zeros(len(norms), bool)
     # The gap may be that of the dual point zero, whose bound is at most zero; then this point's is not known.
     is_known = assessment.certified & (assessment.gap < assessment.objective)
