@@ -16,7 +16,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxopt_online import boltzmann, estimators, losses, penalties, sets, step_rules
+    from jaxopt_online import boltzmann, estimators, losses, penalties, sets, step_rules, transforms
     from jaxopt_online.core.protocol import Problem, Solver
     from jaxopt_online.core.result import Result, Status
     from jaxopt_online.dc import DCA, RSG, SPD, DoubleLoopSPD
@@ -127,9 +127,10 @@ __all__ = [
     "shard_local",
     "solve",
     "step_rules",
+    "transforms",
 ]
 
-_SUBMODULES = ("boltzmann", "estimators", "losses", "penalties", "sets", "step_rules")
+_SUBMODULES = ("boltzmann", "estimators", "losses", "penalties", "sets", "step_rules", "transforms")
 
 # Searched in order. Files come first, since reading one must not import JAX.
 _HOMES = (

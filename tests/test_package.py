@@ -29,6 +29,7 @@ LAYERS = [
     "io",
     "checkpoints",
     "solving",
+    "transforms",
     "estimators",
     "cli",
 ]

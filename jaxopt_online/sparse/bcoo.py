@@ -12,11 +12,15 @@ def is_jax_sparse(matrix: Any) -> bool:
     return module is not None and isinstance(matrix, module.BCOO | module.BCSR)
 
 
-def along_first_axis(data: jax.Array, indices: jax.Array, length: int) -> Any:
-    """The BCOO array that holds `data[i]` at `indices[i]`. Indices out of range are padding."""
+def along_first_axis(data: jax.Array, indices: jax.Array, length: int, *, is_rising: bool = False) -> Any:
+    """The BCOO array that holds `data[i]` at `indices[i]`. Indices out of range are padding.
+
+    `is_rising` promises that they are sorted, and that only the padding repeats.
+    """
     from jax.experimental.sparse import BCOO
 
-    return BCOO((data, indices[:, None]), shape=(length, *data.shape[1:]))
+    shape = (length, *data.shape[1:])
+    return BCOO((data, indices[:, None]), shape=shape, indices_sorted=is_rising, unique_indices=is_rising)
 
 
 def coordinates(matrix: Any) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -1,0 +1,28 @@
+"""The online methods as optax transformations, and embedding tables whose steps cost what the batch touches.
+
+>>> import jax.numpy as jnp
+>>> import optax
+>>> from jaxopt_online.penalties import L1
+>>> optimiser, params = fobos(0.5, L1(1.0)), jnp.array([2.0, 0.75])
+>>> updates, state = optimiser.update(jnp.array([1.0, 1.0]), optimiser.init(params), params)
+>>> print(optax.apply_updates(params, updates))
+[1. 0.]
+"""
+
+from jaxopt_online.transforms.lookups import sparse_value_and_grad
+from jaxopt_online.transforms.mixed import apply_updates, clip_by_global_norm, partition
+from jaxopt_online.transforms.optimisers import fobos, ftrl, inverse_sqrt, lazy_prox, rda
+from jaxopt_online.transforms.state import caught_up
+
+__all__ = [
+    "apply_updates",
+    "caught_up",
+    "clip_by_global_norm",
+    "fobos",
+    "ftrl",
+    "inverse_sqrt",
+    "lazy_prox",
+    "partition",
+    "rda",
+    "sparse_value_and_grad",
+]

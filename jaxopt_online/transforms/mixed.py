@@ -1,0 +1,99 @@
+"""What optax does for trees of arrays, for trees in which some leaves are BCOO."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxopt_online.core import checks, trees
+from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.sparse.bcoo import is_jax_sparse
+from jaxopt_online.transforms import rows
+from jaxopt_online.transforms.rows import Rows
+
+Tables: TypeAlias = str | Callable[[Params], Any] | Any
+"""A key on the path to each table, such as "embedding"; or a mask, as `Penalty.on` takes."""
+
+
+def apply_updates(params: Params, updates: Any) -> Params:
+    """`optax.apply_updates`, but a BCOO leaf writes only its own rows: in place, if `jit` has the params donated."""
+
+    def applied(weights: jax.Array, update: Rows | jax.Array) -> jax.Array:
+        if not isinstance(update, Rows):
+            return optax.apply_updates(weights, update)
+        weights = jnp.asarray(weights)
+        return weights.at[update.ids].add(update.values.astype(weights.dtype), mode="drop")
+
+    leaves, structure = jax.tree.flatten(params)
+    return structure.unflatten(map(applied, leaves, rows.matched("updates", updates, params)))
+
+
+def clip_by_global_norm(max_norm: Number) -> optax.GradientTransformation:
+    """optax's clip of that name, with each BCOO leaf counted as the dense array that it stands for."""
+    max_norm = checks.magnitude("max_norm", max_norm, positive=True, scalar=True)
+
+    def update(updates: Any, state: optax.EmptyState, params: Params = None) -> tuple[Any, optax.EmptyState]:
+        leaves, structure = rows.named_leaves("gradients", updates)
+        parts = [rows.with_rows(name, leaf) for name, leaf in leaves.items()]
+        values = [jnp.asarray(part.values if isinstance(part, Rows) else part) for part in parts]
+        wide = [each.astype(jnp.promote_types(each.dtype, jnp.float32)) for each in values]
+        factor = max_norm / jnp.maximum(jnp.sqrt(trees.squared_norm(wide)), max_norm)
+
+        def clipped(leaf: Any, part: Any, value: jax.Array) -> Any:
+            value = (value * factor).astype(value.dtype)
+            return Rows(part.ids, value).as_bcoo(leaf.shape[0]) if isinstance(part, Rows) else value
+
+        return structure.unflatten(map(clipped, leaves.values(), parts, values)), state
+
+    return optax.GradientTransformation(lambda params: optax.EmptyState(), update)
+
+
+def partition(
+    tables: Tables, sparse: optax.GradientTransformation, dense: optax.GradientTransformation
+) -> optax.GradientTransformation:
+    """`sparse` on the tables, and `dense`, which may be any optax optimiser, on the other leaves.
+
+    It is `optax.multi_transform`, whose own label functions would take a BCOO leaf for a subtree.
+
+    Args:
+        tables: A key on the path to each table, such as "embedding" for Flax's. Or a tree of booleans, a prefix of
+            one, or a function from the params' shapes to one.
+        sparse: One of this module's transformations.
+        dense: It is never shown a BCOO leaf.
+    """
+
+    def labels(tree: Any) -> Any:
+        leaves, structure = rows.named_leaves("gradients", tree)
+        chosen = table_flags(tables, tree)
+        for (name, leaf), is_table in zip(leaves.items(), chosen, strict=True):
+            if is_jax_sparse(leaf) and not is_table:
+                raise ValueError(f"{name} is sparse but is not among the tables, and optax would corrupt its indices")
+        return structure.unflatten("sparse" if is_table else "dense" for is_table in chosen)
+
+    return optax.multi_transform({"sparse": sparse, "dense": dense}, labels)
+
+
+def table_flags(tables: Tables, tree: Any) -> list[bool]:
+    """For each leaf of the params or their gradients, whether it is a table."""
+
+    def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+        array = leaf if is_jax_sparse(leaf) else jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+    shapes = jax.tree.map(shape_of, tree, is_leaf=is_jax_sparse)
+    if isinstance(tables, str):
+        paths = (path for path, _ in jax.tree.leaves_with_path(shapes))
+        flags = [any(jax.tree_util.keystr((key,), simple=True) == tables for key in path) for path in paths]
+    else:
+        # A callable pytree of booleans, such as a mask in the shape of a model, is a tree.
+        mask = tables(shapes) if any(map(callable, jax.tree.leaves(tables))) else tables
+        try:
+            flags = list(map(bool, jax.tree.leaves(jax.tree.broadcast(mask, shapes))))
+        except ValueError as error:
+            raise ValueError(f"tables does not match the params: {error}") from None
+    if not any(flags):
+        names, _ = rows.named_leaves("params", shapes)
+        raise ValueError(f"tables={tables!r} chooses no leaf; there are {', '.join(names)}")
+    return flags
