@@ -22,7 +22,7 @@ from jax.scipy.special import xlogy
 from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Number, Pytree, static
 
-__all__ = ["Hinge", "Huber", "Logistic", "Loss", "Multinomial", "Squared", "SquaredHinge"]
+__all__ = ["Hinge", "Huber", "Logistic", "Loss", "Multinomial", "Poisson", "Squared", "SquaredHinge"]
 
 _FAR_MARGIN = 40
 """Here the logistic loss is below the last digit of float64."""
@@ -291,6 +291,47 @@ class Huber(Loss):
     def dual_step(self, label: jax.Array, slope: jax.Array, margin: jax.Array, stiffness: jax.Array) -> jax.Array:
         delta = jnp.asarray(self.delta, margin.dtype)
         return jnp.clip(slope + (margin - label - slope) / (1 + stiffness), -delta, delta)
+
+
+class Poisson(Loss):
+    """`exp(m) - y·m`, less its least value, for counts or rates `y ≥ 0` whose mean is `exp(m)`: half the deviance."""
+
+    def for_labels(self, labels: np.ndarray) -> Self:
+        checks.require("y", labels, labels >= 0, "zero or more for the Poisson loss")
+        return self
+
+    def value(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        excess = margin - jnp.log(jnp.where(label > 0, label, 1))  # In these terms, large counts lose no digits.
+        return jnp.where(label > 0, label * (jnp.expm1(excess) - excess), jnp.exp(excess))
+
+    def derivative(self, label: jax.Array, margin: jax.Array) -> jax.Array:
+        return jnp.exp(margin) - label
+
+    def curvature(self, label: jax.Array) -> Number:
+        return jnp.maximum(label, 1)  # There is no bound. This holds from a margin of zero to one that fits the row.
+
+    def best_constant(self, labels: jax.Array, shares: jax.Array) -> jax.Array:
+        return jnp.maximum(jnp.log(jnp.sum(shares * labels)), -_FAR_MARGIN)
+
+    def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
+        mean = jnp.maximum(label + slope, 0)
+        return xlogy(mean, mean / jnp.where(label > 0, label, 1)) + slope * (jnp.log(label + (label == 0)) - 1)
+
+    def conjugate_derivative(self, label: jax.Array, slope: jax.Array) -> jax.Array:
+        return jnp.log(label + slope)
+
+    def slope_range(self, label: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return _LEAST_CHANCE * jnp.maximum(label, 1) - label, jnp.full_like(label, jnp.inf)
+
+    def dual_step(self, label: jax.Array, slope: jax.Array, margin: jax.Array, stiffness: jax.Array) -> jax.Array:
+        # The log-mean solves `t + stiffness·exp(t) = target`. That is convex, so Newton's method falls to the root.
+        target = margin + stiffness * (slope + label)
+
+        def improve(log_mean: jax.Array) -> jax.Array:
+            pull = stiffness * jnp.exp(log_mean)
+            return log_mean - (log_mean + pull - target) / (1 + pull)
+
+        return jnp.exp(_newton(improve, jnp.fmin(target, jnp.log(jnp.fmax(target / stiffness, 1))))) - label
 
 
 class Multinomial(Loss):
