@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxopt_online as jo
@@ -86,14 +85,11 @@ def summary(solver: str, curve: Curve) -> list[str]:
 
 
 def plot(curves: dict[str, dict[str, Curve]], path: Path) -> None:
-    figure, axes = plt.subplots(1, len(curves), figsize=(14, 4), sharey=True, layout="constrained")
+    axes = jo.plotting.panels(1, len(curves), sharey=True)
     for panel, (name, of_solvers) in zip(axes, curves.items(), strict=True):
-        for solver, each in of_solvers.items():
-            panel.semilogy(*each, label=solver)
-        panel.set(title=name, xlabel="seconds", ylim=(1e-4, 10))
-    axes[0].set(ylabel="objective / optimum − 1")
-    axes[0].legend()
-    figure.savefig(path, dpi=90)
+        jo.plotting.curves(panel, of_solvers, legend=panel is axes[0], title=name, xlabel="seconds", yscale="log")
+    axes[0].set(ylabel="objective / optimum − 1", ylim=(1e-4, 10))
+    axes[0].figure.savefig(path, dpi=80)
 
 
 if __name__ == "__main__":

@@ -90,8 +90,7 @@ def shown(steps: float) -> str:
 
 
 def draw(axes: Any, case: Case, gaps: dict[str, np.ndarray]) -> None:
-    for name, each in gaps.items():
-        axes.plot(np.arange(1, len(each) + 1), each, label=name)
+    jo.plotting.curves(axes, gaps, legend=False)
     if case.order:
         steps = np.geomspace(1, MOST_STEPS)
         axes.plot(steps, steps ** (-1 / case.order), "k:", label="Predicted order")
@@ -109,7 +108,7 @@ def main() -> None:
 
     figure = Figure(figsize=(10, 11), layout="constrained")
     rows = []
-    for case, axes in zip(cases(options.seed), figure.subplots(4, 3, sharey=True).flat, strict=True):
+    for case, axes in zip(cases(options.seed), jo.plotting.panels(4, 3, figure=figure, sharey=True), strict=True):
         rules = {
             "Adaptive": jo.step_rules.Adaptive(),
             "Line search": jo.step_rules.LineSearch(),

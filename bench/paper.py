@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxopt_online as jo
@@ -165,21 +164,24 @@ def shown(run: Run, error: float) -> str:
 
 
 def plot_curves(cases: dict[str, reference.Reference], curves: dict[str, dict[str, Run]], path: Path) -> None:
-    figure, axes = plt.subplots(1, len(cases), figsize=(14, 5.5), sharey=True, layout="constrained")
+    axes = jo.plotting.panels(1, len(cases), sharey=True)
+    figure = axes[0].figure
+    figure.set_size_inches(14, 5.5)
     for panel, (name, runs) in zip(axes, curves.items(), strict=True):
-        for number, (method, each) in enumerate(runs.items()):
-            style = {"color": f"C{number}", "linestyle": "-" if each.step_size else "--"}
-            width = max(5 - 1.6 * number, 1.3)  # DASVRDA comes first, and its three curves often coincide.
-            panel.semilogy(each.passes, each.errors, label=method, linewidth=width, **style)
+        lines = {method: (each.passes, each.errors) for method, each in runs.items()}
+        jo.plotting.curves(panel, lines, legend=False, yscale="log", xlim=(0, CURVES.passes), ylim=(CURVES.error, 1))
         panel.set(title=f"λ1 = {cases[name].l1:g}, λ2 = {cases[name].l2:g}", xlabel="gradient evaluations / n")
-        panel.set(xlim=(0, CURVES.passes), ylim=(CURVES.error, 1))
+        for number, (line, each) in enumerate(zip(panel.lines, runs.values(), strict=True)):
+            width = max(5 - 1.6 * number, 1.3)  # DASVRDA comes first, and its three curves often coincide.
+            line.set(linewidth=width, linestyle="-" if each.step_size else "--", marker="")
     axes[0].set(ylabel="objective − optimum")
     figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=7)
     figure.savefig(path, dpi=90)
 
 
 def plot_minibatches(sweeps: dict[str, dict[int, Run]], n_rows: int, path: Path) -> None:
-    figure, panel = plt.subplots(figsize=(7, 4.5), layout="constrained")
+    (panel,) = jo.plotting.panels()
+    panel.figure.set_size_inches(7, 4.5)
     for method, sweep in sweeps.items():
         needed = {size: each.passes_to(MINIBATCHES.error) for size, each in sweep.items()}
         (line,) = panel.loglog(list(needed), list(needed.values()), "o-", label=method)
@@ -189,8 +191,8 @@ def plot_minibatches(sweeps: dict[str, dict[int, Run]], n_rows: int, path: Path)
     panel.axvline(math.sqrt(n_rows), color="grey", linestyle=":", label="√n")
     panel.set(xlabel="rows in a minibatch", ylabel="gradient evaluations / n")
     panel.set(title=f"To an error of {MINIBATCHES.error:g} on a9a-l2 (▲: not within {MINIBATCHES.passes} passes)")
-    panel.legend()
-    figure.savefig(path, dpi=90)
+    panel.legend(frameon=False)
+    panel.figure.savefig(path, dpi=90)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxopt_online as jo
@@ -77,25 +76,25 @@ def seconds_a_pass(problem: jo.LinearProblem, solvers: dict[str, OnlineSolver]) 
 def plot(
     sweeps: dict[str, dict[float, Run]], best: dict[str, float], seconds: dict[str, float], n_rows: int, path: Path
 ) -> None:
-    layout = [[*sweeps, "stored"], ["passes", "time", "stored"]]
-    figure, axes = plt.subplot_mosaic(layout, figsize=(13, 7), layout="constrained")
+    *by_step_size, stored, by_passes, by_time, unused = jo.plotting.panels(2, 3)
+    unused.remove()
+    for axes, (name, sweep) in zip(by_step_size, sweeps.items(), strict=True):
+        lines = {f"η0 = {size}": each.mean_loss for size, each in sweep.items()}
+        jo.plotting.curves(
+            axes, lines, title=f"Step sizes of {name}", xlabel="passes", ylabel="mean loss", ylim=(0.59, 1)
+        )
+
+    losses, timed, counts = {}, {}, {}
     for name, sweep in sweeps.items():
         chosen, label = sweep[best[name]], f"{name}, η0 = {best[name]}"
-        passes = np.arange(1, len(chosen.mean_loss) + 1)
-        for size, each in sweep.items():
-            axes[name].plot(passes, each.mean_loss, label=f"η0 = {size}")
-        axes[name].set(title=f"Step sizes of {name}", xlabel="passes", ylabel="mean loss", ylim=(0.59, 1))
-        axes["passes"].plot(passes, chosen.mean_loss, label=label)
-        axes["time"].plot(passes * seconds[name], chosen.mean_loss, label=label)
-        axes["stored"].plot(np.arange(len(chosen.stored)) / n_rows, chosen.stored, label=label)
-    axes["passes"].set(title="Each at its best step size", xlabel="passes", ylabel="mean loss")
-    axes["time"].set(title="The same against time", xlabel="seconds", ylabel="mean loss")
-    axes["stored"].set(
-        title="Stored non-zeros, round by round", xlabel="passes", ylabel="% of the weights", ylim=(0, 112)
-    )
-    for each in axes.values():
-        each.legend()
-    figure.savefig(path, dpi=90)
+        losses[label] = chosen.mean_loss
+        timed[label] = seconds[name] * np.arange(1, len(chosen.mean_loss) + 1), chosen.mean_loss
+        counts[label] = np.arange(len(chosen.stored)) / n_rows, chosen.stored
+    jo.plotting.curves(by_passes, losses, title="Each at its best step size", xlabel="passes", ylabel="mean loss")
+    jo.plotting.curves(by_time, timed, title="The same against time", xlabel="seconds", ylabel="mean loss")
+    jo.plotting.curves(stored, counts, title="Stored non-zeros, round by round", xlabel="passes", ylim=(0, 125))
+    stored.set_ylabel("% of the weights")
+    stored.figure.savefig(path, dpi=90)
 
 
 if __name__ == "__main__":

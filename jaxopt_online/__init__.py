@@ -16,7 +16,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxopt_online import boltzmann, estimators, losses, penalties, sets, step_rules, transforms
+    from jaxopt_online import boltzmann, estimators, losses, penalties, plotting, sets, step_rules, transforms
     from jaxopt_online.core.protocol import Problem, Solver
     from jaxopt_online.core.result import Result, Status
     from jaxopt_online.dc import DCA, RSG, SPD, DoubleLoopSPD
@@ -120,6 +120,7 @@ __all__ = [
     "losses",
     "path",
     "penalties",
+    "plotting",
     "regret",
     "save_model",
     "sets",
@@ -130,7 +131,7 @@ __all__ = [
     "transforms",
 ]
 
-_SUBMODULES = ("boltzmann", "estimators", "losses", "penalties", "sets", "step_rules", "transforms")
+_SUBMODULES = ("boltzmann", "estimators", "losses", "penalties", "plotting", "sets", "step_rules", "transforms")
 
 # Searched in order. Files come first, since reading one must not import JAX.
 _HOMES = (

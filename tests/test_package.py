@@ -31,6 +31,7 @@ LAYERS = [
     "solving",
     "transforms",
     "estimators",
+    "plotting",
     "cli",
 ]
 PAGES = [

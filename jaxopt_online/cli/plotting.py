@@ -1,4 +1,4 @@
-"""Draw a training run or a path. matplotlib is an extra, and is imported only here."""
+"""Draw a training run or a cross-validated path, to a file."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxopt_online import plotting
 from jaxopt_online.cli.run import Run
 from jaxopt_online.cli.sweep import Scores, Sweep
 from jaxopt_online.cli.terminal import writing
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SUFFIXES = (".png", ".svg", ".pdf")
-_MOST_MARKERS = 40
 
 
 def check_can_plot(path: str) -> None:
@@ -28,26 +28,19 @@ def check_can_plot(path: str) -> None:
 
 
 def plot_run(path: str, run: Run, title: str) -> None:
-    from matplotlib.ticker import MaxNLocator
-
-    steps, marker = np.arange(1, run.steps + 1), "o" if run.steps <= _MOST_MARKERS else ""
+    losses = {f"objective, after the {run.unit}": run.objectives}
+    if run.is_online:
+        losses["progressive loss, during it (no penalty)"] = run.progressive_losses
     with _panels(path, title, 1, 3) as panels:
         fit, gap, sparsity = panels
-        fit.plot(steps, run.objectives, marker=marker, label=f"objective, after the {run.unit}")
-        if run.is_online:
-            fit.plot(steps, run.progressive_losses, marker=marker, label="progressive loss, during it (no penalty)")
-        fit.set_ylabel("mean over the rows")
-        fit.legend(frameon=False)
-
-        gap.plot(steps, run.gaps, marker=marker, color="C3")
-        gap.set_ylabel("gap: a bound on objective − optimum" if run.certified else "stationarity")
-        if (run.gaps > 0).any():
-            gap.set_yscale("log")
-
-        _draw_counts(sparsity, steps, run.nonzero_counts, marker, f"non-zero weights, of {run.weights.size:,}")
+        plotting.curves(fit, losses, ylabel="mean over the rows")
+        plotting.curves(gap, {"gap": run.gaps}, legend=False, ylabel=plotting.gap_label(run.certified), yscale="log")
+        counted = f"non-zero weights, of {run.weights.size:,}"
+        plotting.curves(sparsity, {"non-zeros": run.nonzero_counts}, legend=False, ylabel=counted)
+        plotting.scale_for_counts(sparsity)
         for axes in panels:
             axes.set_xlabel(run.unit)
-            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+            plotting.tick_whole_steps(axes)
 
 
 def plot_sweep(path: str, sweep: Sweep, title: str) -> None:
@@ -56,12 +49,7 @@ def plot_sweep(path: str, sweep: Sweep, title: str) -> None:
     strengths = sweep.strengths
     with _panels(path, title, 2, 2) as panels:
         weights, loss, sparsity, score = panels
-        if shown := sweep.curves.shape[1]:
-            weights.plot(strengths, sweep.curves, linewidth=1)
-        is_partial = shown < sweep.nonzeros.max()
-        weights.set_ylabel(f"the first {shown} weights to grow" if is_partial else "weights")
-        _draw_counts(sparsity, strengths, sweep.nonzeros, ".", "non-zero weights")
-
+        plotting.draw_path(weights, sparsity, strengths, sweep.curves, sweep.nonzeros)
         _draw_scores(loss, strengths, sweep.loss, "held-out loss")
         is_accuracy = sweep.score.name == "accuracy"
         _draw_scores(score, strengths, sweep.score, f"held-out {'accuracy' if is_accuracy else 'RMSE'}")
@@ -71,8 +59,6 @@ def plot_sweep(path: str, sweep: Sweep, title: str) -> None:
         for axes in panels:
             axes.axvline(sweep.strength, color="0.3", linestyle="--", linewidth=1, label="chosen")
         loss.legend(frameon=False)
-        weights.set_xscale("log")
-        weights.invert_xaxis()
         for axes in (sparsity, score):
             axes.set_xlabel(f"{sweep.penalty} strength, from strong to weak")
 
@@ -84,23 +70,9 @@ def _panels(path: str, title: str, rows: int, columns: int) -> Iterator[list["Ax
 
     figure = Figure(figsize=(12, 4 * rows), dpi=150, layout="constrained")
     figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
-    panels = list(figure.subplots(rows, columns, sharex=True, squeeze=False).flat)
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(alpha=0.25)
-    yield panels
+    yield plotting.panels(rows, columns, figure=figure, sharex=True)
     with writing(path), atomic_write(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower())
-
-
-def _draw_counts(axes: "Axes", places: np.ndarray, counts: np.ndarray, marker: str, label: str) -> None:
-    from matplotlib.ticker import MaxNLocator, StrMethodFormatter
-
-    axes.plot(places, counts, marker=marker, color="C2")
-    axes.set_ylabel(label)
-    axes.set_ylim(0, 1.1 * counts.max(initial=1))
-    axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
 
 
 def _draw_scores(axes: "Axes", strengths: np.ndarray, scores: Scores, label: str) -> None:

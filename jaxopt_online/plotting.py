@@ -1,0 +1,158 @@
+"""Plots of runs and paths. matplotlib is an extra, and is imported on use.
+
+Each function returns the axes that it drew on: show them with `pyplot.show()`, or save `axes[0].figure`.
+"""
+
+from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from jaxopt_online.core.result import Result
+    from jaxopt_online.solving import Path
+
+__all__ = ["curves", "panels", "path", "trace"]
+
+_MOST_MARKERS = 40
+_MOST_WEIGHTS = 100
+_QUANTITIES = ("objective", "gap", "nonzeros")
+
+
+def panels(rows: int = 1, columns: int = 1, *, figure: "Figure | None" = None, **options: Any) -> list["Axes"]:
+    """A grid of empty axes, row by row, in `figure` or in a new one of pyplot's. `options` go to `subplots`."""
+    if figure is None:
+        check_installed()
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(max(4 * columns, 6), 3.6 * rows), layout="constrained")
+    grid = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for axes in grid:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+    return grid
+
+
+def curves(axes: "Axes", lines: Mapping[str, Any], *, legend: bool = True, **settings: Any) -> "Axes":
+    """Draw a line for each name: a tuple `(x, y)`, or `y` alone at 1, 2, … `settings` go to `axes.set`."""
+    drawn = []
+    for name, line in lines.items():
+        x, y = map(np.asarray, line if isinstance(line, tuple) else (np.arange(1, len(line) + 1), line))
+        drawn += axes.plot(x, y, marker="." if len(x) <= _MOST_MARKERS else "", label=name)
+    if settings.get("yscale") == "log" and not any((np.asarray(line.get_ydata()) > 0).any() for line in drawn):
+        del settings["yscale"]
+    axes.set(**settings)
+    if legend and drawn:
+        for text in axes.legend(frameon=False).get_texts():
+            text.set_parse_math(False)
+    return axes
+
+
+def trace(
+    results: "Result | Mapping[str, Result]",
+    show: str | Sequence[str] = _QUANTITIES,
+    *,
+    against: str = "steps",
+    optimum: float | None = None,
+    axes: "Axes | Sequence[Axes] | None" = None,
+) -> list["Axes"]:
+    """Draw runs step by step.
+
+    Args:
+        results: One result of `solve`, or several by name.
+        show: Any of "objective", "gap" and "nonzeros", each in a panel of its own.
+        against: "steps", or "passes" over the data.
+        optimum: If given, the objective is drawn as its excess over this, on a logarithmic scale.
+        axes: One for each panel. By default, those of a new figure.
+    """
+    show = [show] if isinstance(show, str) else list(show)
+    if not show or not set(show) <= set(_QUANTITIES):
+        raise ValueError(f"show must name some of {', '.join(_QUANTITIES)}, not {show}")
+    if against not in ("steps", "passes"):
+        raise ValueError(f"against must be 'steps' or 'passes', not {against!r}")
+    runs = results if isinstance(results, Mapping) else {type(getattr(results, "solver", None)).__name__: results}
+    if not all(hasattr(run, "trace") and np.ndim(run.steps) == 0 for run in runs.values()):
+        raise ValueError("results must be one result of solve, or a dict of them; of a batch, take one at a time")
+
+    def line(run: "Result", quantity: str) -> tuple[np.ndarray, np.ndarray]:
+        steps = int(run.steps)
+        x = np.asarray(run.trace.passes)[:steps] if against == "passes" else np.arange(1, steps + 1)
+        y = np.asarray(getattr(run.trace, quantity))[:steps]
+        return x, y - float(optimum) if quantity == "objective" and optimum is not None else y
+
+    excess = {"ylabel": "objective − optimum", "yscale": "log"}
+    settings: dict[str, dict[str, Any]] = {
+        "objective": {"ylabel": "objective"} if optimum is None else excess,
+        "gap": {"ylabel": gap_label(all(run.certified for run in runs.values())), "yscale": "log"},
+        "nonzeros": {"ylabel": "non-zero weights"},
+    }
+    grid = _chosen_axes(axes, len(show))
+    for panel, quantity in zip(grid, show, strict=True):
+        lines = {name: line(run, quantity) for name, run in runs.items()}
+        curves(panel, lines, legend=panel is grid[0], xlabel=against, **settings[quantity])
+        tick_whole_steps(panel)
+        if quantity == "nonzeros":
+            scale_for_counts(panel)
+    return grid
+
+
+def path(path: "Path", *, axes: "Sequence[Axes] | None" = None) -> list["Axes"]:
+    """Draw the weights of a linear model along a `path`, up to the first 100 to grow; and the non-zeros beside them."""
+    if np.ndim(getattr(path, "strengths", None)) != 1 or not hasattr(path.params, "weights"):
+        raise ValueError("path must be one result of jaxopt_online.path, for a linear model")
+    falling = np.argsort(-np.asarray(path.strengths))
+    strengths, weights = np.asarray(path.strengths)[falling], np.asarray(path.params.weights)[falling]
+    weights = weights.reshape(len(strengths), -1)
+    used = weights[:, weights.any(axis=0)]
+    order = np.lexsort((-abs(used[-1]), (used != 0).argmax(axis=0)))
+    left, right = grid = _chosen_axes(axes, 2)
+    draw_path(left, right, strengths, used[:, order[:_MOST_WEIGHTS]], np.asarray(path.nonzeros)[falling])
+    for panel in grid:
+        panel.set_xlabel("strength, from strong to weak")
+    return grid
+
+
+# The rest also serves the command line, whose runs and paths are plain arrays.
+
+
+def check_installed() -> None:
+    if find_spec("matplotlib") is None:
+        raise ImportError("plotting needs matplotlib; install it with: pip install matplotlib")
+
+
+def gap_label(is_certified: bool) -> str:
+    return "gap: a bound on objective − optimum" if is_certified else "stationarity"
+
+
+def draw_path(left: "Axes", right: "Axes", strengths: np.ndarray, weights: np.ndarray, nonzeros: np.ndarray) -> None:
+    if shown := weights.shape[1]:
+        left.plot(strengths, weights, linewidth=1)
+    left.set_ylabel(f"the first {shown} weights to grow" if shown < nonzeros.max() else "weights")
+    scale_for_counts(curves(right, {"non-zeros": (strengths, nonzeros)}, legend=False, ylabel="non-zero weights"))
+    for axes in (left, right):
+        axes.set_xscale("log" if strengths.min() > 0 else "linear")
+        axes.xaxis.set_inverted(True)
+
+
+def tick_whole_steps(axes: "Axes") -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+
+
+def scale_for_counts(axes: "Axes") -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axes.set_ylim(0, 1.1 * max(axes.dataLim.y1, 1))
+    axes.yaxis.set(major_locator=MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]), major_formatter="{x:,.0f}")
+
+
+def _chosen_axes(axes: Any, count: int) -> list["Axes"]:
+    grid = panels(1, count) if axes is None else list(np.ravel(axes))
+    if len(grid) != count:
+        raise ValueError(f"axes must hold one for each of the {count} panels, but holds {len(grid)}")
+    return grid
