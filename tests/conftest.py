@@ -30,6 +30,12 @@ def pytest_collection_modifyitems(config, items):
     items[:] = kept
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    """The commands that tests start leave the user's cache alone."""
+    os.environ["JAXOPT_ONLINE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of public data sets; a test that asks for it is skipped where there is none."""

@@ -35,6 +35,7 @@ _OWN_OPTIONS = ("data", "output", "test", "plot", "json", "coordinator", "proces
 def joined(member: Membership, options: Namespace) -> Iterator[Team]:
     """Any failure ends the process from here, since Python's own exit would wait for the other processes."""
     team, timeout = Team(member.process_id, member.processes), options.join_timeout
+    jax.config.update("jax_enable_compilation_cache", False)  # On CPUs, processes that load their code from it hang.
     with native_output_held() as native_log:
         ending = _Ending(native_log, _absence(member, timeout))
         with on_abort(ending.after_abort):

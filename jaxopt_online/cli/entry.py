@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from jaxopt_online.cli.arguments import build_parser
 from jaxopt_online.cli.failures import BAD_INPUT, DONE, INTERRUPTED, explain
+from jaxopt_online.cli.startup import is_about_the_cache, quick_start
 from jaxopt_online.cli.terminal import tell
 from jaxopt_online.core.interrupts import Interrupted
 
@@ -21,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: tell("warning", message)
+            warnings.showwarning = lambda message, *_, **__: _show_warning(message)
             code = _run(argv)
         sys.stdout.flush()
     except Interrupted as stop:
@@ -44,8 +45,14 @@ def _run(argv: Sequence[str] | None) -> int:
         options = build_parser().parse_args(argv)
     except SystemExit as stop:
         return BAD_INPUT if stop.code else DONE
-    importlib.import_module(f"{__package__}.{options.command}").run(options)
+    with quick_start():
+        importlib.import_module(f"{__package__}.{options.command}").run(options)
     return DONE
+
+
+def _show_warning(message: object) -> None:
+    if not is_about_the_cache(message):
+        tell("warning", message)
 
 
 def _drop_unwritten_output() -> None:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.linalg import norm
 
 from jaxopt_online.cli.terminal import counted
 from jaxopt_online.io import DataWarning, Model
@@ -27,7 +26,7 @@ def measure(model: Model, scores: np.ndarray, y: np.ndarray) -> dict[str, float]
     if (names := class_names(model)) is None:
         if y.dtype.kind == "U":
             return _unscored("the labels are words, and the model predicts numbers")
-        return {"rmse": float(norm((scores - y) / np.sqrt(len(y)), check_finite=False))}
+        return {"rmse": float(np.hypot.reduce((scores - y) / np.sqrt(len(y)), dtype=np.float64, initial=0))}
     truth = class_indices(y, names)
     if (unknown := int(np.count_nonzero(truth < 0))) == len(y):
         return _unscored("none of the labels is one of the model's classes")

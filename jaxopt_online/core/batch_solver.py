@@ -11,6 +11,7 @@ from jaxopt_online.core.meshes import entering, leaving
 from jaxopt_online.core.protocol import Assessment, Problem, Review, Solver, State
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.core.shuffling import seed_from
+from jaxopt_online.core.staging import Staged
 
 
 class Work(NamedTuple):
@@ -88,7 +89,7 @@ def _layout(state: Any) -> Any:
     return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
 
 
-@jax.jit
+@Staged
 def _init(solver: BatchSolver[State], problem: Problem, key: jax.Array | None, params: Params) -> State:
     return problem.place(solver.start(problem, solver.admitted(problem, params), seed_from(key)))
 

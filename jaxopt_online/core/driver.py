@@ -13,6 +13,7 @@ from jaxopt_online.core.checks import is_traced
 from jaxopt_online.core.protocol import Assessment, Problem, Review, Solver
 from jaxopt_online.core.pytree import Number
 from jaxopt_online.core.result import Result, Status, Trace
+from jaxopt_online.core.staging import Staged
 from jaxopt_online.core.stopping import Milestone, next_milestone, verdict
 
 Report = Callable[[int, Assessment], None]
@@ -69,7 +70,7 @@ class Keeper(Protocol):
         """Called at the start and after each step. It may end the run by raising."""
 
 
-@jax.jit
+@Staged
 def prepare(problem: Problem, solver: Solver[Any]) -> Any:
     return solver.prepare(problem)
 
@@ -146,17 +147,17 @@ _verdict = jax.jit(verdict, static_argnames="patience")
 # Jitted, so that the tracing that finds their shapes serves the loop too.
 
 
-@jax.jit
+@Staged
 def _review(task: Task, state: Any) -> Review:
     return task.solver.review(task.problem, task.prepared, state)
 
 
-@jax.jit
+@Staged
 def _advance(task: Task, state: Any, findings: Any) -> tuple[Any, Any]:
     return task.solver.advance(task.problem, task.prepared, state, findings)
 
 
-@jax.jit
+@Staged
 def _run_until(task: Task, run: _Run, tol: Number, until: int) -> tuple[_Run, jax.Array]:
     """The run, and its status if it ends here."""
     no_info = jax.tree.map(lambda column: jnp.zeros(column.shape[1:], column.dtype), run.trace.info)

@@ -1,10 +1,9 @@
 """The stochastic solvers that work on SPD's subproblems: one that needs no tuning, and any of optax's."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxopt_online.core import trees
 from jaxopt_online.core.pytree import Params
@@ -12,6 +11,9 @@ from jaxopt_online.dc.descent import lengthened, proximal_step, searched_step
 from jaxopt_online.dc.subproblem import Subproblem
 from jaxopt_online.penalties import Zero
 from jaxopt_online.problems import DCProblem
+
+if TYPE_CHECKING:  # optax is slow to import, and every `solve` imports this file.
+    from optax import GradientTransformation
 
 _DECAY = 0.75
 """The step size falls as the number of turns to this power."""
@@ -79,7 +81,7 @@ class Optax(NamedTuple):
     have exact zeros. For SGD at the constant rate `t`, it is proximal SGD.
     """
 
-    optimiser: optax.GradientTransformation
+    optimiser: "GradientTransformation"
     warm_start: bool
 
     def init(self, problem: DCProblem, params: Params) -> Optimising:
@@ -93,6 +95,8 @@ class Optax(NamedTuple):
         return state if state.reach is None else state._replace(reach=self._reach(params, curvature))
 
     def step(self, sub: Subproblem, params: Params, state: Optimising, g_state: Any, key: jax.Array) -> tuple[Any, ...]:
+        import optax
+
         gradient, next_g_state = sub.gradient(params, g_state, key)
         if state.subgradient is None:
             for_searches = {"value": sub.value(params, g_state, key), "value_fn": lambda x: sub.value(x, g_state, key)}
@@ -126,3 +130,9 @@ class Optax(NamedTuple):
         at_one, at_half = rate(1.0), rate(0.5)
         is_linear = (at_one > 0) & jnp.isclose(at_one, at_half, atol=0)
         return jnp.where(is_linear, at_one, 1 / jnp.where(curvature > 0, curvature, 1)).astype(curvature.dtype)
+
+
+def is_optimiser(candidate: Any) -> bool:
+    import optax
+
+    return isinstance(candidate, optax.GradientTransformation)

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import jax
-import optax
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.batch_solver import Work
@@ -44,4 +43,6 @@ class RSG(SamplingSolver):
         return self._as_spd().advance(problem, None, state, None)
 
     def _as_spd(self) -> SPD:
+        import optax  # Slow to import.
+
         return SPD(None if self.step_size is None else optax.sgd(self.step_size), 1, 0.0, output=self.output)

@@ -1,11 +1,10 @@
 """The stochastic proximal DC algorithm (Nitanda and Suzuki 2017)."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 
 from jaxopt_online.core import checks, trees
@@ -13,11 +12,14 @@ from jaxopt_online.core.batch_solver import Work
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import Number, Params, static
 from jaxopt_online.core.shuffling import next_seed, random_words
-from jaxopt_online.dc.inner import Optax, SelfTuning
+from jaxopt_online.dc.inner import Optax, SelfTuning, is_optimiser
 from jaxopt_online.dc.solver import OUTPUTS, SamplingSolver, SamplingState, with_candidate
 from jaxopt_online.dc.subproblem import Subproblem, curvature_of_g, default_mu
 from jaxopt_online.problems import DCProblem
 from jaxopt_online.problems.dc import key_at
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 _FOR_H, _FOR_CURVATURE, _FOR_CHOICE, _FOR_G = range(4)
 """Places among the keys of an iteration. Those of `g` go on from the last."""
@@ -36,7 +38,7 @@ class SPD(SamplingSolver):
         warm_start: Whether `inner` keeps its moments and its place in a schedule from one subproblem to the next.
     """
 
-    inner: optax.GradientTransformation | None = static(default=None)
+    inner: "GradientTransformation | None" = static(default=None)
     inner_steps: int = static(default=10)
     mu: Number | None = None
     _: dataclasses.KW_ONLY
@@ -45,7 +47,7 @@ class SPD(SamplingSolver):
     warm_start: bool = static(default=True)
 
     def __post_init__(self) -> None:
-        if self.inner is not None and not isinstance(self.inner, optax.GradientTransformation):
+        if self.inner is not None and not is_optimiser(self.inner):
             raise ValueError(f"inner must be an optax optimiser, such as optax.adam(0.01), not {self.inner!r}")
         checks.one_of("metric", self.metric, ("scalar", "hessian"))
         checks.one_of("output", self.output, OUTPUTS)

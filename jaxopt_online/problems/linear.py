@@ -10,6 +10,7 @@ import numpy as np
 from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Assessment, Baseline
 from jaxopt_online.core.pytree import Number, Params, static
+from jaxopt_online.core.staging import Staged
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.losses import FromFunction, Loss
 from jaxopt_online.penalties import Penalty
@@ -220,7 +221,8 @@ def _as_loss(loss: Any) -> Loss:
 
 @jax.jit
 def _loss_of_a_row(loss: Loss, label: jax.Array, margin: jax.Array) -> jax.Array:
-    return loss.value(label, margin)
+    with checks.tracing("loss"):
+        return loss.value(label, margin)
 
 
 @jax.jit
@@ -229,7 +231,7 @@ def _assess(problem: LinearProblem, params: LinearModel) -> Assessment:
     return problem.assess_by(params, evaluation.data_term, evaluation)
 
 
-@jax.jit
+@Staged
 def _baseline(problem: LinearProblem) -> Baseline:
     loss, shares = problem.loss, problem.shares(problem.X.dtype)
     model = problem.initial_params()

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from jax import lax
 
 from jaxopt_online.core import checks
@@ -97,7 +96,9 @@ class ConvexHull(OracleSet):
             points = np.asarray(self._as_rows(point.dtype), np.float64)
         scale = np.linalg.norm(points, axis=1).max() or 1.0
         system = np.vstack([(points - np.asarray(point)).T / scale, np.ones(len(points))])
-        distance = scipy.optimize.nnls(system, np.append(np.zeros(point.size), 1), maxiter=30 * len(points))[1]
+        from scipy.optimize import nnls  # Slow to import, and seldom needed.
+
+        distance = nnls(system, np.append(np.zeros(point.size), 1), maxiter=30 * len(points))[1]
         return jnp.asarray(distance <= slack(point))
 
     @on_joined_leaves

@@ -1,0 +1,100 @@
+"""`jax.jit` for the functions that are slow to trace. JAX's own cache spares their compiling, but not their tracing."""
+
+import functools
+import hashlib
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import jax
+
+from jaxopt_online.core import shelf
+from jaxopt_online.core.checks import is_traced
+
+Output = TypeVar("Output")
+
+
+class Staged(Generic[Output]):
+    """A jitted function of positional arguments. While the shelf is open, what it lowers to is kept there.
+
+    It is filed by the types of the arguments and by this package's source. That is blind to code of a user's own, so
+    only the command line opens the shelf.
+    """
+
+    def __init__(self, function: Callable[..., Output]) -> None:
+        functools.update_wrapper(self, function)
+        self._name, self._jitted = f"{function.__module__}.{function.__name__}", jax.jit(function)
+        self._loaded: dict[Any, Any] = {}
+
+    def __call__(self, *args: Any) -> Output:
+        if not _can_be_shelved(args):
+            return self._jitted(*args)
+        leaves, structure = jax.tree.flatten(args)
+        types = (structure, tuple(map(jax.typeof, leaves)), jax.config.read("jax_enable_x64"))
+        if types not in self._loaded:
+            code, outputs = self._shelved("code", args, lambda: self._export(args))
+            self._loaded[types] = jax.jit(jax.export.deserialize(code).call).lower(*leaves).compile(), outputs
+        run, outputs = self._loaded[types]
+        return jax.tree.unflatten(outputs, run(*leaves))  # type: ignore[no-any-return]
+
+    def eval_shape(self, *args: Any) -> Output:
+        if not _can_be_shelved(args):
+            return self._jitted.eval_shape(*args)  # type: ignore[no-any-return]
+
+        def find() -> tuple[Any, Any]:
+            leaves, structure = jax.tree.flatten(self._jitted.eval_shape(*args))
+            return [_type(leaf) for leaf in leaves], structure
+
+        types, structure = self._shelved("types", args, find)
+        leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak) for shape, dtype, is_weak in types]
+        return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]
+
+    def _export(self, args: Any) -> tuple[bytearray, Any]:
+        """As a function of leaves, since `jax.export` would need each type of node registered."""
+        leaves, structure = jax.tree.flatten(args)
+        outputs = []
+
+        def on_leaves(*leaves: Any) -> list[Any]:
+            results, found = jax.tree.flatten(self._jitted(*jax.tree.unflatten(structure, leaves)))
+            outputs.append(found)
+            return results
+
+        return jax.export.export(jax.jit(on_leaves))(*leaves).serialize(), outputs[0]
+
+    def _shelved(self, kind: str, args: Any, make: Callable[[], Any]) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        settings = (_release(), jax.default_backend(), jax.config.read("jax_enable_x64"))
+        key = repr((settings, self._name, structure, [_type(leaf) for leaf in leaves]))
+        name = f"{kind}-{hashlib.sha256(key.encode()).hexdigest()}"
+        if (stored := shelf.take(name)) and stored[:32] == hashlib.sha256(stored[32:]).digest():
+            return pickle.loads(stored[32:])
+        made = make()
+        with suppress(pickle.PicklingError, AttributeError):  # a static field holds a local function
+            content = pickle.dumps(made)
+            shelf.put(name, hashlib.sha256(content).digest() + content)
+        return made
+
+
+def _can_be_shelved(args: Any) -> bool:
+    return shelf.is_open() and jax.device_count() == 1 and not is_traced(args) and not _is_sharded(args)
+
+
+def _is_sharded(args: Any) -> bool:
+    shardings = (getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(args))
+    return any(isinstance(sharding, jax.sharding.NamedSharding) for sharding in shardings)
+
+
+def _type(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
+    found = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    return found.shape, found.dtype, found.weak_type
+
+
+@functools.cache
+def _release() -> str:
+    """Changes with any code that is traced."""
+    digest = hashlib.sha256(jax.__version__.encode())
+    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()
