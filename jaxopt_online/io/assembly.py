@@ -39,7 +39,7 @@ class MatrixBuilder:
                 starts[kept],
             )
         if len(values) > (room := limits.MAX_ENTRIES - self._values.size):
-            cause = "2^31 or more non-zeros do not fit one matrix; split the file and learn part by part"
+            cause = "2^31 or more non-zeros do not fit one matrix; stream the file, with --stream or stream_svmlight"
             raise block.refuse(starts[room], cause)
         self._indptr.extend(indptr[1:] + self._values.size)
         self._indices.extend(indices)

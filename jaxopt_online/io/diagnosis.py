@@ -7,6 +7,8 @@ from jaxopt_online.io import limits
 from jaxopt_online.io.numerals import NUMBER
 
 TITLE_ADVICE = "delete the line, or start it with '#'"
+_HOW_TO_HASH = "with --hash-bits, or hash_bits= in Python"
+_VALUE_ADVICE = "give each word a value, as in word:1"
 
 _BINARY_KINDS = (
     (rb"\x89JAXOPT-ONLINE", "a jaxopt-online model file"),
@@ -38,18 +40,18 @@ def binary_kind(head: bytes) -> str | None:
     return next((kind for magic, kind in _BINARY_KINDS if re.match(magic, head)), None)
 
 
-def explain(token: bytes, line: bytes, *, is_label: bool, is_first_row: bool) -> str:
+def explain(token: bytes, line: bytes, *, is_label: bool, is_first_row: bool, is_hashed: bool) -> str:
     """The cause for refusing `token`, given the start of its line."""
     if _CONTROL.search(token):
         return "it holds a control character; this looks like binary data, not text"
-    if cause := _explain_line(line.strip(), is_first_row):
+    if cause := _explain_line(line.strip(), is_first_row, is_hashed):
         return cause
     try:
         if not token.decode().isprintable():
             return "it holds an invisible character, such as a no-break space"
     except UnicodeDecodeError:
         return "it is not UTF-8 text; save the file as UTF-8"
-    return _explain_label(token) if is_label else _explain_feature(token, line.split())
+    return _explain_label(token) if is_label else _explain_feature(token, line.split(), is_hashed)
 
 
 def is_word(token: bytes) -> bool:
@@ -63,7 +65,7 @@ def is_word(token: bytes) -> bool:
     )
 
 
-def _explain_line(line: bytes, is_first_row: bool) -> str | None:
+def _explain_line(line: bytes, is_first_row: bool, is_hashed: bool) -> str | None:
     tokens = line.split()
     has_pairs = any(_PAIR.fullmatch(token) for token in tokens)
     if is_first_row and not (has_pairs and b"|" not in line):
@@ -79,7 +81,8 @@ def _explain_line(line: bytes, is_first_row: bool) -> str | None:
             return "this looks like a table of plain numbers, or index:value pairs that lost their colons"
     is_prose = len(tokens) > 1 and not NUMBER.fullmatch(tokens[0]) and not any(map(_LIKE_PAIR.match, tokens))
     if is_first_row and is_prose:
-        return f"this looks like a title or a table's header; {TITLE_ADVICE}"
+        words = f". If it is a row, {_VALUE_ADVICE}" if is_hashed else ""
+        return f"this looks like a title or a table's header; {TITLE_ADVICE}{words}"
     return None
 
 
@@ -100,13 +103,17 @@ def _explain_label(token: bytes) -> str:
     return "the label holds a character that could not be decoded"
 
 
-def _explain_feature(token: bytes, row: list[bytes]) -> str:
+def _explain_feature(token: bytes, row: list[bytes], is_hashed: bool) -> str:
     index, colon, value = token.partition(b":")
+    if is_hashed and len(index) > limits.MAX_NAME_BYTES:
+        return f"the name of a feature may be {limits.MAX_NAME_BYTES:,} bytes long at most"
     if not colon:
         if len(row) > 2 and token == row[1] and any(_PAIR.fullmatch(later) for later in row[2:]):
             if row[2].startswith(b":"):
                 return "there must be no space around the colon of index:value"
             return "this looks like an id before the label, or several labels a row; a row takes one label"
+        if is_hashed:
+            return f"expected name:value; the token has no colon, and may be cut short. If not, {_VALUE_ADVICE}"
         return "expected index:value; the token has no colon, and may be cut short"
     if not value:
         return "the value is missing; the token is cut short"
@@ -114,6 +121,8 @@ def _explain_feature(token: bytes, row: list[bytes]) -> str:
         if re.fullmatch(rb"\w+:[^:,;]+", value):
             return "this looks like libffm's field:index:value, not index:value"
         return "expected index:value, with spaces between the pairs"
+    if is_hashed:
+        return _explain_value(value) if index else "the name is missing"
     return _explain_index(index) or _explain_value(value)
 
 
@@ -122,10 +131,10 @@ def _explain_index(index: bytes) -> str | None:
         return "the index is missing"
     if re.fullmatch(rb"\+?[0-9]+", index):
         if float(index) > limits.MAX_INDEX:
-            return "the index is above the limit of 2^28; hash the feature ids into a smaller range"
+            return f"the index is above the limit of 2^28; hash the feature ids into a smaller range {_HOW_TO_HASH}"
         return "the index has too many leading zeros" if len(index) > 32 else None
     if not NUMBER.fullmatch(index):
-        return "the index is not a number; number the features, or hash their names"
+        return f"the index is not a number; number the features, or hash their names {_HOW_TO_HASH}"
     if index.startswith(b"-"):
         return "the index is negative"
     return "the index is fractional, or not written as a whole number"

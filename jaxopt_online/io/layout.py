@@ -13,9 +13,11 @@ class FileLayout:
         labels: Each distinct label as the file first spells it: numbers in numeric order, words in code
             point order. None for more than 10,000 distinct numbers.
         n_ignored: How many non-zero entries were left out because they lay outside the columns.
+        hash_bits: If features are hashed, into `2**hash_bits` columns.
     """
 
     zero_based: bool
     n_features: int
     labels: tuple[str, ...] | None = None
     n_ignored: int = 0
+    hash_bits: int | None = None

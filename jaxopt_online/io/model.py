@@ -1,11 +1,12 @@
 """A trained linear model with all that is needed to predict from a file, in NumPy and SciPy alone."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
 
+from jaxopt_online.io.hashing import checked_hash_bits
 from jaxopt_online.io.labels import class_values, spell
 from jaxopt_online.io.layout import FileLayout
 from jaxopt_online.io.scaling import row_ranges, scale_rows_to_unit_length
@@ -16,6 +17,14 @@ if TYPE_CHECKING:
 BINARY_LOSSES = ("logistic", "hinge", "squared-hinge")
 REGRESSION_LOSSES = ("squared", "huber")
 LOSSES = (*BINARY_LOSSES, *REGRESSION_LOSSES, "multinomial")
+
+
+class Training(NamedTuple):
+    """What an online solver needs to go on. Only `streaming` looks inside."""
+
+    notes: dict[str, Any]
+    """Whatever JSON can hold."""
+    arrays: tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +40,8 @@ class Model:
         zero_based: Whether the training file counted its features from 0.
         unit_rows: Whether rows are scaled to length 1 before scoring. Features that the model has no
             column for are dropped first, and do not count toward the length.
+        hash_bits: If features are hashed, into `2**hash_bits` columns.
+        training: The solver's state, if `train_stream` made the model. It serves only to learn on.
     """
 
     weights: np.ndarray
@@ -40,6 +51,8 @@ class Model:
     labels: tuple[str, ...] | None = None
     zero_based: bool = False
     unit_rows: bool = False
+    hash_bits: int | None = None
+    training: Training | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         weights, intercept = (
@@ -52,7 +65,10 @@ class Model:
             raise ValueError(f"intercept must have shape {weights.shape[1:]}, not {intercept.shape}")
         object.__setattr__(self, "weights", weights)
         object.__setattr__(self, "intercept", np.broadcast_to(intercept, weights.shape[1:]).copy())
-        object.__setattr__(self, "zero_based", bool(self.zero_based))
+        object.__setattr__(self, "hash_bits", checked_hash_bits(self.hash_bits))
+        if self.hash_bits is not None and len(weights) != 2**self.hash_bits:
+            raise ValueError(f"hash_bits={self.hash_bits} needs {2**self.hash_bits:,} weights, not {len(weights):,}")
+        object.__setattr__(self, "zero_based", bool(self.zero_based) or self.hash_bits is not None)
         object.__setattr__(self, "unit_rows", bool(self.unit_rows))
         if self.labels is not None:
             object.__setattr__(self, "labels", tuple(map(spell, self.labels)))
@@ -75,7 +91,9 @@ class Model:
     @property
     def layout(self) -> FileLayout:
         """For `load_svmlight(..., layout=model.layout)`, which reads a file as the training file was read."""
-        return FileLayout(zero_based=self.zero_based, n_features=len(self.weights), labels=self.labels)
+        return FileLayout(
+            zero_based=self.zero_based, n_features=len(self.weights), labels=self.labels, hash_bits=self.hash_bits
+        )
 
     @property
     def params(self) -> "LinearModel":

@@ -13,15 +13,18 @@ import numpy as np
 from jaxopt_online.io.atomic import FilePath, atomic_write
 from jaxopt_online.io.diagnosis import binary_kind
 from jaxopt_online.io.errors import FileFormatError
-from jaxopt_online.io.model import Model
+from jaxopt_online.io.model import Model, Training
 
 MAGIC = b"\x89JAXOPT-ONLINE\r\n"
-VERSION = 1
+VERSION = 2
 
 _PREAMBLE = struct.Struct("<16sIQ")  # magic, version, length of the header
 _CHECKSUM_BYTES = 32
 _ARRAYS = ("weights", "intercept")
 _SETTINGS: dict[str, Any] = {"loss": str | None, "labels": list | None, "zero_based": bool, "unit_rows": bool}
+_SETTINGS_OF_VERSION_2: dict[str, Any] = {"hash_bits": int | None, "training": dict | None}
+_FLOATS = ("float16", "float32", "float64")
+_STATE_TYPES = (*_FLOATS, "int32", "uint32", "bool")
 
 
 def save_model(path: FilePath, model: Any) -> None:
@@ -41,17 +44,24 @@ def save_model(path: FilePath, model: Any) -> None:
             )
         model = Model(model.weights, model.intercept)
 
-    entries, payloads = {}, []
-    for name in _ARRAYS:
-        array = getattr(model, name)
+    payloads = []
+
+    def stored(array: np.ndarray) -> dict[str, Any]:
         little_endian = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
         payloads.append(zlib.compress(little_endian.data, level=1))
-        entries[name] = {"dtype": array.dtype.name, "shape": array.shape, "length": len(payloads[-1])}
-    header = json.dumps({name: getattr(model, name) for name in _SETTINGS} | {"arrays": entries}).encode()
+        return {"dtype": array.dtype.name, "shape": array.shape, "length": len(payloads[-1])}
+
+    fields = {name: getattr(model, name) for name in _SETTINGS}
+    fields["arrays"] = {name: stored(getattr(model, name)) for name in _ARRAYS}
+    version = 1  # The oldest that will do, so that older releases open what they can use.
+    if model.hash_bits is not None or model.training is not None:
+        training = model.training and {"notes": model.training.notes, "arrays": [*map(stored, model.training.arrays)]}
+        version, fields = 2, fields | {"hash_bits": model.hash_bits, "training": training}
+    header = json.dumps(fields).encode()
 
     checksum = hashlib.sha256()
     with atomic_write(path) as file:
-        for part in (_PREAMBLE.pack(MAGIC, VERSION, len(header)), header, *payloads):
+        for part in (_PREAMBLE.pack(MAGIC, version, len(header)), header, *payloads):
             file.write(part)
             checksum.update(part)
         file.write(checksum.digest())
@@ -66,7 +76,7 @@ def load_model(path: FilePath) -> Model:
     name = os.fspath(path)
     with open(name, "rb") as file:
         preamble = file.read(_PREAMBLE.size)
-        header_length = _check_preamble(name, preamble)
+        version, header_length = _check_preamble(name, preamble)
         rest = memoryview(file.read())
     body = rest[:-_CHECKSUM_BYTES]
     checksum = hashlib.sha256(preamble)
@@ -74,7 +84,7 @@ def load_model(path: FilePath) -> Model:
     if checksum.digest() != rest[-_CHECKSUM_BYTES:]:
         raise FileFormatError(f"{name} is damaged or truncated: its checksum does not match")
     try:
-        return _decode(json.loads(bytes(body[:header_length])), body[header_length:])
+        return _decode(json.loads(bytes(body[:header_length])), body[header_length:], version)
     except KeyError as error:
         raise FileFormatError(f"{name} is damaged: its header lacks {error}") from None
     except (ValueError, TypeError, OverflowError, RecursionError, zlib.error) as error:
@@ -83,7 +93,7 @@ def load_model(path: FilePath) -> Model:
         raise FileFormatError(f"{name} holds a model too large for this machine's memory") from None
 
 
-def _check_preamble(name: str, preamble: bytes) -> int:
+def _check_preamble(name: str, preamble: bytes) -> tuple[int, int]:
     if not preamble:
         raise FileFormatError(f"{name} is empty, not a jaxopt-online model file")
     if not preamble.startswith(MAGIC.rstrip()):
@@ -100,28 +110,35 @@ def _check_preamble(name: str, preamble: bytes) -> int:
             f"{name} is a model of the newer format version {version}, and this release reads up to "
             f"version {VERSION}; upgrade jaxopt-online"
         )
-    return header_length
+    return version, header_length
 
 
-def _decode(header: Any, payloads: memoryview) -> Model:
-    for name, kind in _SETTINGS.items():
+def _decode(header: Any, payloads: memoryview, version: int) -> Model:
+    kinds = _SETTINGS | (_SETTINGS_OF_VERSION_2 if version >= 2 else {})
+    for name, kind in kinds.items():
         if not isinstance(header[name], kind):
             raise ValueError(f"its header's {name} is of the wrong type")
     if not all(isinstance(label, str) for label in header["labels"] or ()):
         raise ValueError("its header's labels are of the wrong type")
-    arrays = []
-    for name in _ARRAYS:
-        entry = header["arrays"][name]
-        arrays.append(_expand(payloads[: entry["length"]], entry["dtype"], entry["shape"]))
-        payloads = payloads[entry["length"] :]
-    return Model(*arrays, **{name: header[name] for name in _SETTINGS})
+
+    def next_array(entry: Any, dtypes: tuple[str, ...]) -> np.ndarray:
+        nonlocal payloads
+        payload, payloads = payloads[: entry["length"]], payloads[entry["length"] :]
+        return _expand(payload, entry["dtype"], entry["shape"], dtypes)
+
+    arrays = [next_array(header["arrays"][name], _FLOATS) for name in _ARRAYS]
+    settings = {name: header[name] for name in kinds}
+    if (training := settings.get("training")) is not None:
+        state = tuple(next_array(entry, _STATE_TYPES) for entry in training["arrays"])
+        settings["training"] = Training(dict(training["notes"]), state)
+    return Model(*arrays, **settings)
 
 
-def _expand(payload: memoryview, dtype: Any, shape: Any) -> np.ndarray:
+def _expand(payload: memoryview, dtype: Any, shape: Any, dtypes: tuple[str, ...]) -> np.ndarray:
     """Takes no more memory than the payload really holds, whatever the header says."""
-    if dtype not in ("float16", "float32", "float64"):
+    if dtype not in dtypes:
         raise ValueError("an array has an unknown dtype")
-    if len(shape) > 2 or not all(type(size) is int and size > 0 for size in shape):
+    if len(shape) > 3 or not all(type(size) is int and size > 0 for size in shape):
         raise ValueError("an array has an impossible shape")
     stored = np.dtype(dtype).newbyteorder("<")
     n_bytes = math.prod(shape) * stored.itemsize

@@ -8,6 +8,7 @@ time, and the rare number that this cannot settle goes to `float`.
 import re
 from fractions import Fraction
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,19 @@ _EACH_BYTE = 0x0101010101010101
 _TOO_LONG = np.uint64(10**19)  # stands for any run of digits that is this large or larger
 _INTEGER_POWERS = 10 ** np.arange(20, dtype=np.uint64)
 _EXACT_POWERS = np.array([float(10**exponent) for exponent in range(23)])
-_MAX_EXPONENT = 270  # keeps every partial product clear of overflow and underflow
+MAX_EXPONENT = 270  # keeps every partial product clear of overflow and underflow
 _MAX_WORDS = 5
 _TOP_26_BITS = np.uint64(2**64 - 2**27)
+
+
+class Tokens(NamedTuple):
+    """Where the labels and the pairs of a text start, and what the pairs say."""
+
+    label_starts: np.ndarray
+    indptr: np.ndarray
+    entry_starts: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
 
 
 class Scanner:
@@ -31,6 +42,11 @@ class Scanner:
         self.bytes = np.frombuffer(self._text, np.uint8)
         # The eight bytes that start at each place, as one integer.
         self._words = np.ndarray((len(text) + 1,), "<u8", self._text, strides=(1,))
+
+    @property
+    def quads(self) -> np.ndarray:
+        """The four bytes that start at each place, as one integer."""
+        return np.ndarray(self._words.shape, "<u4", self._text, strides=(1,))
 
     def token(self, start: int) -> bytes:
         match = _TOKEN.match(self._text, start)
@@ -135,8 +151,8 @@ def _scale(mantissa: np.ndarray, exponent: np.ndarray) -> tuple[np.ndarray, np.n
 
     # Split each factor into 26 leading bits and a rest. The product of the leading parts is exact, and
     # the other terms are 2^-24 of it at most, so together they are off by less than 2^-74 of it.
-    row = exponent + _MAX_EXPONENT
-    power_head, power_rest = (part.take(row, mode="clip") for part in _split_powers())
+    row = exponent + MAX_EXPONENT
+    power_head, power_rest = (part.take(row, mode="clip") for part in split_powers())
     head = (rounded.view(np.uint64) & _TOP_26_BITS).view(np.float64)
     rest = (mantissa - head.astype(np.uint64)).view(np.int64).astype(np.float64)
     product = head * power_head
@@ -144,12 +160,12 @@ def _scale(mantissa: np.ndarray, exponent: np.ndarray) -> tuple[np.ndarray, np.n
     margin = product * 2.0**-72
     values = product + (correction - margin)
     settled = values == product + (correction + margin)
-    return values, settled & (mantissa < _TOO_LONG) & (row.view(np.uint64) <= 2 * _MAX_EXPONENT)
+    return values, settled & (mantissa < _TOO_LONG) & (row.view(np.uint64) <= 2 * MAX_EXPONENT)
 
 
 @cache
-def _split_powers() -> tuple[np.ndarray, np.ndarray]:
-    powers = [Fraction(10) ** exponent for exponent in range(-_MAX_EXPONENT, _MAX_EXPONENT + 1)]
+def split_powers() -> tuple[np.ndarray, np.ndarray]:
+    powers = [Fraction(10) ** exponent for exponent in range(-MAX_EXPONENT, MAX_EXPONENT + 1)]
     heads = (np.array([float(power) for power in powers]).view(np.uint64) & _TOP_26_BITS).view(np.float64)
     rests = [float(power - Fraction(head)) for power, head in zip(powers, heads.tolist(), strict=True)]
     return heads, np.array(rests)

@@ -16,7 +16,7 @@ from jaxopt_online.io.errors import DataWarning, FileFormatError
 from jaxopt_online.io.label_column import LabelColumn
 from jaxopt_online.io.layout import FileLayout
 from jaxopt_online.io.pieces import Pieces, signature
-from jaxopt_online.io.svmlight import check_has_data, load_svmlight, unseen_notice
+from jaxopt_online.io.svmlight import check_has_data, checked_columns, load_svmlight, unseen_notice
 
 
 class Share(NamedTuple):
@@ -40,10 +40,14 @@ class _Survey(NamedTuple):
     has_cuts: bool
 
 
-def load_share(path: str, team: Team, devices: int, dtype: DTypeLike, n_features: int | None = None) -> Share:
+def load_share(
+    path: str, team: Team, devices: int, dtype: DTypeLike, n_features: int | None = None, hash_bits: int | None = None
+) -> Share:
     """If all processes name the same content, each reads a part of it. Otherwise each reads the whole of its own."""
     if team.size == devices == 1:
-        return Share(*load_svmlight(path, n_features=n_features, dtype=dtype, return_layout=True), [])
+        whole = load_svmlight(path, n_features=n_features, dtype=dtype, hash_bits=hash_bits, return_layout=True)
+        return Share(*whole, [])
+    n_features, _, hash_bits = checked_columns(n_features, "auto", hash_bits, None)
     with team.together():
         mine = signature(path)
     paths, signatures = zip(*team.gather([path, mine]), strict=True)
@@ -63,12 +67,14 @@ def load_share(path: str, team: Team, devices: int, dtype: DTypeLike, n_features
     with team.together():
         for piece, texts in groupby(pieces.read(lines_before), key=lambda each: each[0]):
             at_start = place == 0 and not matrix.n_rows
-            for block in parse_blocks((lines for _, lines in texts), np.dtype(dtype), notices, at_start=at_start):
+            own = (lines for _, lines in texts)
+            for block in parse_blocks(own, np.dtype(dtype), notices, at_start=at_start, hash_bits=hash_bits):
                 labels.extend(block)
                 matrix.extend(block)
                 sizes[piece] += len(block.labels)
     has_words, has_cuts = matrix.n_rows > 0 and labels.has_words, n_pieces == devices and all(sizes)
-    survey = _Survey(name, matrix.n_rows, matrix.highest_index, matrix.has_index_zero, has_words, has_cuts)
+    has_index_zero = matrix.has_index_zero or hash_bits is not None
+    survey = _Survey(name, matrix.n_rows, matrix.highest_index, has_index_zero, has_words, has_cuts)
     surveys = [_Survey(*each) for each in team.gather(survey)]
 
     _check_rows(surveys, is_one_file, n_features)
@@ -89,7 +95,9 @@ def load_share(path: str, team: Team, devices: int, dtype: DTypeLike, n_features
     for notice in notices.values():
         warnings.warn(notice, DataWarning, stacklevel=2)
     names = _merged(all_names, has_words)
-    layout = FileLayout(zero_based=has_index_zero, n_features=n_features, labels=names, n_ignored=n_ignored)
+    layout = FileLayout(
+        zero_based=has_index_zero, n_features=n_features, labels=names, n_ignored=n_ignored, hash_bits=hash_bits
+    )
     return Share(X, y, layout, list(accumulate(sizes[:-1])) if all(each.has_cuts for each in surveys) else None)
 
 

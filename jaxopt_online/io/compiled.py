@@ -1,0 +1,196 @@
+"""Find the tokens of plain lines with one native loop over their bytes, which runs without the interpreter's lock.
+
+It only ever accepts. A block with anything unusual in it goes to the parser in `blocks`, which alone refuses; and so
+does any single number that is not settled here. This is the one file of `io` that imports JAX.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxopt_online.io import hashing, limits
+from jaxopt_online.io.numerals import MAX_EXPONENT, Tokens, split_powers
+from jaxopt_online.sparse.loops import read, when, write
+from jaxopt_online.sparse.native import natively
+
+CAPACITY = 2**21
+"""The bytes of the longest block."""
+_ALIGNMENT = 64  # of an array that JAX uses without a copy
+_MAX_DIGITS = 19  # fit 64 bits
+
+
+class _Found(NamedTuple):
+    """The shortest row has two bytes and the shortest pair four, so there is always room."""
+
+    label_starts: Any
+    row_starts: Any
+    entry_starts: Any
+    indices: Any
+    values: Any
+
+
+class _Cursor(NamedTuple):
+    at: jax.Array
+    rows: jax.Array
+    entries: jax.Array
+    is_plain: jax.Array
+    found: _Found
+
+
+class CompiledScanner:
+    """Owns the memory that it works in, so it serves one thread."""
+
+    def __init__(self, hash_bits: int | None) -> None:
+        self._is_hashing, self._mask = hash_bits is not None, np.uint32(2 ** (hash_bits or 0) - 1)
+        self._device = jax.local_devices(backend="cpu")[0]
+        space = np.zeros(CAPACITY + 2 * _ALIGNMENT, np.uint8)
+        self._text = space[-space.ctypes.data % _ALIGNMENT :][: CAPACITY + _ALIGNMENT]
+        rows, entries = (np.zeros(CAPACITY // shortest + 1, np.int32) for shortest in (2, 4))
+        with jax.enable_x64(True):
+            blank = _Found(rows, rows.copy(), entries, entries.copy(), entries.astype(np.float64))
+            self._found = jax.device_put(blank, self._device, may_alias=False)
+            self._powers = jax.device_put(np.stack(split_powers(), axis=1), self._device)
+
+    def __call__(self, text: bytes) -> Tokens | None:
+        """Of whole lines. A value that is left to the other parser is NaN."""
+        if len(text) > CAPACITY:
+            return None
+        self._text[: len(text)] = np.frombuffer(text, np.uint8)
+        with jax.enable_x64(True):
+            given = jax.device_put(self._text, self._device), np.uint32(len(text)), self._mask, self._powers
+            end = _kernel(self._is_hashing)(*given, self._found)
+        self._found = end.found
+        if not np.asarray(end.is_plain):
+            return None
+        rows, entries = int(np.asarray(end.rows)), int(np.asarray(end.entries))
+        lengths = (rows, rows + 1, entries, entries, entries)
+        tokens = Tokens(*(np.asarray(array)[:length].copy() for array, length in zip(end.found, lengths, strict=True)))
+        tokens.indptr[-1] = entries
+        return tokens
+
+
+@cache
+def _kernel(is_hashing: bool) -> Callable[..., _Cursor]:
+    def scan_text(text: jax.Array, length: jax.Array, mask: jax.Array, powers: jax.Array, found: _Found) -> _Cursor:
+        reader, zero = _Reader(text, powers, mask if is_hashing else None), jnp.uint32(0)
+
+        def has_more(cursor: _Cursor) -> jax.Array:
+            return cursor.is_plain & (cursor.at < length)
+
+        start = _Cursor(zero, zero, zero, jnp.asarray(True), found)
+        return natively(partial(lax.while_loop, has_more, reader.line), start)
+
+    return jax.jit(scan_text, donate_argnames="found")
+
+
+class _Reader(NamedTuple):
+    """No method passes a line feed but `line`, and the text ends in one, so every loop ends."""
+
+    text: jax.Array
+    powers: jax.Array
+    mask: jax.Array | None
+
+    def line(self, cursor: _Cursor) -> _Cursor:
+        start = self._after_spaces(cursor.at)
+        end = self._after(start, lambda byte: byte > ord(" "))
+        found = cursor.found._replace(
+            label_starts=write(cursor.found.label_starts, cursor.rows, start.astype(jnp.int32)),
+            row_starts=write(cursor.found.row_starts, cursor.rows, cursor.entries.astype(jnp.int32)),
+        )
+        cursor = cursor._replace(at=self._after_spaces(end), rows=cursor.rows + _count(end > start), found=found)
+        cursor = lax.while_loop(lambda now: now.is_plain & (self._byte(now.at) != ord("\n")), self._pair, cursor)
+        return cursor._replace(at=cursor.at + 1)
+
+    def _pair(self, cursor: _Cursor) -> _Cursor:
+        start, place, found = cursor.at, cursor.entries, cursor.found
+        colon, index, is_index = self._index(start) if self.mask is None else self._hashed_name(start)
+        has_colon = self._byte(colon) == ord(":")
+        end, value = self._number(colon + _count(has_colon))
+        found = found._replace(
+            entry_starts=write(found.entry_starts, place, start.astype(jnp.int32)),
+            indices=write(found.indices, place, index.astype(jnp.int32)),
+            values=write(found.values, place, value),
+        )
+        is_plain = is_index & has_colon & (colon > start) & (end > colon + 1) & (self._byte(end) <= ord(" "))
+        return _Cursor(self._after_spaces(end), cursor.rows, place + 1, is_plain, found)
+
+    def _index(self, start: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        end, index = self._digits(start, jnp.uint64(0))
+        return end, index, (end - start <= _MAX_DIGITS) & (index <= limits.MAX_INDEX)
+
+    def _hashed_name(self, start: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        end = self._after(start, lambda byte: (byte > ord(" ")) & (byte != ord(":")))
+
+        def quad(at: jax.Array, is_tail: bool) -> jax.Array:
+            parts = [self._byte(at + place) * np.uint32(256**place) for place in range(3 if is_tail else 4)]
+            return sum(part * _count(at + place < end) if is_tail else part for place, part in enumerate(parts))  # type: ignore[return-value]
+
+        def absorb(progress: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            return progress[0] + 4, hashing.absorbed(progress[1], quad(progress[0], False))
+
+        tail, state = lax.while_loop(lambda progress: progress[0] + 4 <= end, absorb, (start, jnp.uint32(0)))
+        column = hashing.finished(state, quad(tail, True), end - start) & self.mask
+        return end, column, end - start <= limits.MAX_NAME_BYTES
+
+    def _number(self, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+        first, is_negative = self._sign(start)
+        point, mantissa = self._digits(first, jnp.uint64(0))
+        fraction = point + _count(self._byte(point) == ord("."))
+        end, mantissa = self._digits(fraction, mantissa)
+        n_digits = (point - first) + (end - fraction)
+        exponent = fraction.astype(jnp.int32) - end.astype(jnp.int32)
+        end, exponent = when(self._byte(end) | 0x20 == ord("e"), self._with_power, (end, exponent))
+
+        # Only a long number needs its leading zeros counted.
+        lead = self._after(first, lambda byte: (n_digits > _MAX_DIGITS) & ((byte == ord("0")) | (byte == ord("."))))
+        significant = n_digits - (lead - first) + _count(lead > point)
+        value, is_settled = self._scaled(mantissa, exponent)
+        is_settled &= (n_digits > 0) & (significant <= _MAX_DIGITS)
+        return end, jnp.where(is_settled, jnp.where(is_negative, -value, value), jnp.nan)
+
+    def _with_power(self, number: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        first, is_negative = self._sign(number[0] + 1)
+        end, power = self._digits(first, jnp.int32(0))
+        exponent = number[1] + jnp.where(is_negative, -power, power)
+        return end, jnp.where((end > first) & (end - first <= 4), exponent, MAX_EXPONENT + 1)
+
+    def _scaled(self, mantissa: jax.Array, exponent: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """As `numerals._scale`, with the leading bits of the mantissa taken by rounding it to float32."""
+        row = (exponent + MAX_EXPONENT).astype(jnp.uint32)
+        power_head, power_rest = read(self.powers, row)
+        head = mantissa.astype(jnp.float32).astype(jnp.uint64)
+        rest = (mantissa - head).astype(jnp.int64).astype(jnp.float64)
+        product = head.astype(jnp.float64) * power_head
+        correction = head.astype(jnp.float64) * power_rest + rest * (power_head + power_rest)
+        margin = product * 2.0**-70
+        value = product + (correction - margin)
+        return value, (value == product + (correction + margin)) & (row <= 2 * MAX_EXPONENT)
+
+    def _sign(self, at: jax.Array) -> tuple[jax.Array, jax.Array]:
+        byte = self._byte(at)
+        return at + _count((byte == ord("-")) | (byte == ord("+"))), byte == ord("-")
+
+    def _digits(self, start: jax.Array, prefix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def append(progress: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            at, number = progress
+            return at + 1, number * 10 + (self._byte(at) - ord("0")).astype(number.dtype)
+
+        return lax.while_loop(lambda progress: self._byte(progress[0]) - ord("0") <= 9, append, (start, prefix))
+
+    def _after_spaces(self, start: jax.Array) -> jax.Array:
+        return self._after(start, lambda byte: byte == ord(" "))
+
+    def _after(self, start: jax.Array, is_passed: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        return lax.while_loop(lambda at: is_passed(self._byte(at)), lambda at: at + 1, start)
+
+    def _byte(self, at: jax.Array) -> jax.Array:
+        return read(self.text, at).astype(jnp.uint32)
+
+
+def _count(condition: jax.Array) -> jax.Array:
+    return condition.astype(jnp.uint32)

@@ -1,0 +1,58 @@
+"""From the name of a feature to its column: the low bits of MurmurHash3 (x86, 32 bits, seed 0) of its UTF-8 bytes.
+
+Saved models rest on it, so it must not change. Its steps take the unsigned 32-bit arrays of NumPy or of JAX.
+"""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from jaxopt_online.io import limits
+
+_KEEP_BYTES = np.array([0, 0xFF, 0xFFFF, 0xFFFFFF], np.uint32)
+
+
+def checked_hash_bits(hash_bits: Any) -> int | None:
+    if hash_bits is None:
+        return None
+    if isinstance(hash_bits, bool) or not (isinstance(hash_bits, Integral) and 1 <= hash_bits <= limits.MAX_HASH_BITS):
+        raise ValueError(f"hash_bits must be a whole number from 1 to {limits.MAX_HASH_BITS}, not {hash_bits!r}")
+    return int(hash_bits)
+
+
+def hashes(quads: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Of many names in one text, where `quads[i]` holds the four bytes from `i` on."""
+    state, places = np.zeros(len(starts), np.uint32), starts.copy()
+    tails = starts + (lengths & ~3)
+    active = np.flatnonzero(places < tails)
+    while active.size:
+        state[active] = absorbed(state[active], quads[places[active]])
+        places[active] += 4
+        active = active[places[active] < tails[active]]
+    return finished(state, quads[tails] & _KEEP_BYTES.take(lengths & 3), lengths.astype(np.uint32))
+
+
+def absorbed(state: Any, quad: Any) -> Any:
+    """The state after four more bytes."""
+    return _rotated(state ^ _mixed(quad), 13) * np.uint32(5) + np.uint32(0xE6546B64)
+
+
+def finished(state: Any, tail: Any, length: Any) -> Any:
+    """The hash, given the zero to three bytes that were left over."""
+    state = state ^ _mixed(tail) ^ length
+    state = (state ^ _shifted(state, 16)) * np.uint32(0x85EBCA6B)
+    state = (state ^ _shifted(state, 13)) * np.uint32(0xC2B2AE35)
+    return state ^ _shifted(state, 16)
+
+
+def _mixed(quad: Any) -> Any:
+    return _rotated(quad * np.uint32(0xCC9E2D51), 15) * np.uint32(0x1B873593)
+
+
+def _rotated(word: Any, bits: int) -> Any:
+    return word * np.uint32(2**bits) | _shifted(word, 32 - bits)
+
+
+def _shifted(word: Any, bits: int) -> Any:
+    return word // np.uint32(2**bits)  # `sparse.native` admits a division, which is compiled as the shift
