@@ -18,6 +18,7 @@ from jaxopt_online.io.errors import FileFormatError
 
 _OUTPUT_BYTES = 2**18
 _MAX_WINDOW_BYTES = 2**30
+_LINE = re.compile(rb"[^\0]{3,}\n")
 
 
 class DamagedArchiveError(Exception):
@@ -48,9 +49,12 @@ _CODECS = (
 
 
 def peek(chunks: Iterator[bytes], size: int) -> tuple[bytes, Iterator[bytes]]:
-    """The first `size` bytes, and the stream again from its start: a pipe cannot seek back."""
+    """The first `size` bytes, and the stream again from its start: a pipe cannot seek back.
+
+    A line of text ends the wait, since no format is told by what follows one, and a pipe may pause there.
+    """
     head = b""
-    while len(head) < size and (chunk := next(chunks, None)) is not None:
+    while len(head) < size and not _LINE.match(head) and (chunk := next(chunks, None)) is not None:
         head += chunk
     return head[:size], chain([head], chunks)
 

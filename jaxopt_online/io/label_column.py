@@ -1,5 +1,7 @@
 """Collect the labels of a file, block by block, with the file's own spelling of each class."""
 
+import math
+from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -20,63 +22,85 @@ class _Row(NamedTuple):
     is_empty: bool
 
 
-class LabelColumn:
-    """Labels are all numbers or all words: a mixture is far more often damage than a set of classes."""
+class LabelCensus:
+    """Of one file. Labels are all numbers or all words: a mixture is far more often damage than a set of classes.
 
-    def __init__(self, name: str) -> None:
-        self._name = name
-        self._column = GrowingArray(np.float64)  # numbers, or each word's place in `_words`
-        self._words: dict[bytes, int] = {}
-        self._spellings: dict[float, str] | None = {}
+    Attributes:
+        spellings: Of each number; None once there are too many.
+        words: How often each occurs, for the first `most_words` or a block's worth more.
+    """
+
+    def __init__(self, name: str, most_words: float = math.inf) -> None:
+        self._name, self._most_words = name, most_words
+        self.spellings: dict[float, str] | None = {}
+        self.words = Counter[bytes]()
+        self._rows = self._like_first = 0
         self._first: _Row
         self._last: _Row
 
     def extend(self, block: Block) -> None:
-        if not self._column.size:
+        if not self._rows:
             self._first = _row(block, 0)
         if (strays := np.flatnonzero(np.isnan(block.labels) != self._first.is_word)).size:
-            raise self._mixture(_row(block, strays[0]), self._column.size + strays[0])
+            raise self._mixture(_row(block, strays[0]), self._rows + strays[0])
+        self._rows += len(block.labels)
         if self._first.is_word:
             self._last = _row(block, len(block.labels) - 1)
-            words = self._words
-            self._column.extend(np.array([words.setdefault(word, len(words)) for word in block.words]))
+            self._like_first += block.words.count(self._first.label)
+            self.words.update(block.words if len(self.words) <= self._most_words else ())
             return
-        self._column.extend(block.labels)
-        if self._spellings is not None:
+        self._like_first += int(np.count_nonzero(block.labels == float(self._first.label)))
+        if self.spellings is not None:
             numbers, rows = np.unique(block.labels, return_index=True)
             for number, start in zip(numbers.tolist(), block.label_starts[rows].tolist(), strict=True):
-                if number not in self._spellings:
-                    self._spellings[number] = block.scanner.token(start).decode()
-            if len(self._spellings) > limits.MAX_NUMBER_NAMES:
-                self._spellings = None
+                if number not in self.spellings:
+                    self.spellings[number] = block.scanner.token(start).decode()
+            if len(self.spellings) > limits.MAX_NUMBER_NAMES:
+                self.spellings = None
 
     @property
     def has_words(self) -> bool:
         return bool(self._first.is_word)
 
-    def finish(
-        self, known: Collection[str], *, rows_before: int = 0, rows_after: int = 0
-    ) -> tuple[np.ndarray, tuple[str, ...] | None]:
-        """The labels and the class names. `known` names the classes of the training file, if any.
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        if self.has_words:
+            return tuple(sorted(word.decode() for word in self.words))
+        return None if self.spellings is None else tuple(name for _, name in sorted(self.spellings.items()))
 
-        The counts are of the file's rows that others read.
-        """
-        column = self._column.finish()
-        if self._first.is_word:
-            for row, code, beyond in ((self._first, column[0], rows_before), (self._last, column[-1], rows_after)):
-                if not beyond and _stands_alone(row, code, column) and row.label.decode() not in known:
-                    raise self._ambiguity(row, "a title or a footer")
-            names = [word.decode() for word in self._words]
-            return np.array(names)[column.astype(np.intp)], tuple(sorted(names))
+    def may_have_title(self, known: Collection[str]) -> bool:
+        """`known` names the classes of the training file, if any."""
+        first = self._first
+        if not first.is_empty or self._like_first > 1:
+            return False
+        if first.is_word:
+            return first.label.decode() not in known
+        return first.label.isdigit() and float(first.label) not in class_values(known).tolist()
 
-        if not rows_before and _stands_alone(self._first, column[0], column) and self._first.label.isdigit():
-            counts_rows = column[0] == len(column) + rows_after - 1 > 2
-            among_classes = self._spellings is not None and 10 * len(self._spellings) <= len(column)
-            if (counts_rows or among_classes) and column[0] not in class_values(known).tolist():
-                raise self._ambiguity(self._first, "a count or a title")
-        if self._spellings is None:
-            return column, None
-        return column, tuple(name for _, name in sorted(self._spellings.items()))
+    def may_have_footer(self, known: Collection[str]) -> bool:
+        if not self.has_words or not self._last.is_empty or len(self.words) > self._most_words:
+            return False
+        return self.words[self._last.label] == 1 and self._last.label.decode() not in known
+
+    def check_first(self, known: Collection[str], rows_after: int) -> None:
+        """`rows_after` are those of the file that were not counted here."""
+        if self._rows < 2 or not self.may_have_title(known):
+            return
+        if self.has_words:
+            raise self._ambiguity(self._first, "a title or a footer")
+        counts_rows = float(self._first.label) == self._rows + rows_after - 1 > 2
+        if counts_rows or (self.spellings is not None and 10 * len(self.spellings) <= self._rows):
+            raise self._ambiguity(self._first, "a count or a title")
+
+    def check_last(self, known: Collection[str]) -> None:
+        if self._rows > 1 and self.may_have_footer(known):
+            raise self._ambiguity(self._last, "a title or a footer")
+
+    def check_is_like(self, other: "LabelCensus") -> None:
+        if self.has_words != other.has_words:
+            kind = "words" if other.has_words else "numbers"
+            cause = f"the labels of {other._name} are {kind}; labels must be all numbers or all words"
+            raise refusal(self._name, self._first.line, self._first.label, cause)
 
     def _mixture(self, stray: _Row, rows_before: int) -> ValueError:
         first = self._first
@@ -97,11 +121,34 @@ class LabelColumn:
         return refusal(self._name, row.line, row.label, cause)
 
 
+class LabelColumn(LabelCensus):
+    """Keeps the labels too."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._column = GrowingArray(np.float64)  # numbers, or each word's place in `_codes`
+        self._codes: dict[bytes, int] = {}
+
+    def extend(self, block: Block) -> None:
+        super().extend(block)
+        codes = [self._codes.setdefault(word, len(self._codes)) for word in block.words]
+        self._column.extend(np.array(codes) if codes else block.labels)
+
+    def finish(
+        self, known: Collection[str], *, rows_before: int = 0, rows_after: int = 0
+    ) -> tuple[np.ndarray, tuple[str, ...] | None]:
+        """The labels and the class names. The counts are of the file's rows that others read."""
+        if not rows_before:
+            self.check_first(known, rows_after)
+        if not rows_after:
+            self.check_last(known)
+        column = self._column.finish()
+        if self.has_words:
+            return np.array([word.decode() for word in self._codes])[column.astype(np.intp)], self.names
+        return column, self.names
+
+
 def _row(block: Block, row: int) -> _Row:
     start = block.label_starts[row]
     is_empty = block.indptr[row] == block.indptr[row + 1]
     return _Row(block.lines.line_at(start), block.scanner.token(start), np.isnan(block.labels[row]), is_empty)
-
-
-def _stands_alone(row: _Row, label: float, column: np.ndarray) -> bool:
-    return row.is_empty and len(column) > 1 and int(np.count_nonzero(column == label)) == 1

@@ -5,9 +5,9 @@ import os
 import re
 import sys
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import IO, Any, NamedTuple
 
@@ -17,12 +17,16 @@ from jaxopt_online.io import limits
 from jaxopt_online.io.compression import DamagedArchiveError, decompressed, peek
 from jaxopt_online.io.diagnosis import binary_kind
 from jaxopt_online.io.errors import FileFormatError, refusal
+from jaxopt_online.io.waiting import IsCancelled, Pipe, never
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
 BLOCK_BYTES = 2**18
 _READ_BYTES = 2**16
+_SHORT_BYTES = 2**16
 _BLOCKS_AHEAD = 2
+_STREAM_SCALE = 4
+"""A stream has larger blocks and reads, so that its threads seldom wait for the interpreter."""
 
 # Without a byte-order mark, the zero bytes of the first characters tell the encoding.
 _WIDE_ENCODINGS = (
@@ -44,23 +48,43 @@ class Lines(NamedTuple):
         return self.first_line + self.text.count(b"\n", 0, offset)
 
 
+def name_of(source: Source) -> str:
+    """For messages."""
+    if isinstance(source, str | os.PathLike):
+        return "standard input" if source == "-" else os.fsdecode(source)
+    if not hasattr(source, "read"):
+        raise TypeError(f"source must be a path, '-' or an open file, not {type(source).__name__}")
+    own_name = getattr(source, "name", None)
+    return own_name if isinstance(own_name, str) and own_name else "the open file"
+
+
 @contextmanager
 def open_source(source: Source) -> Iterator[tuple[str, Iterator[Lines]]]:
-    """A name for messages, and the blocks of lines. Only a file that is opened here is closed here."""
-    if isinstance(source, str) and source == "-":
-        yield "standard input", _read_lines("standard input", getattr(sys.stdin, "buffer", sys.stdin))
-    elif isinstance(source, str | os.PathLike):
-        name = os.fsdecode(source)
-        with open(source, "rb") as file, ThreadPoolExecutor(1) as worker:
-            blocks = _read_lines(name, file)
-            # A thread that waits on a pipe could not be interrupted.
-            yield name, _read_ahead(blocks, worker) if file.seekable() else blocks
-    elif hasattr(source, "read"):
-        own_name = getattr(source, "name", None)
-        name = own_name if isinstance(own_name, str) and own_name else "the open file"
-        yield name, _read_lines(name, source)
-    else:
-        raise TypeError(f"source must be a path, '-' or an open file, not {type(source).__name__}")
+    """A name for messages, and the blocks of lines."""
+    name = name_of(source)
+    with ExitStack() as stack:
+        file = _opened(source, stack)
+        blocks = whole_lines(name, as_text(name, file), 1)
+        # A thread that waits on a pipe could not be interrupted.
+        is_own_file = isinstance(source, str | os.PathLike) and source != "-" and file.seekable()
+        yield name, _read_ahead(blocks, stack.enter_context(ThreadPoolExecutor(1))) if is_own_file else blocks
+
+
+def streamed_lines(source: Source, is_cancelled: IsCancelled) -> Generator[Lines, None, None]:
+    """Where a pipe pauses, the lines that have arrived are a block."""
+    name = name_of(source)
+    with ExitStack() as stack:
+        file, is_paused = _opened(source, stack), never
+        if Pipe.fits(file):
+            is_paused = (file := Pipe(file, is_cancelled)).is_paused
+        yield from whole_lines(name, as_text(name, file, _STREAM_SCALE), 1, _STREAM_SCALE, is_paused)
+
+
+def _opened(source: Source, stack: ExitStack) -> Any:
+    """Only a file that is opened here is closed here."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    return getattr(sys.stdin, "buffer", sys.stdin) if source == "-" else stack.enter_context(open(source, "rb"))
 
 
 def _read_ahead(blocks: Iterator[Lines], worker: ThreadPoolExecutor) -> Iterator[Lines]:
@@ -72,17 +96,15 @@ def _read_ahead(blocks: Iterator[Lines], worker: ThreadPoolExecutor) -> Iterator
         yield lines
 
 
-def _read_lines(name: str, file: IO[Any]) -> Iterator[Lines]:
-    return whole_lines(name, as_text(name, file), 1)
-
-
-def as_text(name: str, file: IO[Any]) -> Iterator[bytes]:
+def as_text(name: str, file: IO[Any], scale: int = 1) -> Iterator[bytes]:
     """Reads `file` once, as UTF-8 with line feeds."""
-    yield from with_line_feeds(_as_utf8(decompressed(_chunks(name, file), name), name))
+    yield from with_line_feeds(_as_utf8(decompressed(_chunks(name, file, scale * _READ_BYTES), name), name))
 
 
-def whole_lines(name: str, chunks: Iterator[bytes], line: int) -> Iterator[Lines]:
-    """Blocks of about `BLOCK_BYTES`, numbered from `line`; a longer line makes a longer block."""
+def whole_lines(
+    name: str, chunks: Iterator[bytes], line: int, scale: int = 1, is_paused: Callable[[], bool] = never
+) -> Iterator[Lines]:
+    """Blocks of about `scale * BLOCK_BYTES`, numbered from `line`; a longer line makes a longer block."""
     pending = bytearray()
     whole = 0  # how much of `pending` is whole lines
     try:
@@ -94,7 +116,9 @@ def whole_lines(name: str, chunks: Iterator[bytes], line: int) -> Iterator[Lines
             if line_end >= 0:
                 whole = len(pending) + chunk.rfind(b"\n") + 1
             pending += chunk
-            if whole >= BLOCK_BYTES:
+            # A line of counts is told by the row after it, so a short block must hold a pair.
+            can_end = whole >= _SHORT_BYTES or pending.find(b":", 0, whole) >= 0
+            if can_end and (whole >= scale * BLOCK_BYTES or is_paused()):
                 text = bytes(memoryview(pending)[:whole])
                 pending, whole = pending[whole:], 0
                 yield Lines(name, line, text)
@@ -103,12 +127,12 @@ def whole_lines(name: str, chunks: Iterator[bytes], line: int) -> Iterator[Lines
         line += pending.count(b"\n")
         raise FileFormatError(f"{name}, line {line}: {error}") from None
     if pending:
-        yield Lines(name, line, bytes(pending) + b"\n")
+        yield Lines(name, line, bytes(pending) + (b"" if pending.endswith(b"\n") else b"\n"))
 
 
-def _chunks(name: str, file: IO[Any]) -> Iterator[bytes]:
+def _chunks(name: str, file: IO[Any], size: int) -> Iterator[bytes]:
     try:
-        while chunk := file.read(_READ_BYTES):
+        while chunk := file.read(size):
             yield chunk.encode(errors="surrogatepass") if isinstance(chunk, str) else chunk
     except UnicodeError as error:
         raise FileFormatError(f"{name} cannot be decoded ({error}); open it in binary mode") from None
