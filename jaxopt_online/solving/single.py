@@ -1,5 +1,6 @@
 """One run of one solver."""
 
+import functools
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,6 +16,7 @@ from jaxopt_online.core.meshes import entering, leaving
 from jaxopt_online.core.protocol import Assessment, Problem, Solver
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.result import Result
+from jaxopt_online.solving.implicit import differentiably
 from jaxopt_online.solving.request import make_request
 
 
@@ -31,7 +33,9 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: int | None = None,
 ) -> Result:
-    """Run a solver on a problem. Works under `jit` and `vmap`.
+    """Run a solver on a problem. Works under `jit`, `vmap` and `grad`.
+
+    The derivatives of `params` and `objective` are those of the optimum, for a smooth problem with L1, L2 or both.
 
     Args:
         problem: What to minimise.
@@ -53,6 +57,24 @@ def solve(
     if checkpoint is None and checkpoint_every is not None:
         raise ValueError("checkpoint_every goes with checkpoint=")
 
+    run = functools.partial(
+        _run, max_steps=max_steps, progress=progress, checkpoint=checkpoint, checkpoint_every=checkpoint_every
+    )
+    return differentiably(run, problem, solver=solver, params=params, key=key, tol=tol, state=state)
+
+
+def _run(
+    problem: Problem,
+    solver: Solver[Any] | None,
+    params: Params | None,
+    key: jax.Array | None,
+    tol: Number | None,
+    state: Any,
+    max_steps: int | None,
+    progress: bool | Report | None,
+    checkpoint: str | os.PathLike[str] | None,
+    checkpoint_every: int | None,
+) -> Result:
     with ExitStack() as stack:
         problem, solver, params, key, tol = stack.enter_context(entering(problem, (problem, solver, params, key, tol)))
         task, first, tol, max_steps, narrowing = make_request(problem, solver, params, key, tol, max_steps, state)

@@ -1,0 +1,155 @@
+"""The rule that JAX follows in place of the solver's loop, and the cases in which there is none."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxopt_online.core.checks import is_traced
+from jaxopt_online.core.meshes import entering, leaving
+from jaxopt_online.core.pytree import Params
+from jaxopt_online.core.result import Result, Status
+from jaxopt_online.penalties.base import Masked
+from jaxopt_online.penalties.separable import Net
+from jaxopt_online.problems import LinearProblem, PenalisedProblem
+from jaxopt_online.sharding import ShardedProblem
+from jaxopt_online.solving.implicit import guards, optimality
+from jaxopt_online.solving.implicit.closures import OpenProblem, opened
+from jaxopt_online.sparse import SparseRows
+
+_NO_RESPONSE = (
+    "cannot differentiate solve: the linear system at the optimum has no accurate solution. The optimum may not be "
+    "unique, as with repeated features or a shift of all multiclass intercepts; or the problem is too ill-conditioned "
+    "for this precision; or a derivative that enters is not finite. Add some L2, scale the features, or use float64."
+)
+_NOT_OF_THE_OPTIMUM = (
+    "of the result of solve, only params and objective can be differentiated; the gap, the trace and the state "
+    "depend on the solver's route. Pass them through jax.lax.stop_gradient."
+)
+
+
+def differentiably(run: Callable[..., Result], problem: Any, **options: Any) -> Result:
+    """`run(problem, **options)`, with the derivative of the optimum in place of that of the steps to it."""
+    start = getattr(options["state"], "params", options["params"])
+    leaves, structure = jax.tree.flatten((opened(problem, start), options))
+    if not any(is_traced(leaf) and _is_real(leaf) for leaf in leaves):
+        return run(problem, **options)
+    # Only what is traced becomes an argument: `run` checks the rest, and chooses by it.
+    known = [None if is_traced(leaf) else leaf for leaf in leaves]
+
+    def arguments(traced: list[Any]) -> Any:
+        return jax.tree.unflatten(structure, _filled(known, traced))
+
+    @jax.custom_jvp
+    def solution(*traced: Any) -> Result:
+        problem, options = arguments(list(traced))
+        result = run(problem.closed(), **options)
+        return result.replace(status=jnp.asarray(result.status, jnp.int32))
+
+    def rule(traced: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Result, Result]:
+        problem, _ = arguments(list(traced))
+        changes = [None if isinstance(each, SymbolicZero) or not _is_real(each) else each for each in tangents]
+        changes_to_problem, _ = jax.tree.unflatten(structure, _filled(known, changes, keep=False))
+        _check_has_derivative(problem.problem, changes_to_problem.problem)
+        result = solution(*traced)
+        any_change = next(change for change in changes if change is not None)
+        return result, _tangents(problem, result, changes_to_problem, any_change)
+
+    solution.defjvp(rule, symbolic_zeros=True)
+    result = solution(*filter(is_traced, leaves))
+    return result if is_traced(result.status) else result.replace(status=Status(int(result.status)))
+
+
+def _check_has_derivative(problem: Any, changes: Any) -> None:
+    if need := _unmet_need(problem, changes):
+        raise ValueError(
+            f"differentiating solve needs {need}. If its result is meant to be a constant, "
+            "pass its arguments through jax.lax.stop_gradient."
+        )
+
+
+def _unmet_need(problem: Any, changes: Any) -> str | None:
+    if not isinstance(problem, PenalisedProblem | ShardedProblem):
+        return f"a LinearProblem, FiniteSumProblem or CompositeProblem, not a {type(problem).__name__}"
+    penalty = problem.penalty.inner if isinstance(problem.penalty, Masked) else problem.penalty
+    if not isinstance(penalty, Net):
+        return f"the penalty L1, L2, ElasticNet or Zero, not {type(penalty).__name__}"
+    linear = problem.data if isinstance(problem, ShardedProblem) else problem
+    if isinstance(linear, LinearProblem) and not linear.loss.is_smooth:
+        return f"a smooth loss, such as SquaredHinge or Huber, not {type(linear.loss).__name__}"
+    if isinstance(problem, ShardedProblem) and jax.tree.leaves(changes.data):
+        return "a sharded problem's data to stay fixed, so that only its penalty varies"
+    if isinstance(getattr(problem, "X", None), SparseRows) and jax.tree.leaves(changes.X):
+        return "a sparse X to stay fixed, since it drops its zeros; a dense X may vary"
+    return None
+
+
+def _tangents(problem: OpenProblem, result: Result, changes: OpenProblem, any_change: jax.Array) -> Result:
+    """`changes` has a tangent for each leaf of `problem` that varies, and None for the others."""
+    is_optimal = _is_optimal(result.status, result.gap, result.objective)
+    if not is_traced(is_optimal) and not is_optimal:
+        status = Status(int(result.status))
+        raise ValueError(
+            f"solve can be differentiated only where it has converged, to a positive tol; but it ended {status.name}, "
+            f"with a gap of {float(lax.stop_gradient(result.gap)):.3g}. {status.advice}"
+        )
+    with entering(problem.problem, (problem, result.params, changes)) as (problem, params, changes):
+        support, objective, shift = _first_effects(problem, params, is_optimal, changes)
+        move = guards.finite(_response(problem, params, support, guards.finite(shift, _NO_RESPONSE)), _NO_RESPONSE)
+    move, objective = leaving(problem.problem, (move, objective))
+
+    rest, structure = jax.tree.flatten(result.replace(params=None, objective=None))
+    zeros = [None if _is_real(leaf) else zero_from_primal(leaf, symbolic_zeros=True) for leaf in rest]
+    unknown = guards.undefined(any_change, [jax.typeof(leaf) for leaf in rest if _is_real(leaf)], _NOT_OF_THE_OPTIMUM)
+    tangents: Result = jax.tree.unflatten(structure, _filled(zeros, unknown))
+    return tangents.replace(params=move, objective=objective.astype(result.objective.dtype))
+
+
+@jax.jit
+def _is_optimal(status: jax.Array, gap: jax.Array, objective: jax.Array) -> jax.Array:
+    """A run that was asked for more digits than there are is as good as converged, if it has half of them."""
+    is_close = gap <= jnp.finfo(gap.dtype).eps ** 0.5 * jnp.minimum(abs(objective), 1)
+    return (status == Status.CONVERGED.value) | ((status == Status.STALLED.value) & is_close)
+
+
+@jax.jit
+def _first_effects(
+    problem: OpenProblem, params: Params, is_optimal: jax.Array, changes: OpenProblem
+) -> tuple[optimality.Support, jax.Array, jax.Array]:
+    """The support, and the changes to the objective and to the imbalance while the params stand still."""
+    params = problem.problem.to_working(params)
+    fixed_problem, fixed_params = lax.stop_gradient((problem, params))
+    support = optimality.find_support(fixed_problem.closed().working_form(), fixed_params)
+    leaves, structure = jax.tree.flatten(problem)
+    tangents = structure.flatten_up_to(changes)
+    fixed = [leaf if tangent is None else None for leaf, tangent in zip(leaves, tangents, strict=True)]
+
+    def measure(*varying: jax.Array) -> tuple[jax.Array, jax.Array]:
+        changed = jax.tree.unflatten(structure, _filled(fixed, list(varying)))
+        return optimality.objective_and_imbalance(changed.closed().working_form(), params, support)
+
+    varying = [leaf for leaf, tangent in zip(leaves, tangents, strict=True) if tangent is not None]
+    _, (objective, shift) = jax.jvp(measure, varying, jax.tree.leaves(changes))
+    validity = jnp.where(is_optimal, 1, jnp.nan)
+    return support, validity.astype(objective.dtype) * objective, validity.astype(shift.dtype) * shift
+
+
+@jax.jit
+def _response(problem: OpenProblem, params: Params, support: optimality.Support, shift: jax.Array) -> Params:
+    closed = problem.closed()
+    # The transpose of a reordering undoes it; and unlike `from_working`, it can be transposed again.
+    working, from_working = jax.vjp(closed.to_working, params)
+    return from_working(optimality.response(closed.working_form(), working, support, shift))[0]
+
+
+def _is_real(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating))
+
+
+def _filled(items: list[Any], fillers: list[Any], *, keep: bool = True) -> list[Any]:
+    """`items`, with each None replaced by the next of `fillers`. Unless they are kept, the others become None."""
+    remaining = iter(fillers)
+    return [next(remaining) if item is None else item if keep else None for item in items]
