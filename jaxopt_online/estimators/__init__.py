@@ -6,10 +6,24 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxopt_online.estimators.boltzmann import RestrictedBoltzmannMachine
+    from jaxopt_online.estimators.linear import LinearClassifier, LinearRegressor
+    from jaxopt_online.estimators.linear_cv import LinearClassifierCV, LinearRegressorCV
 
-__all__ = ["RestrictedBoltzmannMachine"]
+__all__ = [
+    "LinearClassifier",
+    "LinearClassifierCV",
+    "LinearRegressor",
+    "LinearRegressorCV",
+    "RestrictedBoltzmannMachine",
+]
 
-_HOMES = {"RestrictedBoltzmannMachine": "boltzmann"}
+_HOMES = {
+    "LinearClassifier": "linear",
+    "LinearClassifierCV": "linear_cv",
+    "LinearRegressor": "linear",
+    "LinearRegressorCV": "linear_cv",
+    "RestrictedBoltzmannMachine": "boltzmann",
+}
 
 
 def __getattr__(name: str) -> Any:

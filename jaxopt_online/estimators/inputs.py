@@ -1,0 +1,101 @@
+"""Checks of what `fit` and `predict` are given. Unlike scikit-learn's, they name the first bad place."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.sparse import csr_array, issparse
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d, validate_data
+
+from jaxopt_online.core import checks
+from jaxopt_online.sparse import SparseRows, as_rows
+from jaxopt_online.sparse.bcoo import is_jax_sparse
+
+_FINITE = "free of NaN and infinity"
+
+
+def checked_matrix(estimator: Any, X: Any, *, reset: bool) -> Any:
+    """`X` as a dense array of floats, or in CSR form. `reset` records its width and its columns' names."""
+    if is_jax_sparse(X):
+        X = _as_csr(X)
+    # SciPy's own change of type may sort the caller's matrix, or sum its repeats in the narrow type.
+    dtype = None if issparse(X) else (np.float64, np.float32)
+    X = validate_data(estimator, X, reset=reset, accept_sparse=True, dtype=dtype, ensure_all_finite=False)
+    if not issparse(X):
+        checks.require("X", X, np.isfinite(X), _FINITE)
+        return X
+    is_ready = X.format == "csr" and X.dtype.kind == "f" and np.isfinite(X.data).all()
+    return X if is_ready else _as_csr(X)
+
+
+def checked_quantities(y: Any, n_rows: int) -> np.ndarray:
+    y = checks.real_array("y", _as_vector(y, n_rows)).astype(np.float64)
+    checks.require("y", y, np.isfinite(y), _FINITE)
+    return y
+
+
+def checked_labels(y: Any, n_rows: int) -> np.ndarray:
+    y = _as_vector(y, n_rows)
+    if y.dtype.kind == "f":
+        checks.require("y", y, np.isfinite(y), _FINITE)
+    elif y.dtype == object:
+        checks.require("y", y, np.array([_is_label(label) for label in y]), "free of missing values")
+        is_text = np.array([isinstance(label, str) for label in y])
+        checks.require("y", y, is_text == is_text[0], "all text or all numbers")
+    check_classification_targets(y)
+    return y
+
+
+def class_indices(y: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """The place of each label among the sorted `classes`."""
+    checks.require("y", y, np.isin(y, classes), f"one of the classes {np.array2string(classes, threshold=10)}")
+    return classes.searchsorted(y)
+
+
+def checked_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
+    weights = checks.finite_array("sample_weight", 1 if sample_weight is None else sample_weight, np.float64)
+    if weights.shape not in ((), (n_rows,)):
+        raise ValueError(_wrong_length("sample_weight", weights, n_rows))
+    checks.require("sample_weight", weights, weights >= 0, "zero or more")
+    return np.broadcast_to(weights, n_rows)
+
+
+def class_weights(class_weight: Any, classes: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The factor of each class. "balanced" evens out the classes' summed sample weights."""
+    if class_weight == "balanced":
+        totals = np.bincount(indices, weights, len(classes))
+        return np.divide(totals.mean(), totals, out=np.zeros_like(totals), where=totals > 0)
+    if class_weight is not None and not isinstance(class_weight, dict):
+        raise ValueError(f"class_weight must be None, 'balanced' or a dict from label to weight, not {class_weight!r}")
+    for label, factor in (class_weight or {}).items():
+        checks.magnitude(f"class_weight[{label!r}]", factor, scalar=True)
+    return compute_class_weight(class_weight, classes=classes, y=classes)
+
+
+def _as_vector(y: Any, n_rows: int) -> np.ndarray:
+    if y is None:
+        raise ValueError("this estimator requires y to be passed, but the target y is None")
+    y = column_or_1d(y, warn=True)
+    if len(y) != n_rows:
+        raise ValueError(_wrong_length("y", y, n_rows))
+    return y
+
+
+def _wrong_length(name: str, values: np.ndarray, n_rows: int) -> str:
+    return f"{name} must have one entry for each of the {n_rows} rows, but has shape {values.shape}"
+
+
+def _is_label(label: Any) -> bool:
+    return isinstance(label, str) or (isinstance(label, numbers.Real) and math.isfinite(label))
+
+
+def _as_csr(X: Any) -> csr_array:
+    with jax.enable_x64(True):
+        rows = as_rows(X)
+    assert isinstance(rows, SparseRows)
+    starts, columns = (np.asarray(each).view(np.int32) for each in (rows.csr.starts, rows.csr.columns))
+    return csr_array((np.asarray(rows.values)[: starts[-1]], columns[: starts[-1]], starts), shape=rows.shape)

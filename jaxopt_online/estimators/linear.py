@@ -1,0 +1,183 @@
+"""Linear classifiers and regressors at given strengths."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxopt_online.core import checks
+from jaxopt_online.core.protocol import Solver
+from jaxopt_online.estimators import inputs, streaming
+from jaxopt_online.estimators.base import Classifier, LinearEstimator, Regressor, checked_number, is_auto
+from jaxopt_online.estimators.examples import Coefficients, Examples
+from jaxopt_online.estimators.fitting import Trainer
+from jaxopt_online.penalties import ElasticNet
+
+_STREAM_L2 = 1e-4
+"""That of `SGDClassifier`. One that fell with the rows seen would make the model depend on the chunking."""
+
+
+class _AtGivenStrengths(LinearEstimator):
+    l1: float
+    l2: float | str
+    warm_start: bool
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Solve to within `tol` of the optimum, or give a `ConvergenceWarning`."""
+        with jax.enable_x64(True):
+            settings = self._settings()
+            examples = self._examples(inputs.checked_matrix(self, X, reset=True), y, sample_weight)
+            trainer = Trainer(examples, settings)
+            l1, l2 = self._strengths(1 / examples.weights.sum())
+            start = self._start(examples) if checks.switch("warm_start", self.warm_start) else None
+            fit = trainer.fit(trainer.penalty(l1, l2), start)
+        self.l2_ = l2
+        vars(self).pop("_memory", None)
+        self._keep(examples, fit)
+        return self
+
+    def _learn(self, X: Any, y: Any, sample_weight: Any, classes: np.ndarray | None) -> Self:
+        is_new, memory = not self.__sklearn_is_fitted__(), getattr(self, "_memory", None)
+        with jax.enable_x64(True):
+            settings = self._settings(shuffle=False)
+            examples = self._examples(inputs.checked_matrix(self, X, reset=is_new), y, sample_weight, classes)
+            dtype = examples.X.dtype if is_new else self.coef_.dtype
+            l1, l2 = self._strengths(getattr(self, "l2_", 0) or _STREAM_L2)
+            start = None if is_new else self._model()
+            model, after = streaming.learn(examples, settings, ElasticNet(l1, l2), dtype, start, memory)
+        if memory is None and (feature := streaming.lopsided_feature(examples.X)) is not None:
+            self._warn(f"may hardly learn: feature {feature} dwarfs the others. Scale the features to one size.")
+        if not all(np.isfinite(part).all() for part in model):
+            self._warn("diverged, and has left these rows out. Use a smaller step size, or scale the features.")
+            self._set_model(examples, start or Coefficients(*map(np.zeros_like, model)), dtype)
+            return self
+        self._set_model(examples, model, dtype)
+        self._memory, self.l2_, self.n_iter_ = tuple(after), l2, 1
+        for stale in ("objective_", "gap_"):
+            vars(self).pop(stale, None)
+        return self
+
+    def _strengths(self, usual_l2: float) -> tuple[float, float]:
+        l1 = checked_number("l1", self.l1)
+        if is_auto(self.l2):
+            return l1, 0.0 if l1 else float(usual_l2)
+        return l1, checked_number("l2", self.l2)
+
+    def _start(self, examples: Examples) -> Coefficients | None:
+        """The last model, unless it is one of other features or classes."""
+        if not self.__sklearn_is_fitted__() or self.coef_.shape[-1] != examples.X.shape[1]:
+            return None
+        is_alike = examples.classes is None or np.array_equal(examples.classes, self.classes_)
+        return self._model() if is_alike else None
+
+
+class LinearClassifier(Classifier, _AtGivenStrengths):
+    """Minimises `mean loss + l1·‖w‖₁ + (l2/2)·‖w‖²`. By default it is scikit-learn's `LogisticRegression()`.
+
+    Args:
+        loss: "logistic", which is multinomial for more than two classes; or "hinge" or "squared-hinge", which fit
+            each class against the rest.
+        l1: The L1 strength.
+        l2: The L2 strength. "auto" is zero if there is an `l1`. Otherwise it is one over the rows' summed weight,
+            as for `C=1`; or 1e-4 in a stream.
+        solver: "auto", a name such as "dasvrda" or "lazy-prox", or a solver such as `FTRL(0.1)`.
+        tol: Bounds the duality gap, as a share of the loss with no weights. By default 1e-8, or 1e-6 for the hinge.
+        max_iter: The most steps of `fit`. By default the solver's own limit.
+        fit_intercept: The intercept is never penalised.
+        class_weight: "balanced", or a dict from label to a factor on its rows' weights.
+        warm_start: Start `fit` from the last model.
+        random_state: A seed, a NumPy `RandomState`, or None for NumPy's global one.
+
+    Attributes:
+        classes_: The labels, sorted.
+        coef_: Of shape `(k, d)`, or `(1, d)` for two classes.
+        intercept_: One for each row of `coef_`.
+        l2_: The L2 strength that was used.
+        objective_: At the end of `fit`.
+        gap_: With any penalty, a proved bound on `objective_ - optimum`.
+        n_iter_: The solver's steps.
+
+    >>> X, y = [[0, 1], [1, 1], [2, 1], [3, 1]], ["no", "no", "yes", "yes"]
+    >>> print(LinearClassifier().fit(X, y).predict([[0.5, 1], [2.5, 1]]))
+    ['no' 'yes']
+    """
+
+    def __init__(
+        self,
+        loss: str = "logistic",
+        *,
+        l1: float = 0.0,
+        l2: float | str = "auto",
+        solver: str | Solver[Any] = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        warm_start: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.loss = loss
+        self.l1 = l1
+        self.l2 = l2
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.fit_intercept = fit_intercept
+        self.class_weight = class_weight
+        self.warm_start = warm_start
+        self.random_state = random_state
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """One pass of an online solver over these rows, in order. The first call needs all the `classes`."""
+        if self.class_weight == "balanced":
+            raise ValueError("class_weight='balanced' needs all the rows; give partial_fit a dict of weights")
+        known = getattr(self, "classes_", None)
+        if classes is None and known is None:
+            raise ValueError("classes must be passed on the first call to partial_fit")
+        classes = np.unique(known if classes is None else classes)
+        if len(classes) < 2:
+            raise ValueError(f"classes must hold more than one class, not {classes}")
+        if known is not None and not np.array_equal(classes, known):
+            raise ValueError(f"classes must stay {known}, as on the first call, but are {classes}")
+        return self._learn(X, y, sample_weight, classes)
+
+
+class LinearRegressor(Regressor, _AtGivenStrengths):
+    """Minimises `mean loss + l1·‖w‖₁ + (l2/2)·‖w‖²`. By default it is `Ridge()`, and with `l1=α` it is `Lasso(α)`.
+
+    The other arguments and the attributes are those of `LinearClassifier`, but `coef_` has shape `(d,)` and
+    `intercept_` is a number.
+
+    Args:
+        loss: "squared", which is half the squared error; or "huber".
+        delta: The error beyond which Huber's loss is linear.
+    """
+
+    def __init__(
+        self,
+        loss: str = "squared",
+        *,
+        l1: float = 0.0,
+        l2: float | str = "auto",
+        delta: float = 1.0,
+        solver: str | Solver[Any] = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        fit_intercept: bool = True,
+        warm_start: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.loss = loss
+        self.l1 = l1
+        self.l2 = l2
+        self.delta = delta
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.fit_intercept = fit_intercept
+        self.warm_start = warm_start
+        self.random_state = random_state
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """One pass of an online solver over these rows, in order."""
+        return self._learn(X, y, sample_weight, None)
