@@ -75,7 +75,7 @@ class Trainer:
             start = start._replace(intercept=start.intercept + self._center @ start.weights)
         l1, l2 = penalty.strengths
         strength = l2 if l1 is None else l1
-        ends = []
+        ends: list[Any] = []
         for index, problem in enumerate(self._problems):
             params = None if start is None else start.start_of(problem, index)
             ends += self._ends(problem.replace(penalty=penalty), [strength], self._settings.tol, params)

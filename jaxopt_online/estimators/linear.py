@@ -32,7 +32,7 @@ class _AtGivenStrengths(LinearEstimator):
             start = self._start(examples) if checks.switch("warm_start", self.warm_start) else None
             fit = trainer.fit(trainer.penalty(l1, l2), start)
         self.l2_ = l2
-        vars(self).pop("_memory", None)
+        self.__dict__.pop("_memory", None)
         self._keep(examples, fit)
         return self
 
@@ -54,7 +54,7 @@ class _AtGivenStrengths(LinearEstimator):
         self._set_model(examples, model, dtype)
         self._memory, self.l2_, self.n_iter_ = tuple(after), l2, 1
         for stale in ("objective_", "gap_"):
-            vars(self).pop(stale, None)
+            self.__dict__.pop(stale, None)
         return self
 
     def _strengths(self, usual_l2: float) -> tuple[float, float]:
@@ -134,7 +134,7 @@ class LinearClassifier(Classifier, _AtGivenStrengths):
         known = getattr(self, "classes_", None)
         if classes is None and known is None:
             raise ValueError("classes must be passed on the first call to partial_fit")
-        classes = np.unique(known if classes is None else classes)
+        classes = np.unique(self.classes_ if classes is None else classes)
         if len(classes) < 2:
             raise ValueError(f"classes must hold more than one class, not {classes}")
         if known is not None and not np.array_equal(classes, known):

@@ -19,7 +19,7 @@ from jaxopt_online.estimators.folds import Folds, Grid, Scorer
 from jaxopt_online.losses import Loss
 from jaxopt_online.penalties import L2, ElasticNet
 
-_FOLD_TOL = 1e-5
+_FOLD_TOL = 1e-4
 """Far below the noise of a held-out score."""
 _STRETCHES = (2, 3)
 """Powers of a path's ratio."""
@@ -67,7 +67,8 @@ class _CrossValidated(LinearEstimator):
             if not grid.is_still_rising:
                 break
             stretched = path[0] * (path / path[0]) ** power
-            grid = folds.scored(trainer, *((stretched, l2s) if is_along_l1 else (l1s, stretched)), tol)
+            l1s, l2s = (stretched, l2s) if is_along_l1 else (l1s, stretched)
+            grid = folds.scored(trainer, l1s, l2s, tol)
         return grid
 
     def _candidates(self, trainer: Trainer, loss: Loss) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +86,7 @@ class _CrossValidated(LinearEstimator):
         if self.scoring is None:
             return None
         scorer, candidate = check_scoring(self, self.scoring), copy.copy(self)
-        vars(candidate).pop("feature_names_in_", None)
+        candidate.__dict__.pop("feature_names_in_", None)
         weights = inputs.checked_weights(sample_weight, len(examples.y))
 
         def score(model: Coefficients, X: Any, rows: np.ndarray) -> float:
@@ -110,7 +111,7 @@ class LinearClassifierCV(Classifier, _CrossValidated):
             the cube of that, if the score is still rising at the end.
         cv: A number of folds, a splitter or a list of splits, as in `GridSearchCV`.
         scoring: A name or a scorer, as in `GridSearchCV`. By default, minus the mean held-out loss.
-        tol: If None, the folds are solved to 1e-5.
+        tol: If None, the folds are solved to 1e-4.
 
     Attributes:
         l1_, l2_: The chosen strengths. Of equal scores, the strongest wins.
