@@ -36,7 +36,7 @@ if TYPE_CHECKING:
         SVRGPlusPlus,
     )
     from jaxopt_online.frank_wolfe import AwayFrankWolfe, FrankWolfe, PairwiseFrankWolfe
-    from jaxopt_online.io import DataWarning, FileLayout, Model, load_model, load_svmlight, save_model
+    from jaxopt_online.io import DataWarning, FileLayout, Model, load_model, load_svmlight, save_model, stream_svmlight
     from jaxopt_online.online import (
         FOBOS,
         FTRL,
@@ -61,6 +61,7 @@ if TYPE_CHECKING:
     from jaxopt_online.sharding import ShardedProblem, shard, shard_local
     from jaxopt_online.solving import Path, path, solve
     from jaxopt_online.sparse import force_form
+    from jaxopt_online.streaming import StreamResult, train_stream
 
 __version__ = "0.1.0"
 
@@ -111,6 +112,7 @@ __all__ = [
     "ShardedProblem",
     "Solver",
     "Status",
+    "StreamResult",
     "Subgradient",
     "boltzmann",
     "estimators",
@@ -128,6 +130,8 @@ __all__ = [
     "shard_local",
     "solve",
     "step_rules",
+    "stream_svmlight",
+    "train_stream",
     "transforms",
 ]
 
@@ -147,6 +151,7 @@ _HOMES = (
     "frank_wolfe",
     "dc",
     "solving",
+    "streaming",
 )
 
 

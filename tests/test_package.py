@@ -29,6 +29,7 @@ LAYERS = [
     "io",
     "checkpoints",
     "solving",
+    "streaming",
     "transforms",
     "estimators",
     "plotting",

@@ -35,6 +35,7 @@ _MAX_PASSES = 10**6  # the trace has room for every pass from the start
 _MAX_STRENGTHS = 10**4
 _MAX_WHOLE = 2**31 - 1
 _MAX_FEATURES = 2**28 + 1  # the reader's limit, with index 0
+_MAX_HASH_BITS = 28
 _MAX_SECONDS = 10**6
 _DATA_HELP = "a LIBSVM file, plain or compressed; - for standard input"
 
@@ -63,8 +64,11 @@ def build_parser() -> ArgumentParser:
 
 def _add_train_options(parser: ArgumentParser) -> None:
     add = _add_model_options(parser)
-    add("--l1", type=_magnitude, default=0.0, metavar="X", help="L1 strength, for fewer weights (default: 0)")
-    add("--l2", type=_magnitude, default=0.0, metavar="X", help="squared L2 strength (default: 0)")
+    parser.add_argument(
+        "more_data", nargs="*", default=[], metavar="DATA", help="with --stream, more files to read after it"
+    )
+    add("--l1", type=_magnitude, metavar="X", help="L1 strength, for fewer weights (default: 0)")
+    add("--l2", type=_magnitude, metavar="X", help="squared L2 strength (default: 0)")
     add(
         "--l1-radius",
         type=_positive,
@@ -112,7 +116,8 @@ def _add_train_options(parser: ArgumentParser) -> None:
         "--passes",
         type=_whole(1, _MAX_PASSES),
         metavar="N",
-        help="at most N passes of an online solver (default: 10), or N steps of another (default: its own limit)",
+        help="at most N passes of an online solver (default: 10; 1 with --stream), or N steps of another "
+        "(default: its own limit)",
     )
     add("--tol", type=_magnitude, metavar="X", help="stop at this gap; 0 runs every pass (default: 1e-4 or less)")
     add(
@@ -121,19 +126,42 @@ def _add_train_options(parser: ArgumentParser) -> None:
         metavar="NAME",
         help=f"{', '.join(_DSO_METHODS)} (default: sweep, if it fits)",
     )
+    _add_stream_options(parser)
     _add_checkpoint_options(parser)
     _add_scaling_options(parser)
     _add_run_options(parser)
 
 
+def _add_stream_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("data larger than memory").add_argument
+    add(
+        "--stream",
+        action="store_true",
+        help="learn while reading, in bounded memory, with an online solver (default: ftrl)",
+    )
+    add(
+        "--shuffle-buffer",
+        type=_whole(0, _MAX_WHOLE),
+        metavar="ROWS",
+        help="shuffle each run of this many rows (default: keep their order)",
+    )
+    add("--classes", metavar="A,B,...", help="labels that the first rows may lack (default: taken as they come)")
+    add("--continue-from", metavar="MODEL", help="go on learning from this model, with its settings; implies --stream")
+    add("--weights-only", action="store_true", help="leave the solver's state out of the model, which makes it smaller")
+
+
 def _add_checkpoint_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("checkpoints").add_argument
-    add("--checkpoint", metavar="PATH", help="save the run to this folder, and resume from it; needs orbax-checkpoint")
+    add(
+        "--checkpoint",
+        metavar="PATH",
+        help="save the run there, and resume from it: a file with --stream; otherwise a folder, with orbax-checkpoint",
+    )
     add(
         "--checkpoint-every",
         type=_whole(1, 2**53),
         metavar="ROWS",
-        help="the rows between saves, rounded up to whole passes or steps (default: 10 s or more)",
+        help="the rows between saves; without --stream, rounded up to whole passes or steps (default: 10 s or more)",
     )
 
 
@@ -187,6 +215,12 @@ def _add_model_options(parser: ArgumentParser) -> Callable[..., object]:
     add("--loss", choices=LOSSES, metavar="NAME", help=f"{', '.join(LOSSES)} (default: from the labels)")
     add("--no-intercept", action="store_true", help="keep the intercept at zero")
     add("--unit-rows", action="store_true", help="scale each row to length 1, now and when predicting")
+    add(
+        "--hash-bits",
+        type=_whole(1, _MAX_HASH_BITS),
+        metavar="B",
+        help="hash features into 2^B weights, for 64-bit ids and for words, as in cheap:1 (default: no hashing)",
+    )
     return add
 
 
@@ -199,7 +233,7 @@ def _add_run_options(parser: ArgumentParser) -> None:
 def _add_predict_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a file that train or tune wrote")
-    add("data", metavar="DATA", help=_DATA_HELP)
+    add("data", nargs="+", metavar="DATA", help=_DATA_HELP)
     add("-o", "--output", metavar="FILE", help="where to write the predictions (default: standard output)")
     add(
         "--probability",

@@ -12,13 +12,14 @@ from jaxopt_online.catalog import ONLINE_SOLVERS, SOLVERS
 from jaxopt_online.cli.arguments import LOSSES, NONCONVEX_PENALTIES
 from jaxopt_online.cli.targets import Targets
 from jaxopt_online.core.protocol import Problem
+from jaxopt_online.streaming.learner import simplest_penalty
 
 
 def build_problem(
     X: csr_array, targets: Targets, l1: float, l2: float, *, fit_intercept: bool, l1_radius: float | None = None
 ) -> jo.LinearProblem:
     loss = getattr(jo.losses, LOSSES[targets.loss])()
-    penalty = _penalty(l1, l2)
+    penalty = simplest_penalty(l1, l2)
     if l1_radius is not None:
         penalty = penalty + jo.sets.L1Ball(l1_radius) if l1 or l2 else jo.sets.L1Ball(l1_radius)
     return jo.LinearProblem(X, targets.values, loss, penalty, fit_intercept=fit_intercept)
@@ -69,12 +70,3 @@ def outcome_of(end: jo.Result | jo.Path, solver: jo.Solver[Any]) -> dict[str, An
         "gap": float(end.gap),
         "certified": bool(end.certified),
     }
-
-
-def _penalty(l1: float, l2: float) -> jo.penalties.Penalty:
-    """The simplest that will do, since a term that is absent costs nothing."""
-    if l1 and l2:
-        return jo.penalties.ElasticNet(l1, l2)
-    if l1:
-        return jo.penalties.L1(l1)
-    return jo.penalties.L2(l2) if l2 else jo.penalties.Zero()

@@ -2,14 +2,13 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxopt_online.cli.advice import warn_of_uneven_features
 from jaxopt_online.cli.paths import check_outputs
 from jaxopt_online.cli.plotting import check_can_plot
 from jaxopt_online.cli.run import Fit
@@ -18,7 +17,7 @@ from jaxopt_online.cli.targets import Targets, choose_targets, take_census
 from jaxopt_online.cli.terminal import CommandError, counted, writing
 from jaxopt_online.core.processes import ALONE, Team
 from jaxopt_online.io import Model, load_svmlight, save_model
-from jaxopt_online.io.scaling import scale_rows_to_unit_length
+from jaxopt_online.io.scaling import scale_rows_to_unit_length, warn_of_uneven_features
 from jaxopt_online.io.shares import load_share
 
 _COPIES_OF_WEIGHTS = 4
@@ -44,7 +43,7 @@ class Dataset:
         with team.together():
             if team.leads:
                 _check_paths(options)
-        X, y, layout, self.row_cuts = load_share(options.data, team, devices, dtype, n_features)
+        X, y, layout, self.row_cuts = load_share(options.data, team, devices, dtype, n_features, options.hash_bits)
         census = take_census(y, team)
         with team.together():
             try:
@@ -64,17 +63,14 @@ class Dataset:
                 if options.test is not None:
                     self._test = load_svmlight(options.test, layout=layout, dtype=X.dtype)
         self.figures: dict[str, Any] = {"rows": census.rows, "features": X.shape[1], "loss": self.targets.loss}
-        self.description = _describe(census.rows, X.shape[1], sum(team.gather(int(X.nnz))), self.targets)
+        self.description = describe_data(census.rows, X.shape[1], sum(team.gather(int(X.nnz))), self.targets.classes)
 
     def take_rows(self) -> csr_array:
         """Gives up the only reference, since JAX keeps a copy of its own."""
         return self._rows.pop()
 
     def describe_model(self, l1: float, l2: float, l1_radius: float | None = None, penalty: str = "l1") -> str:
-        terms = ((penalty, l1), ("l2", l2), ("l1 radius", l1_radius))
-        strengths = [f"{name} {strength:g}" for name, strength in terms if strength]
-        switches = [name.replace("_", " ") for name in ("no_intercept", "unit_rows") if vars(self._options)[name]]
-        return ", ".join([f"{self.targets.loss} loss", *(strengths or ["no penalty"]), *switches])
+        return describe_model(self.targets.loss, {penalty: l1, "l2": l2, "l1 radius": l1_radius}, vars(self._options))
 
     def save_and_test(self, fit: Fit) -> tuple[dict[str, float], dict[str, str]]:
         """Its parts of the JSON object and of the table."""
@@ -85,6 +81,7 @@ class Dataset:
             labels=self.targets.classes,
             zero_based=self._layout.zero_based,
             unit_rows=self._options.unit_rows,
+            hash_bits=self._layout.hash_bits,
         )
         with writing(output := self._options.output):
             save_model(output, model)
@@ -114,6 +111,13 @@ def _check_memory(X: csr_array, n_columns: int, processes: int) -> None:
             )
 
 
-def _describe(rows: int, features: int, nonzeros: int, targets: Targets) -> str:
+def describe_data(rows: int, features: int, nonzeros: int, classes: tuple[str, ...] | None) -> str:
     sizes = [counted(rows, "row"), counted(features, "feature"), counted(nonzeros, "non-zero")]
-    return ", ".join([*sizes, counted(len(targets.classes), "class")] if targets.classes else sizes)
+    return ", ".join([*sizes, counted(len(classes), "class")] if classes else sizes)
+
+
+def describe_model(loss: str, strengths: Mapping[str, float | None], options: Mapping[str, Any]) -> str:
+    terms = [f"{name} {strength:g}" for name, strength in strengths.items() if strength]
+    switches = [name.replace("_", " ") for name in ("no_intercept", "unit_rows") if options[name]]
+    hashing = [f"hashed to {options['hash_bits']} bits"] if options["hash_bits"] else []
+    return ", ".join([f"{loss} loss", *(terms or ["no penalty"]), *switches, *hashing])

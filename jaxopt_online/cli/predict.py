@@ -1,18 +1,21 @@
-"""`jaxopt-online predict`, in NumPy and SciPy alone."""
+"""`jaxopt-online predict`, a chunk at a time, and in NumPy and SciPy alone."""
 
 import sys
 import time
 from argparse import Namespace
+from collections import deque
 from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
 from jaxopt_online.cli.paths import check_outputs
-from jaxopt_online.cli.scoring import class_names, describe_score, measure
+from jaxopt_online.cli.scoring import Score, describe_score, open_rows, scored_chunks
 from jaxopt_online.cli.terminal import print_json, print_table, tell, writing
-from jaxopt_online.io import Model, load_model, load_svmlight
+from jaxopt_online.io import Model, load_model
 from jaxopt_online.io.atomic import atomic_write
-from jaxopt_online.io.model import winning_classes
+from jaxopt_online.io.model import class_names, winning_classes
 
 _ROWS_AT_ONCE = 2**12
 
@@ -22,32 +25,35 @@ def run(options: Namespace) -> None:
     output = None if options.output == "-" else options.output
     if options.json and (options.output == "-" or (options.probability and output is None)):
         raise ValueError("--json keeps standard output to itself; give -o a file for the predictions")
-    check_outputs([output], inputs=[options.model, options.data])
-    model = load_model(options.model)
+    check_outputs([output], inputs=[options.model, *options.data])
+    model = replace(load_model(options.model), training=None)
     if options.probability:  # a model that gives none refuses now, before the data is read
         model.predict_proba(np.empty((0, len(model.weights))))
 
-    dtype = np.result_type(model.weights.dtype, np.float32)
-    X, y, layout = load_svmlight(options.data, layout=model.layout, dtype=dtype, return_layout=True)
-    scores = model.decision_function(X)
-    score = measure(model, scores, y)
-    text = _as_text(_probabilities(model, X) if options.probability else _answers(model, scores))
+    with closing(open_rows(model, options.data)) as stream:
+        chunks = scored_chunks(model, stream, tally := Score(model))
+        predictions = (
+            _probabilities(model, X) if options.probability else _answers(model, scores) for X, scores in chunks
+        )
+        if output is not None:
+            with writing(output), atomic_write(output) as file:
+                file.writelines(part.encode() for each in predictions for part in _as_text(each))
+        elif options.json:
+            deque(chunks, maxlen=0)
+        else:
+            for each in predictions:
+                with writing("standard output"):
+                    _print_as_utf8(_as_text(each))
 
-    if output is not None:
-        with writing(output), atomic_write(output) as file:
-            file.writelines(part.encode() for part in text)
-    elif not options.json:
-        with writing("standard output"):
-            _print_as_utf8(text)
-
+    score = tally.figures()
     if options.json:
-        sizes = {"rows": len(y), "features": layout.n_features, "ignored": layout.n_ignored}
+        sizes = {"rows": tally.rows, "features": len(model.weights), "ignored": stream.layout.n_ignored}
         nonzeros = int(np.count_nonzero(model.weights))
         print_json(sizes | {"nonzeros": nonzeros, "seconds": time.perf_counter() - start} | score)
     elif output is not None:
-        print_table({"Score": describe_score(score, len(y)), "Saved": output})
+        print_table({"Score": describe_score(score, tally.rows), "Saved": output})
     elif score:
-        tell("score", describe_score(score, len(y)))
+        tell("score", describe_score(score, tally.rows))
 
 
 def _answers(model: Model, scores: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The outcome of training, in NumPy, and how it is reported."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,9 +60,7 @@ class Fit:
         return {
             "Status": f"{self.status}: {_MEANINGS[self.status].format(unit=self.unit)}",
             "Objective": f"{self.objective:.6g}, {gap}",
-            "Weights": (
-                f"{self.nonzeros:,} of {self.weights.size:,} are non-zero ({self.nonzeros / self.weights.size:.2%})"
-            ),
+            "Weights": describe_weights(self.weights),
         }
 
 
@@ -88,7 +87,15 @@ class Run(Fit):
         work = f"{counted(self.steps, self.unit)} in {self.seconds:.1f} s with compiling"
         rows = {"Solver": f"{self.solver}, {work}"} | super().summary()
         if len(self.progressive_losses):
-            first, last = self.progressive_losses[[0, -1]]
-            later = f"; {last:.4g} in the last" if self.steps > 1 else ""
-            rows["Progressive loss"] = f"{first:.4g} in the first pass, on rows not yet seen{later}"
+            rows["Progressive loss"] = describe_losses(self.progressive_losses.tolist())
         return rows
+
+
+def describe_weights(weights: np.ndarray) -> str:
+    nonzeros = np.count_nonzero(weights)
+    return f"{nonzeros:,} of {weights.size:,} are non-zero ({nonzeros / weights.size:.2%})"
+
+
+def describe_losses(by_pass: Sequence[float]) -> str:
+    later = f"; {by_pass[-1]:.4g} in the last" if len(by_pass) > 1 else ""
+    return f"{by_pass[0]:.4g} in the first pass, on rows not yet seen{later}"

@@ -8,6 +8,7 @@ from contextlib import nullcontext
 import numpy as np
 
 from jaxopt_online.catalog import DC_SOLVERS, DISTRIBUTED_SOLVERS, FINITE_SUM_SOLVERS, FRANK_WOLFE_SOLVERS
+from jaxopt_online.cli import stream
 from jaxopt_online.cli.advice import warn_of_poor_outcome
 from jaxopt_online.cli.dataset import Dataset
 from jaxopt_online.cli.membership import find_membership
@@ -24,6 +25,13 @@ _SHARDED_SOLVERS = ("dasvrda", *DISTRIBUTED_SOLVERS)
 
 
 def run(options: Namespace) -> None:
+    if options.hash_bits is not None and options.features is not None:
+        raise ValueError("--hash-bits sets the width; leave out --features")
+    if options.stream or options.continue_from is not None:
+        stream.run(options)
+        return
+    stream.check_no_options(options)
+    options.l1, options.l2 = options.l1 or 0.0, options.l2 or 0.0
     options.solver = options.solver or ("dso" if options.dso_method else None)
     wants_sharding = bool(options.devices or options.shard_by) or options.solver in DISTRIBUTED_SOLVERS
     member = find_membership(options, wants_sharding=wants_sharding)

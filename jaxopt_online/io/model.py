@@ -152,6 +152,15 @@ class Model:
         return softmax(scores, axis=1) if scores.ndim == 2 else expit(np.stack([-scores, scores], axis=1))
 
 
+def class_names(model: Model) -> tuple[str, ...] | None:
+    """The classes in order, also for a classifier that was saved without names. None for regression."""
+    if model.labels is not None:
+        return model.labels
+    if model.weights.ndim == 2:
+        return tuple(map(str, range(model.weights.shape[1])))
+    return ("-1", "1") if model.loss in BINARY_LOSSES else None
+
+
 def winning_classes(scores: np.ndarray) -> np.ndarray:
     """The index of each row's predicted class. A tie goes to the earlier class."""
     return scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(np.intp)

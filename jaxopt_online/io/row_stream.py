@@ -69,14 +69,15 @@ class RowStream:
                 warnings.warn(notice, DataWarning, stacklevel=4)
             return len(notices)
 
-        with closing(ahead(partial(self._windows, place), depth, is_cancelled)) as windows:
+        with closing(ahead(partial(self.windows, place), depth, is_cancelled)) as windows:
             for window in windows:
                 told = tell()
                 yield from self._cutting.pieces(window)
                 del window
         tell()
 
-    def _windows(self, place: Bookmark, is_cancelled: IsCancelled) -> Generator[Piece, None, None]:
+    def windows(self, place: Bookmark = Bookmark(), is_cancelled: IsCancelled = never) -> Generator[Piece, None, None]:  # noqa: B008
+        """Parsed in the caller's thread, not yet shuffled, and with no warnings."""
         if place.whole is not None:
             last = deque(read_texts(self.sources, is_cancelled), maxlen=1)
             if not last or last[0].end != place.whole:

@@ -1,11 +1,16 @@
-"""Scale the rows of a matrix to length 1."""
+"""The scale of a matrix: rows of length 1, and features that dwarf the others."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from jaxopt_online.io.errors import DataWarning
+
 _ENTRIES_AT_ONCE = 2**16
+_LOPSIDED = 1000
+"""A feature this many times the typical one sets the step size alone, and the others hardly learn."""
 
 
 def row_ranges(indptr: np.ndarray) -> Iterator[tuple[int, int]]:
@@ -32,3 +37,19 @@ def scale_rows_to_unit_length(X: csr_array) -> None:
             scaled = entries / np.repeat(np.where(peaks > 0, peaks, 1.0), lengths)
             norms = np.sqrt(np.add.reduceat(scaled * scaled, starts))
             entries[:] = scaled / np.repeat(np.maximum(norms, 1.0), lengths)
+
+
+def warn_of_uneven_features(X: csr_array, first_index: int) -> None:
+    peaks = np.zeros(X.shape[1], X.dtype)
+    for start, stop in row_ranges(X.indptr):
+        entries = slice(X.indptr[start], X.indptr[stop])
+        np.maximum.at(peaks, X.indices[entries], np.abs(X.data[entries]))
+    if not peaks.any():
+        return
+    largest, typical = peaks.argmax(), np.quantile(peaks[peaks > 0], 0.5, method="lower")
+    if peaks[largest] / _LOPSIDED > typical:
+        notice = (
+            f"feature {largest + first_index} reaches {peaks[largest]:.3g}, and a typical one only "
+            f"{typical:.3g}; scale the features to one size, or the small ones may hardly be learnt"
+        )
+        warnings.warn(notice, DataWarning, stacklevel=1)

@@ -78,9 +78,8 @@ def from_mark(texts: Iterator[Text], start: Mark, end: Mark) -> Generator[Text, 
             held.append(Text(Lines(lines.name, lines.line_at(cut), lines.text[cut:]), mark))
         if mark[:2] >= end[:2]:
             if mark.source != end.source or zlib.crc32(lines.text[: end.offset - first], checksum) != end.checksum:
-                raise OtherDataError(
-                    f"the text up to line {lines.line_at(max(end.offset - first, 0)) - 1:,} of {lines.name} is not what was read before"
-                )
+                line = lines.line_at(max(end.offset - first, 0)) - 1
+                raise OtherDataError(f"the text up to line {line:,} of {lines.name} is not what was read before")
             break
         checksum = mark.checksum
     else:

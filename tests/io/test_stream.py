@@ -80,7 +80,7 @@ def test_a_late_index_zero_shifts_nothing(write, zero):
 
 def test_a_late_index_zero_in_what_is_read_once_is_refused():
     with pytest.raises(ValueError, match=r"line 101: '0:3'.*zero_based=True"):
-        list(stream_svmlight(io.StringIO(f"1 1:1 #{' ' * 100_000}\n" * 100 + "0 0:3\n")))
+        list(stream_svmlight(io.StringIO(f"1 1:1 #{' ' * 100_000}\n" * 100 + "0 0:3\n"), chunk_rows=1))
 
 
 def test_unseen_features_are_counted_once(write):

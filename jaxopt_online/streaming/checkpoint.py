@@ -1,0 +1,89 @@
+"""The checkpoint of a stream: a model file that also says what was asked for, and how far the run has come."""
+
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from jaxopt_online.checkpoints import CheckpointWriteError
+from jaxopt_online.checkpoints.fingerprint import Fingerprint, first_difference
+from jaxopt_online.io.atomic import FilePath, check_writable
+from jaxopt_online.io.model import Model
+from jaxopt_online.io.model_file import load_model, save_model
+from jaxopt_online.io.pieces import signature
+from jaxopt_online.io.source import name_of
+from jaxopt_online.io.texts import is_regular
+from jaxopt_online.io.windows import Bookmark
+from jaxopt_online.streaming.settings import reading_notes
+from jaxopt_online.streaming.student import Student
+from jaxopt_online.streaming.tally import Tally
+
+_LEAST_SECONDS = 10
+_WORK_PER_SAVE = 20
+"""Unless told otherwise, saving takes at most a twentieth of the time."""
+
+
+class Checkpoint:
+    def __init__(self, path: FilePath, every: int | None, settings: Fingerprint, sources: Sequence[Any]) -> None:
+        self.name, self._every, self._settings, self._sources = os.fspath(path), every, settings, sources
+        if os.path.exists(path) and not os.path.isfile(path):
+            raise self.refusal("is not a file, as that of a stream is; a folder is of a run in memory")
+        check_writable(path, inputs=[each for each in sources if is_regular(each)])
+        self._files = [signature(each) if is_regular(each) else None for each in sources]
+        self._saved_rows = 0
+        self._due = time.monotonic()  # The first rows are saved, so that a disk that fails does so early.
+
+    def recall(self, passes: int) -> tuple[Model, Bookmark, Tally] | None:
+        if not os.path.exists(self.name):
+            return None
+        try:
+            model = load_model(self.name)
+        except ValueError as error:
+            raise self.refusal(f"cannot be used: {error}") from None
+        if model.training is None or "run" not in model.training.notes:
+            raise ValueError(f"{self.name} is a model and not a checkpoint. It was left as it is; give a new path")
+        with reading_notes(f"the checkpoint {self.name}"):
+            run = model.training.notes["run"]
+            place, tally = Bookmark.from_json(run["place"]), Tally(**run["tally"])
+            difference = first_difference(run["settings"], self._settings) or self._other_file(run["files"])
+            self._saved_rows = sum(tally.rows)
+        if difference:
+            raise self.refusal(f"is of another run: {difference}")
+        if place.pass_number >= passes:
+            raise self.refusal(f"is in pass {place.pass_number + 1:,}, beyond this run's limit of {passes:,}")
+        return model, place, tally
+
+    def rows_before_save(self, tally: Tally) -> int | None:
+        return self._every and self._every - sum(tally.rows) % self._every
+
+    def is_due(self, tally: Tally) -> bool:
+        if self._every is None:
+            return time.monotonic() >= self._due
+        return sum(tally.rows) // self._every > self._saved_rows // self._every
+
+    def save(self, student: Student, place: Bookmark, tally: Tally) -> None:
+        if sum(tally.rows) == self._saved_rows:
+            return
+        start = time.monotonic()
+        run = {"settings": self._settings, "files": self._files, "place": place, "tally": asdict(tally)}
+        try:
+            save_model(self.name, student.model(run=run))
+        except OSError as error:
+            raise CheckpointWriteError(f"cannot write the checkpoint {self.name}: {error.strerror or error}") from error
+        self._saved_rows, end = sum(tally.rows), time.monotonic()
+        self._due = end + max(_LEAST_SECONDS, _WORK_PER_SAVE * (end - start))
+
+    def refusal(self, cause: str) -> ValueError:
+        return ValueError(f"the checkpoint {self.name} {cause}. It was left as it is")
+
+    def _other_file(self, saved: list[str | None]) -> str | None:
+        """At a glance. What was learnt is checked in full as it is read again."""
+        if len(saved) != len(self._files):
+            return f"the number of data files was {len(saved):,}, and is now {len(self._files):,}"
+        for source, then, now in zip(self._sources, saved, self._files, strict=True):
+            if then and now and then != now:
+                sizes = [int(each.split()[0]) for each in (then, now)]
+                how = "" if sizes[0] == sizes[1] else f" (it had {sizes[0]:,} bytes, and now has {sizes[1]:,})"
+                return f"{name_of(source)} holds other data{how}"
+        return None

@@ -1,0 +1,213 @@
+"""An online solver's state, behind shapes that hardly ever change, since each new one is compiled.
+
+Rows come in batches of one padded size. The table of features has room to spare, and its last entry is never
+touched: so that entry is what a feature or a class that is seen late would have owned had it been there all along.
+"""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_online import losses, penalties
+from jaxopt_online.core.checks import device_copy
+from jaxopt_online.core.pytree import Pytree, static
+from jaxopt_online.io.rows import Rows
+from jaxopt_online.online import FTRL, RDA, DelayedProx, LazyProx
+from jaxopt_online.online.solver import OnlineSolver
+from jaxopt_online.online.state import OnlineState
+from jaxopt_online.problems import LinearModel, LinearProblem
+from jaxopt_online.sparse import SparseRows
+from jaxopt_online.sparse.convert import padded_length
+from jaxopt_online.sparse.interface import CSR
+from jaxopt_online.streaming.settings import Settings
+
+_BATCH_ROWS, _BATCH_ENTRIES = 2**13, 2**18
+_CHEAP_WEIGHTS = 2**20
+"""Room that costs nothing, if a round touches only its own features."""
+_COSTLY_WEIGHTS = 2**24
+"""Beyond this, spare room costs more than compiling again."""
+_COPIES_OF_WEIGHTS = 8
+"""A table of three slots, while it is moved or saved, and the model."""
+_LOSSES = {
+    "logistic": losses.Logistic,
+    "hinge": losses.Hinge,
+    "squared-hinge": losses.SquaredHinge,
+    "squared": losses.Squared,
+    "huber": losses.Huber,
+}
+
+
+class _Batch(NamedTuple):
+    starts: Any
+    columns: Any
+    values: Any
+    targets: Any
+    size: Any
+
+
+class _Task(Pytree):
+    solver: OnlineSolver
+    loss: losses.Loss
+    penalty: penalties.Penalty
+    capacity: int = static()
+    fit_intercept: bool = static()
+
+    def problem(self, batch: _Batch) -> LinearProblem:
+        X = SparseRows(CSR(batch.starts, batch.columns, batch.values, self.capacity))
+        is_real = (jnp.arange(len(batch.targets), dtype=jnp.int32) < batch.size).astype(batch.values.dtype)
+        return LinearProblem(
+            X, batch.targets, self.loss, self.penalty, fit_intercept=self.fit_intercept, sample_weight=is_real
+        )
+
+    def problem_like(self, dtype: Any) -> LinearProblem:
+        return self.problem(
+            _Batch(*(jnp.zeros(size, kind) for size, kind in ((2, "uint32"), (1, "uint32"), (1, dtype), (1, dtype))), 1)
+        )
+
+
+@jax.jit
+def _init(task: _Task, start: LinearModel) -> OnlineState:
+    return task.solver.init(task.problem_like(start.weights.dtype), None, start)
+
+
+@partial(jax.jit, donate_argnames="state")
+def _step(task: _Task, batch: _Batch, state: OnlineState) -> tuple[OnlineState, jax.Array]:
+    state, info = task.solver.step(task.problem(batch), state)
+    return state, info.progressive_loss
+
+
+@jax.jit
+def _params(task: _Task, state: OnlineState) -> LinearModel:
+    return task.solver.params(task.problem_like(state.weights.array.dtype), state)
+
+
+class Learner:
+    """Its features are a file's own indices, so it need not know whether those count from 0.
+
+    Attributes:
+        width: One more than the highest index so far.
+        first_width: The same at the start, which sets the defaults that depend on the width.
+    """
+
+    def __init__(
+        self, settings: Settings, loss: str, weights: np.ndarray, intercept: np.ndarray, first_width: int
+    ) -> None:
+        """It starts from these weights, and has no memory of earlier rounds."""
+        self._settings, self._dtype = settings, np.dtype(settings.dtype)
+        self.width, self.first_width = len(weights), first_width
+        solver = settings.solver
+        if isinstance(solver, DelayedProx) and solver.every is None:
+            solver = solver.replace(every=max(first_width // 64, 32))
+        function = losses.Multinomial(weights.shape[1]) if loss == "multinomial" else _LOSSES[loss]()
+        capacity = self._capacity(self.width, intercept.size)
+        self._task = _Task(
+            solver, function, simplest_penalty(settings.l1, settings.l2), capacity, settings.fit_intercept
+        )
+        start = np.zeros((capacity, *intercept.shape), self._dtype)
+        start[: self.width] = weights
+        self._state = _init(self._task, LinearModel(start, intercept.astype(self._dtype)))  # type: ignore[arg-type]
+
+    @property
+    def made_by(self) -> str:
+        return self._state.made_by
+
+    def learn(self, rows: Rows) -> float:
+        """The summed loss of the rows, each scored before it is learnt. Their `y` holds the targets."""
+        total = 0.0
+        for batch in self._batches(rows):
+            self._state, mean = _step(self._task, batch, self._state)
+            total += float(np.asarray(mean)) * int(batch.size)
+        return total
+
+    def params(self) -> tuple[np.ndarray, np.ndarray]:
+        weights, intercept = jax.device_get(_params(self._task, self._state))
+        return weights[: self.width], intercept
+
+    def widen(self, width: int) -> None:
+        self.width = max(self.width, width)
+        if self.width >= self._task.capacity:
+            self._set_table(np.asarray(self._state.weights.array))
+
+    def add_class(self) -> None:
+        state, table = self._state, np.asarray(self._state.weights.array)
+        untouched = table[-1, :, :1]
+        if state.intercept is not None:
+            slots, structure = jax.tree.flatten(jax.device_get(state.intercept))
+            longer = [np.append(slot, new) for slot, new in zip(slots, untouched, strict=False)]
+            self._state = state.replace(intercept=jax.device_put(structure.unflatten(longer)))
+        self._task = self._task.replace(loss=losses.Multinomial(table.shape[2] + 1))
+        table = table[: self.width + 1]
+        self._set_table(np.concatenate([table, np.broadcast_to(untouched, (*table.shape[:2], 1))], axis=2))
+
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """The whole state, less the spare room. They are good until the next round."""
+        table, *others = map(np.asarray, jax.tree.leaves(self._state))
+        return (table[: self.width + 1], *others)
+
+    def fits(self, arrays: Sequence[np.ndarray]) -> bool:
+        return [(each.shape, each.dtype) for each in arrays] == [(each.shape, each.dtype) for each in self.arrays()]
+
+    def restore(self, arrays: Sequence[np.ndarray]) -> None:
+        table, *others = arrays
+        self._state = jax.tree.unflatten(
+            jax.tree.structure(self._state), [None, *jax.device_put(others, may_alias=False)]
+        )
+        self._set_table(table)
+
+    def _set_table(self, table: np.ndarray) -> None:
+        capacity = self._capacity(self.width, table[0, 0].size)
+        padded = np.pad(table[:capacity], [(0, max(capacity - len(table), 0))] + [(0, 0)] * (table.ndim - 1), "edge")
+        self._task = self._task.replace(capacity=capacity)
+        self._state = self._state.replace(
+            weights=self._state.weights.replace(array=jax.device_put(padded, may_alias=False))
+        )
+
+    def _capacity(self, width: int, n_margins: int) -> int:
+        solver = self._settings.solver
+        is_lazy = isinstance(solver, FTRL | RDA) or (isinstance(solver, LazyProx) and solver.flush_every is None)
+        if (fixed := self._settings.n_features) is not None:
+            capacity = fixed + 2
+        else:
+            capacity = 16
+            while capacity <= width or (is_lazy and 4 * capacity * n_margins <= _CHEAP_WEIGHTS):
+                capacity *= 4
+            capacity = capacity if capacity * n_margins <= _COSTLY_WEIGHTS else padded_length(width + width // 4 + 1)
+        _check_memory(_COPIES_OF_WEIGHTS * capacity * n_margins * self._dtype.itemsize, width, n_margins)
+        return capacity
+
+    def _batches(self, rows: Rows) -> Iterator[_Batch]:
+        unit = self._task.solver.batch_size
+        most, at = -(-_BATCH_ROWS // unit) * unit, 0
+        while at < rows.size:
+            fitting = int(rows.indptr.searchsorted(int(rows.indptr[at]) + _BATCH_ENTRIES, side="right")) - 1 - at
+            part = rows.part(at, at + min(max(fitting // unit, 1) * unit, most))
+            room = _BATCH_ENTRIES
+            while room < len(part.values):
+                room *= 8
+            starts = np.pad(part.indptr, (0, most - part.size), "edge").astype(np.uint32)
+            entries = device_copy(part.indices.view(np.uint32), room), device_copy(part.values, room)
+            yield _Batch(starts, *entries, device_copy(part.y, most), np.int32(part.size))
+            at += part.size
+
+
+def simplest_penalty(l1: float, l2: float) -> penalties.Penalty:
+    """The simplest that will do, since a term that is absent costs nothing."""
+    if l1 and l2:
+        return penalties.ElasticNet(l1, l2)
+    return penalties.L1(l1) if l1 else penalties.L2(l2) if l2 else penalties.Zero()
+
+
+def _check_memory(needed: int, width: int, n_margins: int) -> None:
+    """A small file can ask for a huge model, and the system would end the process without a word."""
+    with suppress(AttributeError, ValueError):  # not every system tells its memory
+        if needed > (installed := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")) > 0:
+            raise MemoryError(
+                f"training {width:,} x {n_margins:,} weights needs about {needed / 1e9:,.0f} GB, and this machine "
+                f"has {installed / 1e9:,.0f} GB; hash the features into fewer"
+            )

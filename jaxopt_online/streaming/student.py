@@ -1,0 +1,167 @@
+"""Between a file's rows and a learner: the classes, the columns, and the model that comes of them."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from jaxopt_online.io import limits
+from jaxopt_online.io.census import FEW, MANY, Census, loss_for
+from jaxopt_online.io.labels import class_indices, class_values, encode_labels
+from jaxopt_online.io.model import BINARY_LOSSES, REGRESSION_LOSSES, Model, Training, class_names
+from jaxopt_online.io.rows import Rows
+from jaxopt_online.io.scaling import scale_rows_to_unit_length
+from jaxopt_online.streaming.learner import Learner
+from jaxopt_online.streaming.settings import Settings
+
+NameOf = Callable[[Any], str]
+
+
+class Student:
+    """Classes keep the order in which they were found until a model is made, since any may come late.
+
+    Attributes:
+        zero_based: Whether index 0 has occurred; or, if `is_base_fixed`, what an earlier model decided.
+    """
+
+    def __init__(
+        self, settings: Settings, loss: str, classes: Sequence[str], learner: Learner, *, zero_based: bool
+    ) -> None:
+        self._settings, self.loss, self.classes, self.learner = settings, loss, list(classes), learner
+        self.zero_based, self.is_base_fixed = zero_based, False
+
+    @classmethod
+    def new(cls, settings: Settings, head: Rows, classes: Sequence[str], name_of: NameOf) -> Self:
+        """For a stream whose first rows are `head`, and whose classes include `classes`."""
+        distinct = np.unique(head.y)
+        if classes:
+            _check_kind(head.y, classes)
+            distinct = np.union1d(class_values(classes), distinct)
+        loss = settings.loss
+        if loss in (None, "logistic"):
+            is_told = len(classes) > 2
+            loss = "multinomial" if is_told else loss_for(Census(distinct, head.size, False), may_regress=loss is None)
+        assert loss is not None
+        names: list[str] = []
+        if loss not in REGRESSION_LOSSES:
+            places = class_indices(distinct, classes) if classes else np.full(len(distinct), -1)
+            names = [classes[at] if at >= 0 else name_of(label) for at, label in zip(places, distinct, strict=True)]
+            if len(names) > 2:
+                encode_labels(distinct, names, signed=loss in BINARY_LOSSES)  # refuses too many
+        shape = (max(len(names), 2),) if loss == "multinomial" else ()
+        first_width = settings.n_features or int(head.indices.max(initial=-1)) + 1
+        width = 0 if settings.n_features else first_width
+        learner = Learner(settings, loss, np.broadcast_to(0.0, (width, *shape)), np.zeros(shape), first_width)
+        return cls(settings, loss, names, learner, zero_based=settings.hash_bits is not None)
+
+    @classmethod
+    def of(cls, model: Model, settings: Settings) -> Self:
+        """With the model's state, if this solver can go on from it; otherwise from its weights."""
+        loss, zero_based = model.loss or settings.loss, model.zero_based
+        assert loss is not None
+        if model.training is not None:
+            notes, arrays = model.training.notes["student"], model.training.arrays
+            blank = np.broadcast_to(0.0, (len(arrays[0]) - 1, *model.intercept.shape))
+            learner = Learner(settings, loss, blank, np.zeros_like(model.intercept), notes["first_width"])
+            if learner.made_by == notes["made_by"] and learner.fits(arrays):
+                learner.restore(arrays)
+                return cls(settings, loss, notes["classes"], learner, zero_based=zero_based)
+        cause = "holds no solver's state" if model.training is None else f"is of {notes['made_by']}"
+        warnings.warn(
+            f"the model {cause}, so learning goes on from its weights, with step sizes that start afresh", stacklevel=4
+        )
+        weights = model.weights if zero_based else np.concatenate([np.zeros_like(model.weights[:1]), model.weights])
+        learner = Learner(settings, loss, weights, model.intercept, len(weights))
+        classes = () if loss in REGRESSION_LOSSES else class_names(model) or ("-1", "1")
+        return cls(settings, loss, classes, learner, zero_based=zero_based)
+
+    def prepared(self, rows: Rows, name_of: NameOf) -> tuple[Rows, int]:
+        """The first of `rows`, as the learner takes them, and the count of entries that were left out.
+
+        They end before the round in which a new class or index 0 appears, so that it does not matter how rows are cut.
+        """
+        unit, fixed = self._settings.solver.batch_size, self._settings.n_features
+        if not (self.zero_based or self.is_base_fixed or rows.indices.all()):
+            row = int(rows.indptr.searchsorted(rows.indices.argmin(), side="right")) - 1
+            self.zero_based = row < unit
+            rows = rows if self.zero_based else rows.part(0, row - row % unit)
+        targets = self._quantities(rows.y) if self.loss in REGRESSION_LOSSES else self._class_targets(rows.y, name_of)
+        rows = rows.part(0, len(targets))._replace(y=targets)
+
+        first = int(not self.zero_based)
+        stop = limits.MAX_INDEX + 1 if fixed is None else fixed + first
+        self.learner.widen(min(int(rows.indices.max(initial=-1)) + 1, stop))
+        rows, ignored = rows.within(first, stop)
+        if self._settings.unit_rows:
+            scale_rows_to_unit_length(matrix := rows.matrix(0, stop))
+            rows = rows._replace(values=matrix.data).within(first, stop)[0]
+        return rows, ignored
+
+    def model(self, **more_notes: Any) -> Model:
+        """Its state is a view, which is good until the next round."""
+        weights, intercept = self.learner.params()
+        if not (np.isfinite(weights).all() and np.isfinite(intercept).all()):
+            raise FloatingPointError
+        first, labels = int(not self.zero_based), None
+        n_features = self._settings.n_features or max(len(weights) - first, 1)
+        weights = weights[first : first + n_features]
+        weights = np.pad(weights, [(0, n_features - len(weights))] + [(0, 0)] * intercept.ndim)
+        if len(self.classes) > 1:
+            order = class_values(self.classes).argsort()
+            labels = tuple(self.classes[place] for place in order)
+            if intercept.ndim:
+                weights, intercept = weights[:, order], intercept[order]
+            elif order[0]:  # Losses and penalties are symmetric, so this is the model of the other order.
+                weights, intercept = 0 - weights, 0 - intercept
+        own = {"classes": list(self.classes), "made_by": self.learner.made_by, "first_width": self.learner.first_width}
+        training = Training({"settings": self._settings.notes(), "student": own} | more_notes, self.learner.arrays())
+        reading = {name: getattr(self._settings, name) for name in ("unit_rows", "hash_bits")}
+        return Model(
+            weights, intercept, loss=self.loss, labels=labels, zero_based=self.zero_based, training=training, **reading
+        )
+
+    def _quantities(self, y: np.ndarray) -> np.ndarray:
+        if y.dtype.kind == "U":
+            raise ValueError(f"the {self.loss} loss needs numbers for labels, not words such as {str(y[0])!r}")
+        with np.errstate(over="ignore"):
+            targets = y.astype(self._settings.dtype)
+        if not (finite := np.isfinite(targets)).all():
+            raise ValueError(f"the label {y[finite.argmin()]:g} overflows {targets.dtype}; scale the labels down")
+        return targets
+
+    def _class_targets(self, y: np.ndarray, name_of: NameOf) -> np.ndarray:
+        unit = self._settings.solver.batch_size
+        _check_kind(y, self.classes)
+        while ((places := class_indices(y, self.classes))[:unit] < 0).any():
+            self._add_class(name_of(y[places.argmin()]))
+        if (places < 0).any():
+            places = places[: places.argmin() // unit * unit]
+        return (places if self.loss == "multinomial" else 2 * places - 1).astype(self._settings.dtype)
+
+    def _add_class(self, name: str) -> None:
+        known = class_values([*self.classes, name])
+        is_many = known.dtype.kind != "U" and len(known) > (FEW if (known % 1).any() else MANY)
+        if is_many and self._settings.loss != "multinomial":
+            raise ValueError(
+                f"the label {name!r} would be class {len(known)}; pass --loss squared if the labels are quantities, "
+                "or --loss multinomial if classes"
+            )
+        if len(self.classes) >= 2 and self.loss == "multinomial":
+            self.learner.add_class()
+        elif len(self.classes) >= 2:
+            if self.loss != "logistic":
+                raise ValueError(
+                    f"the label {name!r} is a third class, but the {self.loss} loss takes two; use the multinomial loss"
+                )
+            three = (np.stack([-each / 2, each / 2, 0 * each], axis=-1) for each in self.learner.params())
+            self.loss = "multinomial"
+            self.learner = Learner(self._settings, self.loss, next(three), next(three), self.learner.first_width)
+        self.classes.append(name)
+
+
+def _check_kind(y: np.ndarray, classes: Sequence[str]) -> None:
+    if (are_words := y.dtype.kind == "U") != (class_values(classes).dtype.kind == "U"):
+        raise ValueError(
+            f"the labels are {'words' if are_words else 'numbers'}, unlike the classes, such as {classes[0]!r}"
+        )
