@@ -18,6 +18,7 @@ _TOKENS_AT_ONCE = 2**14  # so that the scanner's temporaries stay in the cache
 
 _COMMENT = re.compile(rb"#(?<![^\s0-9.]#).*")  # a '#' that is stuck to a word, as in C#, belongs to it
 _QUERY_ID = re.compile(rb" qid:[\w.+-]+(?=\s)")
+_QUERY_MARK = re.compile(rb"qid:(?<= qid:)")  # is found much sooner, since it does not start with a space
 _COUNTS = re.compile(rb"\s*+([0-9]++(?: ++[0-9]++){1,2}) *+(?=\n\s*+\S++ ++[0-9]++:)")
 _COUNTS_BEFORE_NAMES = re.compile(_COUNTS.pattern.replace(b"[0-9]++:", rb"[^\s:]++:"))
 
@@ -75,7 +76,7 @@ def _without_extras(text: bytes) -> bytes:
             text = text.replace(blank, b" ")
     if b"#" in text:
         text = _COMMENT.sub(b"", text)
-    if b"q" in text:
+    if b"q" in text and _QUERY_MARK.search(text):
         text = _QUERY_ID.sub(b"", text)
     return text
 

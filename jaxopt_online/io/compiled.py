@@ -20,7 +20,7 @@ from jaxopt_online.sparse.native import natively
 
 CAPACITY = 2**21
 """The bytes of the longest block."""
-_ALIGNMENT = 64  # of an array that JAX uses without a copy
+_ALIGNMENT = 64
 _MAX_DIGITS = 19  # fit 64 bits
 
 
@@ -48,8 +48,7 @@ class CompiledScanner:
     def __init__(self, hash_bits: int | None) -> None:
         self._is_hashing, self._mask = hash_bits is not None, np.uint32(2 ** (hash_bits or 0) - 1)
         self._device = jax.local_devices(backend="cpu")[0]
-        space = np.zeros(CAPACITY + 2 * _ALIGNMENT, np.uint8)
-        self._text = space[-space.ctypes.data % _ALIGNMENT :][: CAPACITY + _ALIGNMENT]
+        self._text = aligned_zeros(CAPACITY + _ALIGNMENT, np.uint8)
         rows, entries = (np.zeros(CAPACITY // shortest + 1, np.int32) for shortest in (2, 4))
         with jax.enable_x64(True):
             blank = _Found(rows, rows.copy(), entries, entries.copy(), entries.astype(np.float64))
@@ -72,6 +71,13 @@ class CompiledScanner:
         tokens = Tokens(*(np.asarray(array)[:length].copy() for array, length in zip(end.found, lengths, strict=True)))
         tokens.indptr[-1] = entries
         return tokens
+
+
+def aligned_zeros(length: int, dtype: Any) -> np.ndarray:
+    """An array that JAX uses on a CPU without a copy."""
+    size = length * np.dtype(dtype).itemsize
+    space = np.zeros(size + _ALIGNMENT, np.uint8)
+    return space[-space.ctypes.data % _ALIGNMENT :][:size].view(dtype)
 
 
 @cache

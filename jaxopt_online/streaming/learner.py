@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_online import losses, penalties
-from jaxopt_online.core.checks import device_copy
 from jaxopt_online.core.pytree import Pytree, static
+from jaxopt_online.io.compiled import aligned_zeros
 from jaxopt_online.io.rows import Rows
 from jaxopt_online.online import FTRL, RDA, DelayedProx, LazyProx
 from jaxopt_online.online.solver import OnlineSolver
@@ -49,6 +49,21 @@ class _Batch(NamedTuple):
     values: Any
     targets: Any
     size: Any
+
+
+class _Buffer:
+    """Memory that serves every batch, since touching fresh pages would take half as long as learning from them."""
+
+    def __init__(self, dtype: Any) -> None:
+        self._array, self._used = np.empty(0, dtype), 0
+
+    def holding(self, values: np.ndarray, length: int) -> np.ndarray:
+        """The values, padded with zeros. The step that used it last must have ended."""
+        if len(self._array) != length:
+            self._array = aligned_zeros(length, self._array.dtype)
+        self._array[: len(values)], self._array[len(values) : self._used] = values, 0
+        self._used = len(values)
+        return self._array
 
 
 class _Task(Pytree):
@@ -101,6 +116,7 @@ class Learner:
         """It starts from these weights, and has no memory of earlier rounds."""
         self._settings, self._dtype = settings, np.dtype(settings.dtype)
         self.width, self.first_width = len(weights), first_width
+        self._columns, self._values = _Buffer(np.uint32), _Buffer(self._dtype)
         solver = settings.solver
         if isinstance(solver, DelayedProx) and solver.every is None:
             solver = solver.replace(every=max(first_width // 64, 32))
@@ -191,8 +207,8 @@ class Learner:
             while room < len(part.values):
                 room *= 8
             starts = np.pad(part.indptr, (0, most - part.size), "edge").astype(np.uint32)
-            entries = device_copy(part.indices.view(np.uint32), room), device_copy(part.values, room)
-            yield _Batch(starts, *entries, device_copy(part.y, most), np.int32(part.size))
+            entries = self._columns.holding(part.indices, room), self._values.holding(part.values, room)
+            yield _Batch(starts, *entries, np.pad(part.y, (0, most - part.size)), np.int32(part.size))
             at += part.size
 
 
