@@ -20,6 +20,7 @@ _INNER_STEPS = 10
 _MU = 1.0
 _RATE = 2.0
 _HIGHEST_RATE = 0.1
+_OPTIONS = {"sweeps", "chains", "posterior", "penalty"}
 
 
 class Recipe(Pytree):
@@ -95,6 +96,8 @@ def fit(
         params: The start.
         options: `sweeps`, which is the k of CD-k, `chains`, `posterior` and `penalty`, as in `problem`.
     """
+    if unknown := sorted(options.keys() - _OPTIONS):
+        raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
     checks.one_of("method", method, ("spd", "mcem", "pcd", "cd"))
     is_nested = method in ("spd", "mcem")
     if method != "spd" and (mu is not None or metric != "scalar"):

@@ -1,7 +1,8 @@
 """Checks of users' values. A traced value has no content to check, and passes."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -15,6 +16,18 @@ _ALIGNMENT = 64
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@contextmanager
+def tracing(name: str) -> Iterator[None]:
+    """Around the call of a user's function, which may have been written for NumPy."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ValueError(
+            f"{name} is traced by JAX, so it must use jax.numpy and jnp.where, not NumPy, SciPy, float() or `if` on "
+            f"its arguments ({type(error).__name__}). Code that needs no gradient can be wrapped in jax.pure_callback"
+        ) from error
 
 
 def require(name: str, values: np.ndarray, valid: np.ndarray | np.bool_, expected: str) -> None:

@@ -156,7 +156,8 @@ class GeneralDelay(Postponing):
         def term(example: Any) -> jax.Array:
             params = views.joined(state, *point)
             if callable(self.delayed_loss):
-                return self.delayed_loss(params, example)
+                with checks.tracing("delayed_loss"):
+                    return self.delayed_loss(params, example)
             return self.delayed_loss * setting.view.problem.example_loss(params, example)
 
         return jnp.sum(this.shares * jax.vmap(term)(this.examples))

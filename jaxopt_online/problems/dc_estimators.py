@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxopt_online.core import trees
+from jaxopt_online.core import checks, trees
 from jaxopt_online.core.pytree import Number, Params, Pytree, static
 from jaxopt_online.problems.penalised import one_number
 
@@ -56,7 +56,8 @@ class NoisyFunction(GradientEstimator):
     name: str = static()
 
     def value(self, params: Params, state: None, key: jax.Array, *args: Any) -> jax.Array:
-        return one_number(self.fun(params, key, *args), params, self.name)
+        with checks.tracing(self.name):
+            return one_number(self.fun(params, key, *args), params, self.name)
 
     def gradient(self, params: Params, state: None, key: jax.Array, *args: Any) -> tuple[Params, None]:
         return jax.grad(self.value)(params, None, key, *args), None

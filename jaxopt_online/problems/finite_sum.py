@@ -62,7 +62,8 @@ class FiniteSumProblem(RowProblem):
         return jax.tree.map(lambda leaf: take(leaf, batch), self.data)
 
     def example_loss(self, params: Params, example: Any) -> jax.Array:
-        return one_number(self.fun(params, example), params)
+        with checks.tracing("fun"):
+            return one_number(self.fun(params, example), params)
 
     def smoothness(self, params: Params) -> jax.Array:
         def of_example(example: Any) -> jax.Array:

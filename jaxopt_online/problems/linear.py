@@ -83,6 +83,9 @@ class LinearProblem(RowProblem):
     def weights_shape(self) -> tuple[int, ...]:
         return (self.X.shape[1], *self.loss.margin_shape)
 
+    def sizes(self) -> dict[str, int]:
+        return super().sizes() | {"the number of features": self.X.shape[1]}
+
     def margins(self, params: LinearModel) -> jax.Array:
         weights, intercept = self._as_model(params)
         return self.X.matvec(weights) + intercept[None]

@@ -149,6 +149,11 @@ REFUSALS = {
 }
 
 
+def test_fit_owns_up_to_a_keyword_that_it_lacks():
+    with pytest.raises(TypeError, match=r"^fit\(\) got an unexpected keyword argument 'epoch'"):
+        boltzmann.fit(ROWS, 2, epoch=3)
+
+
 @pytest.mark.parametrize("message", REFUSALS)
 def test_bad_input_is_named(message):
     with pytest.raises(ValueError, match=message):
