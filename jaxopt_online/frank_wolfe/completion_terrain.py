@@ -12,7 +12,6 @@ from jaxopt_online.frank_wolfe.headings import Heading
 from jaxopt_online.frank_wolfe.terrain import Norm, Survey, Terrain, Walk
 from jaxopt_online.problems.completion import CompletionProblem
 from jaxopt_online.problems.low_rank import LowRank, widened
-from jaxopt_online.problems.oracle_gap import is_convex
 from jaxopt_online.sparse.branching import only_if
 
 
@@ -38,7 +37,7 @@ class CompletionTerrain(Terrain):
 
     def review(self, params: LowRank, image: jax.Array) -> Review:
         data_term, answer = self.problem.data_term_at(image), self.problem.oracle_gap(image, self.problem.slopes(image))
-        assessment = answer.assessment(data_term, is_convex(self.problem.loss), trees.count_nonzero(params.scales))
+        assessment = answer.assessment(data_term, self.problem.has_certificate, trees.count_nonzero(params.scales))
         return Review(params, assessment, Survey(image, data_term, None, answer))
 
     def is_swamped(self, params: LowRank, heading: Heading, step_size: jax.Array) -> jax.Array:

@@ -16,6 +16,7 @@ from jaxopt_online.losses import Logistic, Squared
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.problems.oracle_gap import OracleGap, is_convex
+from jaxopt_online.sets.base import has_exact_oracle
 from jaxopt_online.sparse import DenseRows, Rows, SparseRows, in_best_form
 from jaxopt_online.sparse.loops import read
 from jaxopt_online.sparse.native import natively
@@ -72,6 +73,7 @@ class LinearTerrain(Terrain):
             size = answer.size + problem.mean(abs(dual * image.intercept[None])).sum()
             answer = answer._replace(error=answer.error + error, size=size)
         objective = data_term + self.penalty.value_inside(weights)
+        certified = certified and has_exact_oracle(self.penalty, weights)
         assessment = answer.assessment(objective, certified, trees.count_nonzero(weights))
         survey = Survey(image, data_term, gradient, answer, slopes)
         return Review(LinearModel(weights, image.intercept), assessment, survey)

@@ -112,7 +112,9 @@ class FrankWolfeSolver(BatchSolver[FrankWolfeState]):
         is_feasible = only_if(is_new, lambda: terrain.is_feasible(state.params), jnp.asarray(True))
         image = only_if(is_new | (state.steps % _REFRESH == 0), lambda: terrain.image(state.params), state.image)
         params, assessment, survey = terrain.review(state.params, image)
-        objective, gap = (jnp.where(is_feasible, each, jnp.inf) for each in assessment[:2])
+        # No step leaves a point whose gradient is not finite, so the step that ends on one has diverged.
+        is_sound = is_feasible & (jnp.isfinite(assessment.gap) | (state.steps == 0))
+        objective, gap = (jnp.where(is_sound, each, jnp.inf) for each in assessment[:2])
         return Review(params, assessment._replace(objective=objective, gap=gap), (survey, is_feasible))
 
     def advance(

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_online.core import trees
+from jaxopt_online.core import checks, trees
 from jaxopt_online.core.protocol import Review
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.frank_wolfe.axes import Axes
 from jaxopt_online.frank_wolfe.headings import Heading, to_vertex
 from jaxopt_online.penalties.lifting import joined
 from jaxopt_online.problems.oracle_gap import OracleGap, feasible_start, oracle_gap
+from jaxopt_online.sets.base import has_exact_oracle
 from jaxopt_online.sparse.branching import only_if
 from jaxopt_online.step_rules import Line
 
@@ -72,7 +73,8 @@ class Terrain:
         here = self.problem.evaluate(params)
         answer = self.ask(params, here.gradient)
         objective = here.data_term + self.penalty.value_inside(params)
-        assessment = answer.assessment(objective, getattr(self.problem, "convex", False), trees.count_nonzero(params))
+        certified = getattr(self.problem, "convex", False) and has_exact_oracle(self.penalty, params)
+        assessment = answer.assessment(objective, certified, trees.count_nonzero(params))
         return Review(params, assessment, Survey(None, here.data_term, here.gradient, answer))
 
     def ask(self, point: Params, gradient: Params) -> OracleGap:
@@ -146,7 +148,8 @@ class Terrain:
 
 def _length(direction: Params, norm: Norm) -> jax.Array:
     if callable(norm):
-        length = jnp.asarray(norm(direction), trees.dtype(direction))
+        with checks.tracing("norm"):
+            length = jnp.asarray(norm(direction), trees.dtype(direction))
         if length.ndim:
             raise ValueError(f"norm must return one number, not an array of shape {length.shape}")
         return length

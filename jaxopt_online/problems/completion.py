@@ -15,7 +15,7 @@ from jaxopt_online.problems.low_rank import LowRank, widened
 from jaxopt_online.problems.oracle_gap import OracleGap, is_convex
 from jaxopt_online.sets import NuclearBall
 from jaxopt_online.sets.base import is_within
-from jaxopt_online.sets.lanczos import top_singular_pair
+from jaxopt_online.sets.lanczos import is_exact, top_singular_pair
 from jaxopt_online.sparse.entries import as_entries
 
 
@@ -50,6 +50,10 @@ class CompletionProblem(Problem):
     def width(self) -> int:
         """Of the factors. More than twice the rank that a matrix of this shape can have would be idle."""
         return min(self.max_rank, 2 * min(self.observed.shape))
+
+    @property
+    def has_certificate(self) -> bool:
+        return is_convex(self.loss) and is_exact(self.observed.shape)
 
     def fitted(self, params: LowRank) -> jax.Array:
         """The entries of `params` at the observed places."""
@@ -108,4 +112,4 @@ class CompletionProblem(Problem):
 def _assess(problem: CompletionProblem, params: LowRank) -> Assessment:
     fitted = problem.fitted(params)
     gap = problem.oracle_gap(fitted, problem.slopes(fitted))
-    return gap.assessment(problem.objective(params), is_convex(problem.loss), trees.count_nonzero(params.scales))
+    return gap.assessment(problem.objective(params), problem.has_certificate, trees.count_nonzero(params.scales))

@@ -12,6 +12,7 @@ from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.penalties import Penalty
 from jaxopt_online.problems.oracle_gap import feasible_start, oracle_gap
 from jaxopt_online.problems.penalised import PenalisedProblem, checked_args, one_number
+from jaxopt_online.sets.base import has_exact_oracle
 
 
 class CompositeProblem(PenalisedProblem):
@@ -37,7 +38,8 @@ class CompositeProblem(PenalisedProblem):
         self._check_penalty()
 
     def data_term(self, params: Params) -> jax.Array:
-        return one_number(self.fun(params, *self.args), params)
+        with checks.tracing("fun"):
+            return one_number(self.fun(params, *self.args), params)
 
     def initial_params(self, params: Params | None = None) -> Params:
         return super().initial_params(feasible_start(self.penalty, params))
@@ -53,4 +55,5 @@ def _assess_by_oracle(problem: CompositeProblem, params: Params) -> Assessment:
     here = problem.evaluate(params)
     objective = here.data_term + problem.penalty_term(params)
     gap = oracle_gap(problem.penalty, params, here.gradient)
-    return gap.assessment(objective, problem.convex, trees.count_nonzero(params))
+    certified = problem.convex and has_exact_oracle(problem.penalty, params)
+    return gap.assessment(objective, certified, trees.count_nonzero(params))

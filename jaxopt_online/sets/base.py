@@ -31,6 +31,10 @@ class ConvexSet(Penalty):
     def project(self, params: Params) -> Params:
         """The nearest point of the set."""
 
+    def has_exact_oracle(self, params: Params) -> bool:
+        """False if, for params of this shape, the error that `consult_oracle` gives is a mere estimate."""
+        return True
+
     def value(self, params: Params) -> jax.Array:
         return jnp.where(self.contains(params), 0, jnp.inf).astype(jnp.result_type(float, *jax.tree.leaves(params)))
 
@@ -111,7 +115,8 @@ class Oracle(OracleSet):
     def oracle(self, gradient: Params) -> Params:
         # Any point answers a zero gradient, and the function may well divide by its norm.
         is_zero = ~joined(gradient).any()
-        point = self.function(jax.tree.map(lambda leaf: jnp.where(is_zero, 1, leaf), gradient), *self.args)
+        with checks.tracing("the oracle"):
+            point = self.function(jax.tree.map(lambda leaf: jnp.where(is_zero, 1, leaf), gradient), *self.args)
         wanted, found = (jax.tree.map(jnp.shape, each) for each in (gradient, point))
         if found != wanted:
             raise ValueError(f"the oracle must return a point of shape {wanted}, not {found}")
@@ -120,7 +125,8 @@ class Oracle(OracleSet):
     def contains(self, params: Params) -> jax.Array:
         if self.membership is None:
             return super().contains(params)
-        is_member = jnp.asarray(self.membership(params, *self.args))
+        with checks.tracing("membership"):
+            is_member = jnp.asarray(self.membership(params, *self.args))
         if is_member.ndim:
             raise ValueError(f"membership must return one truth value, not an array of shape {is_member.shape}")
         return is_member
@@ -129,6 +135,11 @@ class Oracle(OracleSet):
 @jax.jit
 def _answers_with_infinity(set_: Oracle, gradient: Params) -> jax.Array:
     return jnp.isinf(joined([set_.oracle(gradient), set_.oracle(jax.tree.map(jnp.negative, gradient))])).any()
+
+
+def has_exact_oracle(penalty: Penalty, params: Params) -> bool:
+    """Whether a gap that rests on the oracle is a proof. Only sets, and products of them, may say otherwise."""
+    return not hasattr(penalty, "has_exact_oracle") or penalty.has_exact_oracle(params)
 
 
 def dual_by_oracle(penalty: Penalty, point: jax.Array) -> Dual:

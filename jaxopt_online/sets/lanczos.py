@@ -16,7 +16,7 @@ Tolerance = Callable[[jax.Array], Number]
 """From the value that has been found to the error that may be left in it."""
 
 _BASIS = 24
-"""A matrix with no more rows than this is solved exactly, in one cycle."""
+"""The vectors of a cycle. A matrix with no more rows than this is decomposed in full."""
 
 _MOST_CYCLES = 50
 _ROUNDINGS = 16
@@ -49,8 +49,17 @@ def random_start(size: int, entries: jax.Array) -> jax.Array:
     return jax.random.uniform(jax.random.key(seed), (size,), entries.dtype, -1, 1)
 
 
+def is_exact(shape: tuple[int, ...]) -> bool:
+    """Whether the pair of a matrix of this shape is sure to be the top one."""
+    return min(shape) <= _BASIS
+
+
 def top_eigenpair(times: Product, start: jax.Array, tolerance: Tolerance) -> Eigenpair:
     """Of a symmetric matrix whose entries are of order one. Each cycle begins at the last one's vector."""
+    if is_exact(start.shape):
+        matrix = lax.map(times, jnp.eye(start.size, dtype=start.dtype))
+        vector = jnp.linalg.eigh(matrix)[1][:, -1]
+        return _pair_of(vector, _times(matrix, vector))
     floor = _ROUNDINGS * jnp.finfo(start.dtype).eps
 
     def cycle(last: _Cycle) -> _Cycle:
@@ -92,28 +101,30 @@ def _ritz_pair(times: Product, start: jax.Array, earlier: jax.Array) -> tuple[Ei
 
     The start of the `earlier` cycle joins that space, and so acts as the momentum of conjugate gradients.
     """
-    size = min(start.size, _BASIS)
     negligible = _ROUNDINGS * jnp.finfo(start.dtype).eps
 
     def extend(vectors: tuple[jax.Array, jax.Array], number: jax.Array) -> tuple[Any, jax.Array]:
         basis, vector = vectors
         basis = basis.at[number].set(vector)
         product = times(vector)
-        rest = offered = jnp.where((number == size - 2) & (size < start.size), earlier, product)
+        rest = offered = jnp.where(number == _BASIS - 2, earlier, product)
         for _ in range(2):  # Once leaves too much of the basis in a short remainder.
             rest = rest - _times(_times(basis, rest), basis)
         is_new = jnp.linalg.norm(rest) > negligible * jnp.linalg.norm(offered)
         return (basis, jnp.where(is_new, _unit(rest), 0)), product
 
-    (basis, _), products = lax.scan(extend, (jnp.zeros((size, start.size), start.dtype), start), jnp.arange(size))
+    (basis, _), products = lax.scan(extend, (jnp.zeros((_BASIS, start.size), start.dtype), start), jnp.arange(_BASIS))
     small = _times(basis, products.T)
     scale = jnp.linalg.norm(small)
     # If the space ran out early, the empty rows must not offer zero as an eigenvalue.
     unused = jnp.where(basis.any(axis=1), 0, jnp.where(scale > 0, -2 * scale, -1))
     mixture = jnp.linalg.eigh(small + jnp.diag(unused))[1][:, -1]
-    vector, product = _times(mixture, basis), _times(mixture, products)
+    return _pair_of(_times(mixture, basis), _times(mixture, products)), scale
+
+
+def _pair_of(vector: jax.Array, product: jax.Array) -> Eigenpair:
     value = _times(vector, product)
-    return Eigenpair(_unit(vector), value, jnp.linalg.norm(product - value * vector)), scale
+    return Eigenpair(_unit(vector), value, jnp.linalg.norm(product - value * vector))
 
 
 def _times(first: jax.Array, second: jax.Array) -> jax.Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.penalties.base import Penalty
 from jaxopt_online.penalties.nonconvex import NonConvex
+from jaxopt_online.sets.base import has_exact_oracle
 
 
 class Product(Penalty):
@@ -55,6 +56,9 @@ class Product(Penalty):
         answers = self._map(lambda part, *pieces: part.consult_oracle(*pieces), gradient, params)
         vertices, errors = (self._map(lambda _, answer, which=which: answer[which], answers) for which in (0, 1))
         return vertices, _total(errors)
+
+    def has_exact_oracle(self, params: Params) -> bool:
+        return all(map(has_exact_oracle, self._each, self._split(params)))
 
     def oracle_need(self) -> str | None:
         return next(filter(None, (part.oracle_need() for part in self._each)), None)

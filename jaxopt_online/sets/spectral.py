@@ -29,6 +29,10 @@ class _Spectral(ConvexSet):
     def _answer(self, gradient: jax.Array, level: Number) -> tuple[jax.Array, jax.Array]:
         """A vertex, and its error. That is small beside `level - ⟨gradient, vertex⟩`, or else mere rounding."""
 
+    @abc.abstractmethod
+    def _support(self, point: jax.Array) -> jax.Array:
+        """The largest product with a point of the set, by a full decomposition, which a projection needs anyway."""
+
     @on_matrix
     def oracle(self, gradient: jax.Array) -> jax.Array:
         return self._answer(gradient, -jnp.inf)[0]
@@ -38,9 +42,12 @@ class _Spectral(ConvexSet):
         vertex, error = self._answer(matrix, trees.dot(gradient, params))
         return jax.tree.unflatten(structure, [vertex]), error
 
+    def has_exact_oracle(self, params: Params) -> bool:
+        return lanczos.is_exact(jax.tree.leaves(params)[0].shape)
+
     def dual(self, point: jax.Array) -> Dual:
-        vertex, error = self._answer(-point, -jnp.inf)
-        return Dual(jnp.ones_like(error), trees.dot(point, vertex) + error, jnp.asarray(True))
+        support = self._support(point)
+        return Dual(jnp.ones_like(support), support, jnp.asarray(True))
 
 
 class NuclearBall(_Spectral):
@@ -76,6 +83,10 @@ class NuclearBall(_Spectral):
         top = lanczos.top_singular_pair(*products, gradient.shape, gradient, self.tolerance(level))
         radius = per_row(self.radius, top.value)
         return -radius * jnp.outer(top.left, top.right), radius * top.error
+
+    def _support(self, point: jax.Array) -> jax.Array:
+        largest = jnp.linalg.norm(point, 2)
+        return per_row(self.radius, largest) * largest
 
 
 class Spectraplex(_Spectral):
@@ -115,3 +126,7 @@ class Spectraplex(_Spectral):
             lambda value: _SHARE_OF_GAP * (value + ratio(level, trace * largest)),
         )
         return trace * jnp.outer(top.vector, top.vector), trace * largest * top.error
+
+    def _support(self, point: jax.Array) -> jax.Array:
+        largest = jnp.linalg.eigvalsh(point)[-1]  # It takes the symmetric part.
+        return per_row(self.trace, largest) * largest

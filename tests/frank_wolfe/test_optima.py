@@ -1,3 +1,5 @@
+from unittest import mock
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import scipy.sparse
 
 import jaxopt_online as jo
 from bench import reference
+from jaxopt_online.problems.oracle_gap import OracleGap
 from jaxopt_online.solving.choosing import default_solver
 from tests import cases, optimum
 from tests.frank_wolfe import loops
@@ -114,3 +117,27 @@ def test_a9a_in_a_ball(real_data):
     result = jo.solve(known.problem(), jo.PairwiseFrankWolfe(), tol=1e-6, max_steps=20)
     assert result.status == jo.Status.CONVERGED
     assert -1e-9 <= known.error(result.params.weights) <= result.gap <= 1e-6
+
+
+@pytest.mark.parametrize("side", [24, 25])
+def test_a_gap_that_rests_on_lanczos_is_not_called_certified(side):
+    """Only traced, since `certified` follows from the shapes."""
+
+    def is_certified(problem, **start):
+        def review():
+            solver = jo.FrankWolfe()
+            state = solver.init(problem, **start)
+            solver.review(problem, solver.prepare(problem), state)
+
+        with mock.patch.object(OracleGap, "assessment", autospec=True, side_effect=OracleGap.assessment) as assessment:
+            jax.eval_shape(review)
+        return assessment.call_args.args[2]
+
+    ball, ones = jo.sets.NuclearBall(), np.ones((side, 30))
+    both = jo.CompositeProblem(lambda x: x[0].sum(), jo.sets.Product([ball, jo.sets.Spectraplex()]), convex=True)
+    found = [
+        is_certified(both, params=[np.zeros((2, 2)), np.eye(side) / side]),
+        is_certified(jo.CompletionProblem(ones, ball)),
+        is_certified(jo.LinearProblem(ones.T, np.arange(30), jo.losses.Multinomial(), ball)),
+    ]
+    assert found == [side <= 24] * 3

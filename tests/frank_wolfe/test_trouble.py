@@ -84,6 +84,12 @@ def test_a_start_that_is_nan_has_diverged(run):
     assert (result.status, result.gap) == (jo.Status.DIVERGED, np.inf)
 
 
+def test_a_start_with_no_gradient_has_diverged_at_once(run):
+    result = run(start=(1, 0, 0, 0), root=0.1)
+    assert (result.status, result.steps, result.params.tolist()) == (jo.Status.DIVERGED, 0, [1, 0, 0, 0])
+    assert np.isfinite(result.objective)
+
+
 def test_a_decrease_that_rounding_hides_is_found_by_the_gradients(run):
     inside = [0.4, 0.3, 0.2, 0.1]
     assert run(target=inside, offset=1e6, tol=1e-5).status == jo.Status.CONVERGED
@@ -143,6 +149,8 @@ def solving(penalty, solver=SOLVERS["classic"], params=(0.0, 0.0)):
         (solving(jo.sets.Oracle(jnp.negative, membership=lambda x: x[0] > 0)), "the start is infeasible"),
         (solving(jo.sets.Oracle(lambda slope: jnp.where(slope > 0, 0, jnp.inf))), "this Oracle is unbounded"),
         (solving(jo.sets.Oracle(jnp.negative, membership=lambda x: x < 1)), "membership must return one truth value"),
+        (solving(jo.sets.Oracle(lambda slope: -np.sign(slope))), "the oracle is traced by JAX, so it must use jax"),
+        (solving(jo.sets.Oracle(jnp.negative, membership=lambda x: np.abs(x).max() < 1)), "membership is traced by"),
         (lambda: jo.sets.Oracle(jnp.negative, membership=True), "membership must be a function"),
         (solving(L2Ball(1), params=None), "cannot know the shape"),
         (solving(Box(lower=0)), "this Box is unbounded, since upper is infinite. Solvers that fit .*: ProxGradient"),
