@@ -28,6 +28,8 @@ class RowSizes(NamedTuple):
     squared_label: jax.Array
     """One for a classifier."""
     is_lipschitz: bool
+    weight: jax.Array
+    """Of the round, by which its penalty is multiplied too."""
 
 
 class Point(NamedTuple):
@@ -96,7 +98,8 @@ class Scheduled(_Given):
     schedule: Callable[[jax.Array], Any] = static()
 
     def advanced(self, memory: _Latest, clock: Clock, seen: Any) -> _Latest:
-        step = jnp.asarray(self.schedule(clock.as_integer()), memory.step.dtype)
+        with checks.tracing("a step_size schedule"):
+            step = jnp.asarray(self.schedule(clock.as_integer()), memory.step.dtype)
         if step.ndim:
             raise ValueError(f"a step_size schedule must return one number, not an array of shape {step.shape}")
         return _Latest(step)
@@ -130,7 +133,7 @@ class FromSmoothness(Pace):
         largest = mean if seen.is_lipschitz else jnp.maximum(memory.largest, seen.smoothness)
         # Averaging b rows divides the gradient's noise by √b.
         inverse = jnp.maximum(largest, mean * (jnp.sqrt(t / self.batch_size) / memory.boldness))
-        return _Smoothness(ratio(1, inverse + self.penalty_smoothness), mean, largest, memory.boldness)
+        return _Smoothness(ratio(1, inverse + seen.weight * self.penalty_smoothness), mean, largest, memory.boldness)
 
 
 class _Travel(NamedTuple):

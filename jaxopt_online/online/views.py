@@ -85,6 +85,7 @@ class AllFeatures(View):
             smoothness=jnp.sum(batch.shares * squared_norms * jax.vmap(loss.curvature)(labels)),
             squared_label=batch.weight if loss.is_classifier else jnp.sum(batch.shares * jnp.square(labels)),
             is_lipschitz=loss.is_lipschitz,
+            weight=batch.weight,
         )
         return Score(margins, trees.per_row(batch.shares, slopes) * slopes, seen)
 
