@@ -68,6 +68,8 @@ def sparse_value_and_grad(
         _, (_, ids) = jax.eval_shape(lambda: replayed(others, None))
         zeros = {name: [table.zeros(len(each)) for each in ids[name]] for name, table in chosen.items()}
         (_, (output, ids)), (gradients, parts) = jax.value_and_grad(replayed, (0, 1), has_aux=True)(others, zeros)
+        # Makes the step's writes wait for every read; XLA would otherwise copy the table to keep them apart.
+        output, gradients, parts = lax.optimization_barrier((output, gradients, parts))
         gradients |= {name: table.gradient(ids[name], parts[name]) for name, table in chosen.items()}
         return output, structure.unflatten(gradients[name] for name in leaves)
 
@@ -84,7 +86,7 @@ class _Table:
     casts: tuple[Any, ...] = ()
     """The types that the model has converted it to. Only the rows that are read get converted."""
 
-    def read(self, ids: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def read(self, ids: jax.Array) -> jax.Array:
         return rows.read(self.weights, ids) if self.owner is None else self.owner.played(self.weights, ids)
 
     def zeros(self, n_rows: int) -> jax.Array:
@@ -147,7 +149,7 @@ class _Replay:
         ids, places = rows.distinct(wanted, length)
         if mode == lax.GatherScatterMode.FILL_OR_DROP:
             places = jnp.where((wanted >= 0) & (wanted < length), places, len(ids))
-        small, ids = table.read(ids)
+        small = table.read(ids)
         if self.nudges is not None:
             small += self.nudges[table.name][len(self.ids[table.name])]
         self.ids[table.name].append(ids)

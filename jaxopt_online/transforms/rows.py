@@ -10,6 +10,9 @@ from jaxopt_online.core import checks
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.sparse.bcoo import along_first_axis, is_jax_sparse
 
+_STRIPS = 4
+"""Rows are read a strip of columns at a time. In so short a loop a CPU waits for many rows at once, and not in turn."""
+
 
 class Rows(NamedTuple):
     ids: jax.Array
@@ -40,7 +43,8 @@ class Rows(NamedTuple):
             leaf = leaf.update_layout(n_batch=0)
         length, (ids, *others) = leaf.shape[0], leaf.indices.T
         if not others and leaf.indices_sorted and leaf.unique_indices:
-            return cls.at(ids.astype(jnp.int32), _unless_disordered(name, ids, leaf.data, length), length)
+            ids = ids.astype(jnp.int32)
+            return cls.at(ids, _unless_disordered(name, ids, leaf.data, length), length)
         values = leaf.data
         if others:
             zeros = jnp.zeros((len(ids), *leaf.shape[1:]), values.dtype)
@@ -61,9 +65,16 @@ def distinct(ids: jax.Array, length: int) -> tuple[jax.Array, jax.Array]:
     return padding.at[places].set(ordered), jnp.zeros_like(places).at[order].set(places, unique_indices=True)
 
 
-def read(tables: Any, ids: jax.Array) -> tuple[Any, jax.Array]:
-    """Those rows of each table, and the ids again. A write at the ids that come back needs no copy of the table."""
-    return lax.optimization_barrier((jax.tree.map(lambda table: table.at[ids].get(mode="clip"), tables), ids))
+def read(tables: Any, ids: jax.Array) -> Any:
+    """Those rows of each table. The barriers keep XLA from fusing a read into its uses, which may follow a write."""
+
+    def rows_of(table: jax.Array) -> jax.Array:
+        if table.ndim != 2 or not table.size or table.shape[1] % (4 * _STRIPS):
+            return lax.optimization_barrier(table.at[ids].get(mode="clip"))
+        strips = table.reshape(len(table), _STRIPS, -1).at[ids[None], jnp.arange(_STRIPS)[:, None]].get(mode="clip")
+        return lax.optimization_barrier(strips).swapaxes(0, 1).reshape(len(ids), table.shape[1])
+
+    return jax.tree.map(rows_of, tables)
 
 
 def with_rows(name: str, leaf: Any) -> Rows | jax.Array:
@@ -91,7 +102,8 @@ def matched(prefix: str, tree: Any, params: Any) -> list[Rows | jax.Array]:
 
 def _unless_disordered(name: str, ids: jax.Array, values: jax.Array, length: int) -> jax.Array:
     """Scaling by a whole number or by a schedule leaves the indices integers, but breaks the order that they claim."""
-    in_order = jnp.all((ids >= 0) & (ids <= length)) & jnp.all((ids[1:] > ids[:-1]) | (ids[1:] == length))
+    previous = jnp.concatenate([jnp.full(1, -1, ids.dtype), ids])[:-1]
+    in_order = jnp.all(((previous < ids) & (ids < length)) | (ids == length))
     if checks.is_traced(in_order):
         return jnp.where(in_order, values, jnp.nan)
     _refuse_if(not in_order, name, "that are out of order or out of range")

@@ -60,12 +60,12 @@ class Owner(NamedTuple):
     slots: Slots
     penalty: Penalty
 
-    def played(self, weights: jax.Array, ids: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Like `rows.read`, at the weights where the method wants its gradient."""
+    def played(self, weights: jax.Array, ids: jax.Array) -> jax.Array:
+        """Those rows, at the weights where the method wants its gradient."""
         if self.state.method.waits_for_a_gradient or not self.state.takes_rows(self.penalty):
             return rows.read(weights, ids)
-        (weights, slots), ids = rows.read((weights, self.slots), ids)
-        return self._evaluate(self.state.method.played, weights, slots, on_rows(self.penalty, ids)), ids
+        weights, slots = rows.read((weights, self.slots), ids)
+        return self._evaluate(self.state.method.played, weights, slots, on_rows(self.penalty, ids))
 
     @jax.jit
     def settled(self, weights: jax.Array) -> jax.Array:

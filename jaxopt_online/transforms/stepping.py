@@ -91,11 +91,16 @@ def _all_together(state: ProximalState, round_: Round, gradients: list[Any], par
 
 
 def _some_rows(method: Method, round_: Round, table: jax.Array, slots: Slots, gradient: Rows) -> tuple[Any, Slots]:
-    (weights, old), ids = rows.read((table, slots), gradient.ids)
+    ids = gradient.ids
+    weights, old = rows.read((table, slots), ids)
     round_ = round_.under(on_rows(round_.after.penalty, ids))
     update, new = _revised(method, round_, weights, old, gradient.values, only_touched=True)
-    slots = tuple(slot.at[ids].set(part, mode="drop") for slot, part in zip(slots, new, strict=True))
-    return Rows(ids, update).as_bcoo(len(table)), slots
+
+    def written(slot: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
+        # A write that owes nothing to the gradient need not wait for the model's reads, and would cost a copy.
+        return slot if new is old else slot.at[ids].set(new, mode="drop")
+
+    return Rows(ids, update).as_bcoo(len(table)), tuple(map(written, slots, old, new))
 
 
 def _revised(
@@ -109,7 +114,7 @@ def _revised(
         touched = round_.after.penalty.spread(gradient != 0)
 
         def where_touched(new: jax.Array, old: jax.Array) -> jax.Array:
-            return jnp.where(touched[tuple(map(slice, old.shape))], new, old)
+            return old if new is old else jnp.where(touched[tuple(map(slice, old.shape))], new, old)
 
         moved, new = jax.tree.map(where_touched, (moved, new), (weights, slots))
     return (moved - weights).astype(dtype), new
