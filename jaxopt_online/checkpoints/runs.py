@@ -17,7 +17,6 @@ from jaxopt_online.core.driver import Progress
 from jaxopt_online.core.interrupts import Deferral, Interrupted, deferring_signals
 from jaxopt_online.core.processes import Team
 from jaxopt_online.core.protocol import Problem, Solver
-from jaxopt_online.problems import LinearProblem, RowProblem
 
 _LEAST_SECONDS = 10
 _WORK_PER_SAVE = 20
@@ -35,11 +34,7 @@ def keeping(path: Any, every: int | None, problem: Problem, solver: Solver[Any],
     is_shared = not all(array.is_fully_addressable for array in arrays)
     team = Team(jax.process_index(), jax.process_count()) if is_shared else Team()
     sizes = {"the number of devices": max((len(array.sharding.device_set) for array in arrays), default=1)}
-    if isinstance(problem, RowProblem):
-        sizes["the number of rows"] = problem.n_rows
-    if isinstance(problem, LinearProblem):
-        sizes["the number of features"] = problem.X.shape[1]
-    run = fingerprint(**sizes, solver=solver, problem=problem, **start)
+    run = fingerprint(**sizes, **problem.sizes(), solver=solver, problem=problem, **start)
     with deferring_signals() as signals, Store.opened(path, run, team) as store:
         yield RunKeeper(store, team, every, signals)
 

@@ -21,7 +21,8 @@ from jaxopt_online.core.processes import Team
 from jaxopt_online.io.atomic import FilePath, atomic_write, sync_path
 
 FORMAT = "jaxopt-online checkpoint"
-VERSION = 1
+VERSION = 2
+"""In format 1, `solve` merged no columns and `train` padded no shapes. A run keeps the format that it began in."""
 MANIFEST = "checkpoint.json"
 
 _OURS = re.compile(rf"save-\d+(\.orbax-checkpoint-tmp.*)?|\.{re.escape(MANIFEST)}\.\w+\.tmp")
@@ -44,6 +45,7 @@ class Store:
         self.name, self._fingerprint, self._team = os.fspath(path), fingerprint, team
         self._home = self._folder = Path(os.path.realpath(path))
         self._latest: dict[str, Any] | None = None
+        self._version = VERSION
 
     @classmethod
     @contextmanager
@@ -142,6 +144,7 @@ class Store:
             raise self.refusal(f"is damaged: {MANIFEST} does not match its checksum")
         if difference := first_difference(manifest["fingerprint"], self._fingerprint):
             raise self.refusal(f"is of another run: {difference}")
+        self._version = manifest["version"]
         return dict(manifest["save"])
 
     def _claim(self, locks: ExitStack) -> None:
@@ -169,7 +172,7 @@ class Store:
         for path in (*save.rglob("*"), save):
             sync_path(path)
         latest["files"] = _listing(save)
-        manifest = {"format": FORMAT, "version": VERSION, "fingerprint": self._fingerprint, "save": latest}
+        manifest = {"format": FORMAT, "version": self._version, "fingerprint": self._fingerprint, "save": latest}
         with atomic_write(self._folder / MANIFEST) as file:
             file.write(json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1).encode() + b"\n")
         (self._folder / _UNFINISHED).unlink(missing_ok=True)
@@ -190,6 +193,13 @@ class Store:
             yield
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as the latter.
             raise CheckpointWriteError(f"cannot write the checkpoint {self.name}: {_first_line(error)}") from error
+
+
+def has_first_format(path: Any) -> bool:
+    """False also for whatever is no checkpoint, which `Store` refuses by name."""
+    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+        return bool(json.loads(Path(path, MANIFEST).read_bytes())["version"] == 1)
+    return False
 
 
 def _types(arrays: dict[str, Any]) -> dict[str, str]:

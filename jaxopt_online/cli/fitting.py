@@ -16,8 +16,10 @@ from scipy.sparse import csr_array
 import jaxopt_online as jo
 from jaxopt_online.catalog import FINITE_SUM_SOLVERS, ONLINE_SOLVERS
 from jaxopt_online.checkpoints import CheckpointWriteError
+from jaxopt_online.checkpoints.store import has_first_format
 from jaxopt_online.cli.building import build_problem, build_solver, name_of, outcome_of, with_nonconvex_penalty
 from jaxopt_online.cli.devices import Spread
+from jaxopt_online.cli.padding import padded
 from jaxopt_online.cli.run import Run
 from jaxopt_online.cli.targets import Targets
 from jaxopt_online.cli.terminal import CommandError
@@ -68,7 +70,9 @@ def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings
             )
         if spread is not None:
             problem = spread.lay_out(problem, settings.solver)
-        solver = _solver(problem, settings)
+        solver, n_features = _solver(problem, settings), None
+        if spread is None and not has_first_format(settings.checkpoint):
+            n_features, problem = problem.X.shape[1], _padded_for(solver, problem)
     # Hinge with L1 alone is a linear programme. In float32 its gap wanders above the tolerance for long.
     is_linear_programme = targets.loss == "hinge" and settings.l1 > 0 and not settings.l2
     in_float64 |= is_linear_programme and spread is None and not _is_online(solver)
@@ -85,7 +89,14 @@ def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings
             if settings.l1_radius is not None:  # Within float32's rounding of the ball is outside it in float64.
                 params = problem.prox(params, 0.0)
             results.append(_solve(problem, first.solver, settings, shows_bar, params))
-    return _as_run(results, time.perf_counter() - start)
+    run = _as_run(results, time.perf_counter() - start)
+    return replace(run, weights=run.weights[:n_features])
+
+
+def _padded_for(solver: jo.Solver[Any] | None, problem: jo.LinearProblem) -> jo.LinearProblem:
+    """As it is, for a solver that takes no sample weights here."""
+    wider = padded(problem)
+    return wider if solver is None or solver.unmet_need(wider) is None else problem
 
 
 def _dso_method(problem: Any, settings: Settings) -> str | None:

@@ -86,6 +86,10 @@ class Problem(Pytree, abc.ABC):
         """False if its constraint is known by an oracle alone."""
         return True
 
+    def sizes(self) -> dict[str, int]:
+        """By name, for saying how two problems differ."""
+        return {}
+
     def check_complete(self) -> None:
         """Refuse data that will do as a chunk of a stream, but not as a whole training set."""
 

@@ -46,6 +46,9 @@ class RowProblem(PenalisedProblem):
     ) -> Params:
         """`∇f(anchor) + Σ scale_i·(∇f_i(params) - ∇f_i(anchor))` over the rows of `batch`."""
 
+    def sizes(self) -> dict[str, int]:
+        return {"the number of rows": self.n_rows}
+
     def data_term(self, params: Params) -> jax.Array:
         return self.mean(self.losses(params))
 

@@ -1,4 +1,4 @@
-"""Leave out the columns that never occur, so that a solver spends no time on them."""
+"""Leave out the columns that never occur, and merge those that occur once, so that a solver has fewer to move."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,55 +10,109 @@ import numpy as np
 from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import Pytree, static
-from jaxopt_online.core.trees import Tree
-from jaxopt_online.penalties import GroupLasso, Penalty
+from jaxopt_online.core.trees import Tree, per_row
+from jaxopt_online.penalties import L1, L2, GroupLasso, Penalty
 from jaxopt_online.penalties.separable import Net
 from jaxopt_online.problems import LinearModel, LinearProblem
+from jaxopt_online.solving.lone_columns import merger
 from jaxopt_online.sparse import SparseRows
 from jaxopt_online.sparse.convert import padded_length
 from jaxopt_online.sparse.interface import CSR
+from jaxopt_online.sparse.loops import take
 
 _LEAST_WIDTH = 2**12
 """Below this, empty columns cost less than the compiling of a second shape."""
+_ROUNDINGS = 100
 
 
 class Narrowing(Pytree):
     """Maps every `LinearModel` in a tree between the kept columns and all of them."""
 
-    kept: jax.Array | None = None
-    """None if all are."""
+    places: jax.Array | None = None
+    """For each column, the kept one that gives its weight. None if all are kept."""
+    factors: jax.Array | None = None
+    """For each column, its weight over that one's: zero if it is left out."""
     width: int = static(default=0)
+    """The number of kept columns."""
 
     def narrow(self, tree: Tree) -> Tree:
-        return tree if self.kept is None else _narrow(self, tree)
+        return tree if self.places is None else _narrow(self, tree)
 
     def widen(self, tree: Tree) -> Tree:
-        return tree if self.kept is None else _widen(self, tree)
+        return tree if self.places is None else _widen(self, tree)
 
 
-def narrowed(problem: Problem, start: Any) -> tuple[Problem, Narrowing]:
-    """The same problem on fewer columns, if half of them are empty and zero in the models of the tree `start`."""
+def narrowed(problem: Problem, start: Any, *, may_merge: bool = False) -> tuple[Problem, Narrowing]:
+    """The same problem on fewer columns, if half of them can go, and the models of the tree `start` lose nothing.
+
+    Merging changes the rows, and so the iterates of most methods, though not the optimum.
+    """
     if not _can_narrow(problem) or checks.is_traced(start):
         return problem, Narrowing()
     assert isinstance(problem, LinearProblem)
     assert isinstance(problem.X, SparseRows)
     csr = problem.X.csr
-    columns = np.asarray(csr.columns)[: np.asarray(csr.starts)[-1]]
-    is_kept = np.zeros(csr.n_features, bool)
-    is_kept[columns] = True
-    for model in filter(_is_model, jax.tree.leaves(start, _is_model)):
-        is_kept |= np.asarray(model.weights).reshape(csr.n_features, -1).any(axis=1)
+    columns = np.asarray(csr.columns)[: np.asarray(csr.starts)[-1]].astype(np.intp)
+    counts = np.bincount(columns, minlength=csr.n_features)
+    models = [np.asarray(model.weights) for model in filter(_is_model, jax.tree.leaves(start, _is_model))]
+    if may_merge and _pays_to_merge(problem, counts):
+        merged, narrowing = _merged(problem, csr, columns, counts)
+        if all(_can_hold(narrowing, weights) for weights in models):
+            return merged, narrowing
+
+    is_kept = counts > 0
+    for weights in models:
+        is_kept |= weights.reshape(csr.n_features, -1).any(axis=1)
     count = int(np.count_nonzero(is_kept))
     width = padded_length(count)
     if 2 * width > csr.n_features:
         return problem, Narrowing()
-
     is_kept[np.flatnonzero(~is_kept[:width])[: width - count]] = True
-    kept = np.flatnonzero(is_kept).astype(np.uint32)
-    places = np.zeros(csr.n_features, np.uint32)
-    places[kept] = np.arange(width)
+    places = _places(is_kept)
     X = SparseRows(CSR(csr.starts, checks.device_copy(places[columns], csr.columns.size), csr.values, width))
-    return problem.replace(X=X, penalty=_on(problem.penalty, kept)), Narrowing(checks.device_copy(kept), csr.n_features)
+    narrowing = Narrowing(checks.device_copy(places), checks.device_copy(is_kept.astype(X.dtype)), width)
+    return problem.replace(X=X, penalty=_on(problem.penalty, np.flatnonzero(is_kept))), narrowing
+
+
+def _pays_to_merge(problem: LinearProblem, counts: np.ndarray) -> bool:
+    if type(problem.penalty) not in (L1, L2) or jnp.ndim(*jax.tree.leaves(problem.penalty)):
+        return False
+    lone, shared = np.count_nonzero(counts == 1), np.count_nonzero(counts > 1)
+    return bool(lone > 2 * problem.n_rows + shared)
+
+
+def _merged(
+    problem: LinearProblem, csr: CSR, columns: np.ndarray, counts: np.ndarray
+) -> tuple[LinearProblem, Narrowing]:
+    starts, values = np.asarray(csr.starts), np.asarray(csr.values)[: len(columns)]
+    is_staying = (counts > 1).take(columns)
+    lone = np.flatnonzero(~is_staying)
+    entries, leaders, shares = merger(starts, lone, values[lone], is_l2=isinstance(problem.penalty, L2))
+    is_leader = entries == leaders
+    chosen, is_kept = entries[is_leader], counts > 1
+    is_staying[chosen] = is_kept[columns[chosen]] = True
+    places, factors = _places(is_kept), is_kept.astype(values.dtype)
+
+    staying = np.flatnonzero(is_staying)
+    kept_values = values.take(staying)
+    if shares is not None:
+        kept_values[np.searchsorted(staying, chosen)] /= shares[is_leader]
+        places[columns[entries]], factors[columns[entries]] = places[columns[leaders]], shares
+    width = padded_length(int(np.count_nonzero(is_kept)))
+    kept = (checks.device_copy(each, csr.columns.size) for each in (places.take(columns.take(staying)), kept_values))
+    X = SparseRows(CSR(checks.device_copy(np.searchsorted(staying, starts).astype(np.uint32)), *kept, width))  # type: ignore[call-arg, arg-type]
+    return problem.replace(X=X), Narrowing(checks.device_copy(places), checks.device_copy(factors), width)
+
+
+def _places(is_kept: np.ndarray) -> np.ndarray:
+    return np.cumsum(is_kept, dtype=np.uint32) - is_kept
+
+
+def _can_hold(narrowing: Narrowing, weights: np.ndarray) -> bool:
+    if not weights.any():
+        return True
+    held = narrowing.widen(narrowing.narrow(LinearModel(jnp.asarray(weights), jnp.zeros(())))).weights
+    return np.allclose(held, weights, rtol=_ROUNDINGS * np.finfo(held.dtype).eps, atol=0)
 
 
 def _can_narrow(problem: Problem) -> bool:
@@ -89,13 +143,18 @@ def _map_weights(change: Callable[[jax.Array], jax.Array], tree: Tree) -> Tree:
 
 
 @jax.jit
-def _narrow(narrowing: Narrowing, tree: Tree) -> Tree:
-    return _map_weights(lambda weights: weights[narrowing.kept], tree)
+def _narrow(narrowing: Any, tree: Tree) -> Tree:
+    def narrow(weights: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(_scaled(narrowing, weights), narrowing.places, narrowing.width)
+
+    return _map_weights(narrow, tree)
 
 
 @jax.jit
-def _widen(narrowing: Narrowing, tree: Tree) -> Tree:
-    def widen(weights: jax.Array) -> jax.Array:
-        return jnp.zeros((narrowing.width, *weights.shape[1:]), weights.dtype).at[narrowing.kept].set(weights)
+def _widen(narrowing: Any, tree: Tree) -> Tree:
+    return _map_weights(lambda weights: _scaled(narrowing, take(weights, narrowing.places)), tree)
 
-    return _map_weights(widen, tree)
+
+def _scaled(narrowing: Any, weights: jax.Array) -> jax.Array:
+    factors = per_row(narrowing.factors, weights)
+    return jnp.where(factors == 0, 0, factors * weights)

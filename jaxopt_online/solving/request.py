@@ -10,6 +10,7 @@ from jaxopt_online.core.batch_solver import BatchSolver
 from jaxopt_online.core.driver import Task, prepare
 from jaxopt_online.core.protocol import Baseline, Problem, Solver, check_is_problem
 from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.finite_sum import SDCA, ProxNewton
 from jaxopt_online.finite_sum.solver import FiniteSumSolver
 from jaxopt_online.solving.choosing import default_solver, with_default_inner
 from jaxopt_online.solving.narrowing import Narrowing, narrowed
@@ -32,6 +33,8 @@ def make_request(
     tol: Number | None,
     max_steps: int | None,
     state: Any = None,
+    *,
+    may_merge: bool = True,
 ) -> Request:
     check_is_problem(problem)
     if solver is not None and not isinstance(solver, Solver):
@@ -46,7 +49,9 @@ def make_request(
     narrowing = Narrowing()
     if solver is None or isinstance(solver, FiniteSumSolver):
         params = None if params is None else problem.initial_params(params)
-        problem, narrowing = narrowed(problem, (params, state))
+        # The other methods keep to their papers' iterates on the user's own rows.
+        may_merge &= solver is None or isinstance(solver, ProxNewton | SDCA)
+        problem, narrowing = narrowed(problem, (params, state), may_merge=may_merge)
         params, state = narrowing.narrow((params, state))
     solver = with_default_inner(solver, problem) if solver else default_solver(problem)
     solver.check(problem)

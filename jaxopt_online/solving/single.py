@@ -10,6 +10,7 @@ import jax
 from tqdm import tqdm
 
 from jaxopt_online.checkpoints import keeping
+from jaxopt_online.checkpoints.store import has_first_format
 from jaxopt_online.core import checks
 from jaxopt_online.core.driver import Report, drive
 from jaxopt_online.core.meshes import entering, leaving
@@ -77,7 +78,10 @@ def _run(
 ) -> Result:
     with ExitStack() as stack:
         problem, solver, params, key, tol = stack.enter_context(entering(problem, (problem, solver, params, key, tol)))
-        task, first, tol, max_steps, narrowing = make_request(problem, solver, params, key, tol, max_steps, state)
+        request = make_request(
+            problem, solver, params, key, tol, max_steps, state, may_merge=not has_first_format(checkpoint)
+        )
+        task, first, tol, max_steps, narrowing = request
         is_traced = checks.is_traced((task, first, tol))
         keeper = None
         if checkpoint is not None:

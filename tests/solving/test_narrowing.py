@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
@@ -43,3 +44,35 @@ def test_a_start_on_an_empty_column_is_kept():
     problem, narrowing = narrowed(wide_problem("l1 for each"), model)
     assert problem.weights_shape[0] < 20
     np.testing.assert_array_equal(narrowing.widen(narrowing.narrow(model)).weights, start)
+
+
+def text(penalty, loss="logistic"):
+    """Each row has some of the 13 shared columns, and 120 that are its own, with ties among their values."""
+    (X, y), rng = cases.data(loss), np.random.default_rng(0)
+    own = scipy.sparse.block_diag(list(rng.integers(-3, 4, (len(y), 1, 120)) / 10))
+    X = scipy.sparse.hstack([X, own], format="csr")[:, rng.permutation(X.shape[1] + own.shape[1])]
+    return jo.LinearProblem(X, y, cases.LOSSES[loss], penalty)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "loss"), [("L2", "logistic"), ("L1", "logistic"), ("L2", "hinge"), ("L1", "multinomial")]
+)
+def test_columns_that_occur_once_are_merged_and_the_gap_holds_for_the_whole_problem(float64, penalty, loss):
+    problem = text(getattr(jo.penalties, penalty)(0.002), loss)
+    assert narrowed(problem, None, may_merge=True)[0].X.shape[1] < 60
+    result = jo.solve(problem, tol=1e-9)
+    whole = jax.jit(lambda problem: jo.solve(problem, tol=1e-9))(problem)  # What is traced cannot be narrowed.
+    assert result.status == whole.status == jo.Status.CONVERGED
+    np.testing.assert_allclose([result.objective, problem.objective(result.params)], whole.objective, atol=2e-9)
+    assert loss == "hinge" or problem.assess(result.params).gap < 1e-7
+
+
+def test_a_run_on_merged_columns_resumes_and_a_start_outside_them_is_kept(float64):
+    problem = text(jo.penalties.L2(0.002))
+    first, whole = (jo.solve(problem, tol=0, max_steps=steps) for steps in (1, 2))
+    resumed = jo.solve(problem, state=first.state, tol=0, max_steps=1)
+    np.testing.assert_allclose(resumed.params.weights, whole.params.weights, atol=1e-12)
+
+    start = jo.LinearModel(np.random.default_rng(0).normal(size=problem.X.shape[1]), 0.0)
+    narrowing = narrowed(problem, start, may_merge=True)[1]
+    np.testing.assert_array_equal(narrowing.widen(narrowing.narrow(start)).weights, start.weights)

@@ -1,0 +1,51 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import jaxopt_online as jo
+from jaxopt_online.core import shelf
+
+
+def train(name, cache, *more):
+    settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_COMPILATION")}
+    settings |= {"JAXOPT_ONLINE_CACHE": str(cache), "JAX_LOG_COMPILES": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    command = [sys.executable, "-m", "jaxopt_online", "train", name, "-o", "model", "--l1", "0.01", *more]
+    done = subprocess.run(command, env=settings, capture_output=True, text=True, check=True)
+    assert "warning:" not in done.stderr
+    return jo.load_model("model").weights, "_advance" in done.stderr
+
+
+@pytest.mark.slow
+def test_a_similar_file_traces_and_compiles_nothing_and_a_damaged_cache_mends_itself(write_rows, tmp_path, cli):
+    write_rows("first.svm", lambda row: int(row[0] > row[1]))
+    lines = (tmp_path / "first.svm").read_text().splitlines()
+    (tmp_path / "similar.svm").write_text("\n".join(f"{line} 6:{row % 3}" for row, line in enumerate(lines[20:])))
+    cache = tmp_path / "cache"
+
+    def files():
+        return {file for file in cache.rglob("*") if file.is_file()}
+
+    first, has_traced = train("first.svm", cache)
+    assert has_traced
+    kept = files()
+    similar, has_traced = train("similar.svm", cache, "--l1", "0.02")
+    assert (has_traced, files()) == (False, kept)
+    assert cli("train similar.svm -o plain --l1 0.02").code == 0
+    np.testing.assert_allclose(similar, jo.load_model("plain").weights, atol=1e-5)
+
+    for file in kept:
+        file.write_bytes(file.read_bytes()[:40])
+    np.testing.assert_array_equal(train("first.svm", cache)[0], first)
+    assert all(file.stat().st_size > 40 for file in files())
+
+
+def test_the_oldest_files_leave_a_full_shelf(tmp_path):
+    with shelf.opened(tmp_path):
+        for age, name in enumerate("abc"):
+            shelf.put(name, b"0123456789")
+            os.utime(tmp_path / name, (0, 100 - age))
+        shelf.trim(25)
+        assert [shelf.take(name) for name in "abc"] == [b"0123456789"] * 2 + [None]
