@@ -5,7 +5,11 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint bench
+# For the benchmarks: a Python that cyanure has wheels for, and jax for this machine's GPUs.
+PYTHON_311 ?= $(shell python3.11 -c 'import sys; print(sys.executable)' 2>/dev/null)
+GPU_PINS := $(if $(shell nvidia-smi --list-gpus 2>/dev/null),'jax[cuda12]')
+
+.PHONY: demo test test-all lint bench bench-quick
 
 demo: $(VENV)/has-plot
 	$(BIN)/jaxopt-online demo
@@ -21,10 +25,18 @@ lint: $(VENV)/has-lint $(VENV)/has-plot
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Needs a C compiler, and JAXOPT_ONLINE_DATA: see docs/benchmarks.md.
-bench: $(VENV)/has-bench
-	for name in speed scaling memory reader thesis optimum path paper devices processes dso_paper frank_wolfe frank_wolfe_rates \
-		boltzmann boltzmann_speed dc_penalties; do $(BIN)/python -m bench.$$name || exit; done
+# Both need a C compiler. ONLY names some of the benchmarks; see docs/benchmarks.md.
+bench: PINS += $(GPU_PINS)
+bench: $(VENV)/has-bench $(if $(PYTHON_311),$(VENV)/cyanure/has-cyanure)
+	$(if $(PYTHON_311),CYANURE_PYTHON=$(VENV)/cyanure/bin/python,@echo "No Python 3.11, so no cyanure";) $(BIN)/python -m bench $(ONLY)
+
+bench-quick: $(VENV)/has-bench
+	$(BIN)/python -m bench --quick $(ONLY)
+
+$(VENV)/cyanure/has-cyanure: | $(BIN)/pip
+	$(PYTHON_311) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check cyanure
+	touch $@
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -15,8 +15,8 @@ import numpy as np
 from bench import common
 from jaxopt_online import boltzmann
 
-SEEDS = (0, 1, 2)
-RATES = (0.03, 0.1, 0.3)
+SEEDS, RATES = common.sized(((0, 1, 2), (0.03, 0.1, 0.3)), ((0, 1), (0.1,)))
+FEW_UNITS = common.sized(16, 4)
 METHODS = {
     "SPD": {},
     "SPD, Hessian metric": {"metric": "hessian"},
@@ -39,7 +39,7 @@ def exact(machine: boltzmann.Machine, images: np.ndarray) -> float:
 
 def small(train: np.ndarray, test: np.ndarray, _: Path) -> None:
     def row(seed: int) -> list[Any]:
-        machine = boltzmann.fit(train, 16, key=jax.random.key(seed))
+        machine = boltzmann.fit(train, FEW_UNITS, key=jax.random.key(seed))
         values, error = boltzmann.estimated_log_likelihood(machine, test)
         return [seed, f"{exact(machine, test):.2f}", f"{values.mean():.2f} ± {error:.2f}"]
 
@@ -52,14 +52,16 @@ def methods(train: np.ndarray, test: np.ndarray, _: Path) -> None:
     def row(name: str) -> list[str]:
         scores = np.empty((len(RATES), len(SEEDS), 2))
         for (place, rate), seed in itertools.product(enumerate(RATES), SEEDS):
-            machine = boltzmann.fit(train, 16, epochs=10, learning_rate=rate, key=jax.random.key(seed), **METHODS[name])
+            machine = boltzmann.fit(
+                train, FEW_UNITS, epochs=10, learning_rate=rate, key=jax.random.key(seed), **METHODS[name]
+            )
             both = np.asarray(boltzmann.exact_log_likelihood(machine, np.vstack([train, test])))
             scores[place, seed] = both[: len(train)].mean(), both[len(train) :].mean()
         best = scores[..., 0].mean(axis=1).argmax()
         cells = [f"{each.mean():.1f} ± {each.std(ddof=1):.1f}" for each in scores[..., 1]]
         return [name, *(f"**{cell}**" if place == best else cell for place, cell in enumerate(cells))]
 
-    common.print_table(["Method", *(f"Rate {rate}" for rate in RATES)], map(row, METHODS))
+    common.print_table(["Method", *(f"Rate {rate}" for rate in RATES)], map(row, common.first_if_quick(METHODS)))
 
 
 def large(train: np.ndarray, test: np.ndarray, pictures: Path) -> None:
@@ -70,7 +72,7 @@ def large(train: np.ndarray, test: np.ndarray, pictures: Path) -> None:
         bound = boltzmann.variational_bound(machine, test, value).mean()
         return [" and ".join(map(str, hidden)), f"{bound:.1f} ± {error:.1f}"]
 
-    rows = itertools.starmap(row, [((500,), "restricted"), ((300, 100), "deep")])
+    rows = itertools.starmap(row, common.sized([((500,), "restricted"), ((300, 100), "deep")], [((32, 16), "deep")]))
     common.print_table(["Hidden units", "Annealed; a lower bound if deep"], rows)
 
 
@@ -91,9 +93,9 @@ def main() -> None:
     parts = {part.__name__: part for part in (small, methods, large)}
     parser = common.parser(__doc__)
     parser.add_argument("--only", choices=parts, help="run this part alone")
-    parser.add_argument("--pictures", type=Path, default=Path("docs"), help="the folder for them (default: docs)")
+    parser.add_argument("--pictures", type=Path, default=common.PLOTS, help="the folder for them (default: docs)")
     options = parser.parse_args()
-    common.print_setup()
+    common.print_setup(data=options.data)
     for name in [options.only] if options.only else parts:
         parts[name](*mnist(options.data), options.pictures)
 

@@ -11,7 +11,7 @@ from bench import common
 from bench.boltzmann import mnist
 from jaxopt_online.estimators import RestrictedBoltzmannMachine
 
-SIZES = ((16, 10, 3), (256, 10, 1), (500, 100, 1))
+SIZES = ((16, 10, 3), (256, 10, 1), (500, 100, 1))[: common.sized(None, 1)]
 """Hidden units, batch size, and the epochs of a timed fit."""
 
 
@@ -31,8 +31,9 @@ def compare(images: np.ndarray, hidden: int, batch_size: int, epochs: int) -> li
 
 
 def main() -> None:
-    images = mnist(common.parser(__doc__).parse_args().data)[0]
-    common.print_setup("scikit-learn")
+    folder = common.parser(__doc__).parse_args().data
+    images = mnist(folder)[0]
+    common.print_setup("scikit-learn", data=folder)
     headings = ["Hidden units", "Batch", "Seconds an epoch", "Times as fast", "Seconds to compile"]
     common.print_table(headings, (compare(images, *sizes) for sizes in SIZES))
 

@@ -4,12 +4,16 @@ import argparse
 import ctypes
 import os
 import platform
+import re
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
-from importlib.metadata import version
+from datetime import date
+from importlib.metadata import entry_points, version
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import jax
 import numpy as np
@@ -19,6 +23,17 @@ import jaxopt_online as jo
 
 QUICK = os.environ.get("BENCH_QUICK") == "1"
 """Run at a tiny size, to check the benchmark itself. The times then mean nothing."""
+PLOTS = Path(os.environ.get("BENCH_PLOTS", "docs"))
+GENERATED = "generated"
+"""A file of this name marks a folder of stand-ins."""
+
+
+def sized(full: Any, quick: Any) -> Any:
+    return quick if QUICK else full
+
+
+def first_if_quick(cases: Mapping[Any, Any]) -> dict[Any, Any]:
+    return dict(list(cases.items())[: sized(None, 1)])
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -37,7 +52,9 @@ def two_classes(folder: Path, name: str, dtype: Any = np.float32) -> tuple[csr_a
 
 
 def mesh(devices: int) -> jax.sharding.Mesh:
-    return jax.make_mesh((devices,), ("devices",), devices=jax.devices()[:devices])
+    """Of accelerators, where there are enough."""
+    found = jax.devices() if jax.device_count() >= devices else jax.devices("cpu")
+    return jax.make_mesh((devices,), ("devices",), devices=found[:devices])
 
 
 def c_library(name: str, scratch: Path, *flags: str) -> ctypes.CDLL:
@@ -61,19 +78,39 @@ def seconds(function: Callable[[], Any]) -> float:
 
 def race(runners: Mapping[Any, Callable[[], Any]], repeats: int) -> dict[Any, float]:
     """Median seconds. The runners take turns, so that a slow spell of the machine falls on them all."""
-    times = np.array([[seconds(run) for run in runners.values()] for _ in range(repeats)])
+    times = np.array([[seconds(run) for run in runners.values()] for _ in range(sized(repeats, 1))])
     return dict(zip(runners, np.median(times, axis=0), strict=True))
 
 
-def print_setup(*packages: str) -> None:
+def megabytes(field: str) -> float:
+    """Of this process, as Linux counts them: "VmRSS" now, or "VmHWM" at the peak."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
+
+
+def print_setup(*packages: str, data: Path | None = None) -> None:
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
-    print(f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores, {platform.machine()}\n")
+    source = " **on generated data in place of the real sets**," if data and (data / GENERATED).exists() else ""
+    print(
+        f"Measured on {date.today()},{source} on {_hardware()}, with Python {platform.python_version()}, {versions}.\n"
+    )
 
 
-def print_table(headings: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+def _hardware() -> str:
+    """Asked of another process, since this one may yet set its devices up, or hand the accelerator to a child."""
+    description = Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else ""
+    model = re.search(r"model name\s*: (.*)", description)
+    processor = f"{os.cpu_count()} {model[1] if model else platform.machine()} cores"
+    if not any(entry_points(group="jax_plugins")) and not find_spec("libtpu"):
+        return processor
+    question = "import jax; print(jax.device_count(), jax.devices()[0].device_kind)"
+    return f"{subprocess.check_output([sys.executable, '-c', question], text=True).strip()} beside {processor}"
+
+
+def print_table(headings: Iterable[str], rows: Iterable[Iterable[Any]], file: TextIO | None = None) -> None:
     """In Markdown, a row at a time."""
     headings = list(headings)
-    print("|", " | ".join(headings), "|\n|", " | ".join("---" for _ in headings), "|")
+    print("|", " | ".join(headings), "|\n|", " | ".join("---" for _ in headings), "|", file=file)
     for row in rows:
-        print("|", " | ".join(map(str, row)), "|", flush=True)
-    print()
+        print("|", " | ".join(map(str, row)), "|", file=file, flush=True)
+    print(file=file)

@@ -80,13 +80,13 @@ def main() -> None:
     folder = common.parser(__doc__).parse_args().data
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", module="skglm|numba")
-    common.print_setup("skglm")
+    common.print_setup("skglm", data=folder)
     headings = ["Data", "Strength ÷ the largest", "Objective", "÷ skglm's", "Non-zeros, ours and skglm's"]
-    rows = (row for name in ("leukemia", "books6000") for row in compare(folder, name))
+    rows = (row for name in ("leukemia", "books6000")[: common.sized(None, 1)] for row in compare(folder, name))
     common.print_table([*headings, "Seconds", "Times as fast"], rows)
     found = (
-        [type(penalty).__name__, *np.mean([planted(penalty, seed) for seed in range(5)], axis=0)]
-        for penalty in (jo.penalties.L1(1.0), jo.penalties.MCP(1.0))
+        [type(penalty).__name__, *np.mean([planted(penalty, seed) for seed in range(common.sized(5, 1))], axis=0)]
+        for penalty in (jo.penalties.L1(1.0), jo.penalties.MCP(1.0))[: common.sized(None, 1)]
     )
     common.print_table(["Penalty", "True features, of 20", "False features"], found)
 

@@ -14,7 +14,7 @@ import jaxopt_online as jo
 from bench import common, reference
 from jaxopt_online.core.shuffling import shuffled
 
-SVMS = ("a9a-svm", "books-svm", "news-svm")
+SVMS = common.sized(("a9a-svm", "books-svm", "news-svm"), ("a9a-svm",))
 EPOCHS = 10
 STEP_SIZES = (0.01, 0.3)
 
@@ -24,7 +24,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["speed", "accuracy"])
     arguments = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", 8)
-    common.print_setup()
+    common.print_setup(data=arguments.data)
     svms = {name: reference.load(arguments.data, name) for name in SVMS}
     if arguments.only != "accuracy":
         headings = ["Problem", "C", "One device", "Two", "One ÷ C", "One ÷ two", "The machine's limit", "Compile, s"]
@@ -33,7 +33,9 @@ def main() -> None:
     if arguments.only != "speed":
         with jax.enable_x64(True):
             headings = ["Problem", "Devices", "Above the optimum", "Gap at 50", "Gap at 200", "Order of the gap"]
-            common.print_table(headings, (untuned(*each, devices) for each in svms.items() for devices in (2, 8)))
+            common.print_table(
+                headings, (untuned(*each, devices) for each in svms.items() for devices in common.sized((2, 8), (2,)))
+            )
             headings = ["Problem", "Solver", "Devices", "Steps to 1e-6", "Steps to prove it"]
             common.print_table(headings, high_accuracy(arguments.data))
 
@@ -105,9 +107,9 @@ def untuned(name: str, known: reference.Reference, devices: int) -> list[Any]:
 
 
 def high_accuracy(folder: Path) -> Iterator[list[Any]]:
-    for name in ("a9a-enet", "news-l2"):
+    for name in ("a9a-enet", "news-l2")[: common.sized(None, 1)]:
         known = reference.load(folder, name)
-        for by, devices in [("blocks", 2), ("blocks", 8), ("rows", 2), ("columns", 2)]:
+        for by, devices in [("blocks", 2), ("blocks", 8), ("rows", 2), ("columns", 2)][: common.sized(None, 1)]:
             result = jo.solve(jo.shard(known.problem(), common.mesh(devices), by), tol=1e-6)
             reached = np.flatnonzero(np.asarray(result.trace.objective) <= known.optimum + 1e-6)
             beyond = f"over {result.steps}"

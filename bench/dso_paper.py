@@ -15,7 +15,7 @@ from bench import common, reference, wide_text
 from jaxopt_online.core.driver import prepare
 
 SOLVERS = {"DSO": jo.DSO(), "PSGD": jo.PSGD(), "BMRM": jo.BMRM()}
-WEBSPAM_FEATURES = 16_609_143
+WEBSPAM_FEATURES = common.sized(16_609_143, 20_000)
 LEVELS = (0.1, 0.02)
 
 
@@ -27,15 +27,22 @@ class Curve(NamedTuple):
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--plot", type=Path, default=Path("docs/dso.png"))
-    parser.add_argument("--nonzeros", type=int, default=100_000_000, help="of the generated problem")
-    parser.add_argument("--seconds", type=float, default=100, help="for each solver on it; a twentieth on the others")
+    parser.add_argument("--plot", type=Path, default=common.PLOTS / "dso.png")
+    parser.add_argument(
+        "--nonzeros", type=int, default=common.sized(100_000_000, 1000), help="of the generated problem"
+    )
+    parser.add_argument(
+        "--seconds",
+        type=float,
+        default=common.sized(100, 0.05),
+        help="for each solver on it; a twentieth on the others",
+    )
     arguments = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", 2)
-    common.print_setup()
+    common.print_setup(data=arguments.data)
 
     curves = {}
-    for name in ("a9a-svm", "books-svm", "news-svm"):
+    for name in common.sized(("a9a-svm", "books-svm", "news-svm"), ()):
         curves[name] = race(reference.load(arguments.data, name), arguments.seconds / 20)
     curves["generated"] = race(generated(arguments.nonzeros), arguments.seconds)
     headings = ["Problem", "Solver", "Seconds a step", *(f"Seconds to {level:.0%}" for level in LEVELS), "At the end"]

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxopt_online as jo
 from bench import reference
-from bench.common import parser, print_setup, print_table, race
+from bench.common import first_if_quick, megabytes, parser, print_setup, print_table, race, sized
 from bench.frank_wolfe_copt import SETTINGS, Task, seconds_to
 
 LARGE = {"a9a": ("a9a-ball", 10, (1e-2, 1e-4), 10), "books6000": ("books-l1", 200, (1e-1, 1e-2), 20)}
@@ -26,9 +26,10 @@ SOLVERS = {
     "`local_steps=False`": jo.PairwiseFrankWolfe(local_steps=False),
     "`FrankWolfe()`": jo.FrankWolfe(),
 }
+SOLVERS = first_if_quick(SOLVERS)
 MOST_STEPS = 400
 
-BATCH, SAMPLED = 1000, 50
+BATCH, SAMPLED = sized((1000, 50), (4, 2))
 """copt's loop is timed on a sample of the batch, since its problems take their turns."""
 
 
@@ -69,10 +70,10 @@ def compared(runners: dict[str, Any], tasks: list[Task], gap: float, peer: tuple
 
 
 def large_rows(folder: Path) -> Iterator[list[str]]:
-    for name, (source, radius, gaps, limit) in LARGE.items():
+    for name, (source, radius, gaps, limit) in first_if_quick(LARGE).items():
         known = reference.load(folder, source)
         task = Task(known.X, known.y, radius)
-        for gap, peer in best_of_copt([task], gaps, limit).items():
+        for gap, peer in best_of_copt([task], gaps, sized(limit, 0.2)).items():
             runners = {name: partial(fit, *task, solver, gap) for name, solver in SOLVERS.items()}
             yield [name, *compared(runners, [task], gap, peer)]
 
@@ -103,10 +104,8 @@ def complete(size: int = 20_000, entries: int = 2_000_000, steps: int = 120) -> 
     result = jo.solve(jo.CompletionProblem(observed, jo.sets.NuclearBall(scales.sum())), max_steps=steps)
     errors = result.params.at(rows[entries:], columns[entries:]) - values[entries:]
     error, seconds = np.linalg.norm(errors) / np.linalg.norm(values[entries:]), time.perf_counter() - began
-    # Not `getrusage`, whose peak a child inherits from its parent.
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
     figures = (f"{seconds:.0f}", f"{result.objective:.2g}", f"{result.gap:.2g}", f"{error:.3f}")
-    return [str(result.steps), *figures, f"{int(peak.split()[1]) * 1024 / 1e9:.2f}"]
+    return [str(result.steps), *figures, f"{megabytes('VmHWM') / 1000:.2f}"]
 
 
 def main() -> None:
@@ -114,20 +113,19 @@ def main() -> None:
     options.add_argument("--only", choices=["large", "batch", "completion"])
     arguments = options.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print_setup("copt")
+    print_setup("copt", data=arguments.data)
     headings = [
         "Problem",
         "Gap",
         "copt's best: seconds, setting",
         *(f"{name}: steps, seconds, ratio" for name in SOLVERS),
     ]
-    if arguments.only in (None, "large"):
-        print_table(headings, large_rows(arguments.data))
-    if arguments.only in (None, "batch"):
-        print_table(headings, batch_rows())
+    races = {"large": large_rows(arguments.data), "batch": batch_rows()}
+    if arguments.only != "completion":
+        print_table(headings, (row for name, rows in races.items() if arguments.only in (None, name) for row in rows))
     if arguments.only in (None, "completion"):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            row = fresh.submit(complete).result()
+            row = fresh.submit(complete, *sized((), (200, 5000, 5))).result()
         print_table(["Steps", "Seconds", "Objective", "Gap", "Relative error on unseen entries", "Peak GB"], [row])
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxopt_online as jo
-from bench.common import print_setup, print_table
+from bench.common import PLOTS, print_setup, print_table, sized
 
 ROWS, FEATURES = 200, 50
 MOST_STEPS = 30_000
@@ -100,7 +100,7 @@ def draw(axes: Any, case: Case, gaps: dict[str, np.ndarray]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plot", type=Path, default=Path("docs/frank-wolfe.png"))
+    parser.add_argument("--plot", type=Path, default=PLOTS / "frank-wolfe.png")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -108,7 +108,8 @@ def main() -> None:
 
     figure = Figure(figsize=(10, 11), layout="constrained")
     rows = []
-    for case, axes in zip(cases(options.seed), jo.plotting.panels(4, 3, figure=figure, sharey=True), strict=True):
+    panels = jo.plotting.panels(*sized((4, 3), (1, 1)), figure=figure, sharey=True)
+    for axes, case in zip(panels, cases(options.seed), strict=False):
         rules = {
             "Adaptive": jo.step_rules.Adaptive(),
             "Line search": jo.step_rules.LineSearch(),

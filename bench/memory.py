@@ -6,6 +6,7 @@ rows in two classes: a hundred of them, all of them, and all ten times over. The
 one more row that holds every feature, which padding to the longest row would make hundreds of times larger.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -32,6 +33,7 @@ FITS = {
     "Default, L2": SOLVE.format(penalty="L2(1e-6)", solver="None"),
     "`DASVRDA`, elastic net": SOLVE.format(penalty="ElasticNet(1e-5, 1e-6)", solver="jo.DASVRDA()"),
 }
+FITS = common.first_if_quick(FITS)
 PEAK = "print(next(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"
 
 
@@ -39,7 +41,7 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--only", choices=["train", "solve"])
     arguments = parser.parse_args()
-    common.print_setup()
+    common.print_setup(data=arguments.data)
     bare = peak(BARE)
     if arguments.only != "solve":
         measure_train(*common.two_classes(arguments.data, "news20"), bare)
@@ -56,7 +58,7 @@ def measure_train(X: csr_array, y: np.ndarray, bare: int) -> None:
             ("100 rows", sample, 1),
             ("news20", slice(None), 1),
             ("10 × news20", slice(None), 10),
-        ]:
+        ][: common.sized(None, 1)]:
             part = X[chosen]
             dump_svmlight_file(part, y[chosen], str(data), zero_based=False)
             data.write_bytes(data.read_bytes() * copies)
@@ -77,7 +79,7 @@ def measure_solve(X: csr_array, y: np.ndarray, bare: int) -> None:
             ("news20", X, y),
             ("10 × news20", vstack([X] * 10), np.tile(y, 10)),
             ("news20 and a full row", vstack([X, long_row]), np.append(y, 1)),
-        ]:
+        ][common.sized(0, -1) :]:
             save_npz(matrix_file, normalize(matrix), compressed=False)
             np.save(label_file, labels)
             size = csr_bytes(matrix)
@@ -91,7 +93,11 @@ def csr_bytes(X: csr_array) -> int:
 
 
 def peak(program: str, *arguments: str | Path) -> int:
-    done = subprocess.run([sys.executable, "-c", f"{program}\n{PEAK}", *arguments], check=True, capture_output=True)
+    command, uncached = (
+        [sys.executable, "-c", f"{program}\n{PEAK}", *arguments],
+        os.environ | {"JAXOPT_ONLINE_CACHE": ""},
+    )
+    done = subprocess.run(command, check=True, capture_output=True, env=uncached)
     return 1024 * int(done.stdout.split()[-1])
 
 

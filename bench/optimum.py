@@ -5,6 +5,7 @@ that do, compiled, with the building of its problem counted. "Certified" runs on
 error. "First call" is the certified run in a fresh process, with compiling but without imports or reading the file.
 """
 
+import argparse
 import json
 import os
 import pickle
@@ -24,6 +25,17 @@ from bench.reference import Reference
 
 ERROR = 1e-6
 PROBLEMS = ["a9a-l1", "a9a-enet", "a9a-l2", "books-l1", "books-enet", "books-l2", "news-l1", "news-l2"]
+HEADINGS = [
+    "Problem",
+    "Solver",
+    "Steps",
+    "Seconds",
+    "Certified",
+    "First call",
+    "Fastest peer",
+    "Next peer",
+    "Fastest peer ÷ ours",
+]
 FIRST_CALL = f"""
 import pickle, sys, time, jax, jaxopt_online as jo
 jax.config.update("jax_enable_x64", True)
@@ -40,30 +52,46 @@ Settings = dict[str, float | None]
 
 
 def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--problems", nargs="+", default=PROBLEMS, choices=PROBLEMS, metavar="NAME")
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--settings", type=Path, help="a JSON file that keeps the peers' settings between runs")
-    parser.add_argument("--search-only", action="store_true", help="find the peers' settings, and run no race")
-    help_ = "a Python that has cyanure (default: $CYANURE_PYTHON)"
-    parser.add_argument("--cyanure", metavar="PYTHON", default=os.environ.get("CYANURE_PYTHON"), help=help_)
-    arguments = parser.parse_args()
+    options = parser(__doc__)
+    options.add_argument(
+        "--problems", nargs="+", default=common.sized(PROBLEMS, ["a9a-enet"]), choices=PROBLEMS, metavar="NAME"
+    )
+    arguments = options.parse_args()
     jax.config.update("jax_enable_x64", True)
-    common.print_setup("scikit-learn", "liblinear-official", "skglm")
-    if not arguments.cyanure:
-        print("cyanure is absent: see --cyanure.\n")
+    common.print_setup("scikit-learn", "liblinear-official", "skglm", data=arguments.data)
 
     rows = []
     for name in arguments.problems:
         task = reference.load(arguments.data, name)
         with batch_peers.peers(task, arguments.cyanure) as peers:
             settings = find_settings(name, task, peers, arguments.settings)
-            if not arguments.search_only:
-                solvers = [None, "DASVRDA"] if name.startswith("a9a") else [None]
-                rows += [[name, *row] for row in compare(task, solvers, peers, settings, arguments.repeats)]
-    if rows:
-        ours = ["Solver", "Steps", "Seconds", "Certified", "First call"]
-        common.print_table(["Problem", *ours, "Fastest peer", "Next peer", "Fastest peer ÷ ours"], rows)
+            solvers = [None, "DASVRDA"] if name.startswith("a9a") and not common.QUICK else [None]
+            rows += [[name, *row] for row in compare(task, solvers, peers, settings, arguments.repeats)]
+    common.print_table(HEADINGS, rows)
+    plot([row for row in rows if row[1].startswith("Default")], common.PLOTS / "optimum.png")
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    parser, python = common.parser(description), os.environ.get("CYANURE_PYTHON") or None
+    parser.add_argument("--repeats", type=int, default=9)
+    help_ = "a JSON file that keeps the peers' settings between runs (default: $BENCH_SETTINGS)"
+    parser.add_argument("--settings", type=Path, default=os.environ.get("BENCH_SETTINGS"), help=help_)
+    help_ = "a Python that has cyanure, which is left out otherwise (default: $CYANURE_PYTHON)"
+    parser.add_argument("--cyanure", metavar="PYTHON", default=python, help=help_)
+    return parser
+
+
+def plot(rows: list[list[str]], path: Path) -> None:
+    (panel,) = jo.plotting.panels()
+    panel.figure.set_size_inches(8, 3.6)
+    ratios = [float(row[-1]) for row in rows]
+    labels = [f"{row[0]}, against {row[-3].split()[0]}" for row in rows]
+    panel.bar_label(panel.barh(labels, ratios, color=["C0" if ratio >= 1 else "C3" for ratio in ratios]), padding=3)
+    panel.axvline(1, color="black", linewidth=1)
+    panel.invert_yaxis()
+    panel.grid(False)
+    panel.set(xlabel="times as fast as the fastest peer", title="Logistic regression, to within 1e-6 of the optimum")
+    panel.figure.savefig(path, dpi=100)
 
 
 def find_settings(name: str, task: Reference, peers: Mapping[str, Peer], file: Path | None) -> Settings:
@@ -77,7 +105,7 @@ def find_settings(name: str, task: Reference, peers: Mapping[str, Peer], file: P
         else [peer, f"{found.knob.name} {found.setting:g}", f"{found.reached_in:.2f}"]
         for peer, found in brackets.items()
     ]
-    common.print_table([f"Search on {name}", "Setting", "Processor seconds, one run"], rows)
+    common.print_table([f"Search on {name}", "Setting", "Processor seconds, one run"], rows, sys.stderr)
     kept[name] = {peer: found.setting for peer, found in brackets.items()}
     if file:
         file.write_text(json.dumps(kept, indent=2) + "\n")
@@ -101,7 +129,7 @@ def compare(
         if certified.status != jo.Status.CONVERGED or not certified.certified or not is_accurate(task, certified):
             raise RuntimeError(f"{type(certified.solver).__name__} ended with no true certificate: {certified}")
         steps = fewest_steps(task, solver, certified)
-        labels[solver] = [solver or f"default ({type(certified.solver).__name__})", str(steps)]
+        labels[solver] = [f"`{solver}`" if solver else f"Default, `{type(certified.solver).__name__}`", str(steps)]
         runners[solver, "fewest"] = partial(solve, task, solver, 0.0, steps)
         runners[solver, "certified"] = partial(solve, task, solver, ERROR)
     times = common.race(runners, repeats)

@@ -16,7 +16,7 @@ import numpy as np
 import jaxopt_online as jo
 from bench import common, reference
 
-PROBLEMS = ("a9a-l1", "a9a-enet", "a9a-l2")
+PROBLEMS = ("a9a-l1", "a9a-enet", "a9a-l2")[common.sized(0, 2) :]
 GRID = [float(f"{digit}e{power}") for power in range(1, -8, -1) for digit in (5, 2, 1)]
 """Step sizes, from 50 down."""
 
@@ -51,16 +51,15 @@ class Run(NamedTuple):
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--plots", type=Path, default=Path("docs"), help="the folder for the two figures")
+    parser.add_argument("--plots", type=Path, default=common.PLOTS, help="the folder for the two figures")
     arguments = parser.parse_args()
-    common.print_setup()
+    common.print_setup(data=arguments.data)
     jax.config.update("jax_enable_x64", True)
     cases = {name: reference.load(arguments.data, name) for name in PROBLEMS}
 
     curves = {name: compare_methods(case) for name, case in cases.items()}
-    for name, runs in curves.items():
-        rows = ([method, *summary(run)] for method, run in runs.items())
-        common.print_table([name, "Step size", "Passes to 1e-4", "to 1e-6", "to 1e-8", "Last error"], rows)
+    rows = ([method, *(summary(runs.get(method)) for runs in curves.values())] for method in curves["a9a-l2"])
+    common.print_table(["Passes to 1e-6 / 1e-8", *curves], rows)
     plot_curves(cases, curves, arguments.plots / "paper.png")
 
     sweeps = compare_minibatches(cases["a9a-l2"])
@@ -89,14 +88,18 @@ def compare_methods(case: reference.Reference) -> dict[str, Run]:
         "Prox-SVRG": jo.ProxSVRG(batch_size=b),
         "FISTA": jo.ProxGradient(),
     }
-    runs = {name: tune(case, solver, CURVES) for name, solver in primal.items()}
+    runs = {name: tune(case, solver, CURVES) for name, solver in common.first_if_quick(primal).items()}
     dual = {
         "SDCA": jo.SDCA(shrinking=False, adaptive=False),
         "AccSDCA": jo.AccSDCA(),
         "APCG": jo.APCG(),
         "SPDC": jo.SPDC(),
     }
-    return runs | {name: run(case, as_problem(case), solver, CURVES) for name, solver in dual.items() if case.l2}
+    return runs | {
+        name: run(case, as_problem(case), solver, CURVES)
+        for name, solver in common.first_if_quick(dual).items()
+        if case.l2
+    }
 
 
 def compare_minibatches(case: reference.Reference) -> dict[str, dict[int, Run]]:
@@ -108,8 +111,10 @@ def compare_minibatches(case: reference.Reference) -> dict[str, dict[int, Run]]:
         "Katyusha, conference": jo.Katyusha(version="conference"),
     }
     return {
-        name: {size: tune(case, solver.replace(batch_size=size), MINIBATCHES) for size in sizes}
-        for name, solver in solvers.items()
+        name: {
+            size: tune(case, solver.replace(batch_size=size), MINIBATCHES) for size in common.sized(sizes, sizes[2:3])
+        }
+        for name, solver in common.first_if_quick(solvers).items()
     }
 
 
@@ -153,9 +158,8 @@ def review_and_advance(problem: jo.LinearProblem, solver: jo.Solver, prepared: A
     return assessment.objective, model, state, info.passes
 
 
-def summary(run: Run) -> list[str]:
-    step_size = f"{run.step_size:g}" if run.step_size else ""
-    return [step_size, *(shown(run, error) for error in (1e-4, 1e-6, 1e-8)), f"{run.errors[-1]:.1e}"]
+def summary(run: Run | None) -> str:
+    return "" if run is None else " / ".join(shown(run, error) for error in (1e-6, 1e-8))
 
 
 def shown(run: Run, error: float) -> str:

@@ -28,12 +28,12 @@ Contestant = Callable[[np.ndarray, float], np.ndarray]
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--points", type=int, default=50)
+    parser.add_argument("--points", type=int, default=common.sized(50, 3))
     parser.add_argument("--ratio", type=float, default=0.01, help="the last strength over the first")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    common.print_setup("liblinear-official", "skglm")
+    common.print_setup("liblinear-official", "skglm", data=arguments.data)
     task = reference.load(arguments.data, "books-l1")
     zeroing = np.abs(task.X.T @ task.y).max() / (2 * len(task.y))
     strengths = zeroing * np.geomspace(1, arguments.ratio, arguments.points)
@@ -59,7 +59,9 @@ def main() -> None:
     times = common.race(runners, arguments.repeats)
     rows = [[name, *labels[name], f"{seconds:.2f}", f"{seconds / times[OURS]:.2f}"] for name, seconds in times.items()]
     common.print_table([f"Path of {len(strengths)} points", "Tolerance", "Worst error", "Seconds", "÷ ours"], rows)
-    print(f"Compiling: ours {compiling:.1f} s; numba, for all the peers, {numba_compiling:.1f} s.")
+    common.print_table(
+        ["Compiling ours", "numba, for all the peers"], [[f"{compiling:.1f} s", f"{numba_compiling:.1f} s"]]
+    )
 
 
 def objectives(task: Reference, strengths: np.ndarray, path: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ Each process generates its own rows. Its memory is measured above that after the
 import argparse
 import gc
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -21,8 +22,9 @@ from bench import common, wide_text
 from jaxopt_online.cli.cluster import joined
 from jaxopt_online.cli.membership import Membership
 
-FOR_MEMORY = (64_000_000, 16_000_000)
+FOR_MEMORY = common.sized((64_000_000, 16_000_000), (100_000, 200_000))
 FOR_TIME = [(nonzeros, d) for nonzeros in (5_400_000, 21_600_000) for d in (4_000_000, 16_000_000)]
+FOR_TIME = common.sized(FOR_TIME, [])
 PROJECTED = (1_000_000_000, 16_600_000)
 
 
@@ -33,7 +35,7 @@ def main() -> None:
         work(**job)
         return
     common.print_setup()
-    runs = {processes: launch(processes, *FOR_MEMORY) for processes in (1, 2, 4, 8)}
+    runs = {processes: launch(processes, *FOR_MEMORY) for processes in common.sized((1, 2, 4, 8), (1, 2))}
     rows = (
         [processes, *(f"{run[kind]:.0f} ({run[kind] / runs[1][kind]:.2f})" for kind in ("training", "peak"))]
         for processes, run in runs.items()
@@ -68,7 +70,8 @@ def launch(processes: int, nonzeros: int, d: int) -> dict[str, Any]:
     commands = (
         [sys.executable, "-m", __spec__.name, "--worker", json.dumps(job | {"rank": rank})] for rank in range(processes)
     )
-    workers = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands]
+    on_cpus = os.environ | {"JAX_PLATFORMS": "cpu"}
+    workers = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=on_cpus) for command in commands]
     reports = [json.loads(worker.communicate()[0].splitlines()[-1]) for worker in workers]
     largest = {name: max(report[name] for report in reports) for name in reports[0]}
     return largest | {"nonzeros": sum(report["nonzeros"] for report in reports), "d": d, "p": processes}
@@ -79,7 +82,7 @@ def work(port: int, processes: int, rank: int, nonzeros: int, d: int) -> None:
     with joined(member, argparse.Namespace(join_timeout=120, devices=1, checkpoint=None)):
         train(1, 20_000, rank)
         Path("/proc/self/clear_refs").write_text("5")  # Starts the peak afresh.
-        before = megabytes("VmRSS")
+        before = common.megabytes("VmRSS")
         report = train(nonzeros // processes, d, rank)
         print(json.dumps(report | {kind: report[kind] - before for kind in ("training", "peak")}))
 
@@ -91,7 +94,7 @@ def train(nonzeros: int, d: int, rank: int) -> dict[str, float]:
     sharded = jo.shard_local(problem, jax.make_mesh((jax.device_count(),), ("devices",)))
     del problem
     gc.collect()
-    laying_out = megabytes("VmHWM")
+    laying_out = common.megabytes("VmHWM")
     Path("/proc/self/clear_refs").write_text("5")
 
     solver, times = jo.DSO(), []
@@ -100,13 +103,8 @@ def train(nonzeros: int, d: int, rank: int) -> dict[str, float]:
         took, (state, _) = common.timed(lambda state=state: solver.step(sharded, state))
         times.append(took)
     jax.block_until_ready(solver.assess(sharded, state))
-    training = megabytes("VmHWM")
+    training = common.megabytes("VmHWM")
     return {"nonzeros": count, "seconds": np.median(times[1:]), "training": training, "peak": max(training, laying_out)}
-
-
-def megabytes(field: str) -> float:
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import norm
@@ -56,7 +57,21 @@ def load(folder: Path | str, name: str) -> Reference:
     entries = json.loads(Path(folder, "optima.json").read_text())
     if name not in entries:
         raise ValueError(f"optima.json has no problem {name!r}, only {', '.join(entries)}")
-    entry = entries[name]
+    return _described(folder, entries[name])
+
+
+def solved(folder: Path | str, entry: dict[str, Any]) -> Reference:
+    """A problem whose optimum is not on record. A certificate pins it down, and NumPy evaluates it."""
+    task = _described(folder, {"loss": "logistic", "optimum": np.nan} | entry)
+    tol = 1e-6 if task.loss == "hinge" or task.l1_radius else 1e-9
+    with jax.enable_x64(True):
+        result = jo.solve(task.problem(), tol=tol)
+    if result.status != jo.Status.CONVERGED or not result.certified:
+        raise RuntimeError(f"the optimum of {entry} is not proved: the gap is {result.gap:.1e}")
+    return task._replace(optimum=task.objective(result.params.weights))
+
+
+def _described(folder: Path | str, entry: dict[str, Any]) -> Reference:
     X, y = jo.load_svmlight(Path(folder, entry["file"]))
     if entry.get("unit_rows"):
         X.data /= np.repeat(norm(X, axis=1), np.diff(X.indptr))

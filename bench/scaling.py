@@ -13,9 +13,8 @@ import jaxopt_online as jo
 from bench import common
 from jaxopt_online.cli.synthetic import planted_corpus
 
-ROWS = 200_000
-WIDTHS = (10**4, 10**5, 10**6, 10**7)
-SOLVERS = {"LazyProx": jo.LazyProx(), "RDA": jo.RDA(), "FTRL": jo.FTRL()}
+ROWS, WIDTHS = common.sized((200_000, (10**4, 10**5, 10**6, 10**7)), (200, (10**3,)))
+SOLVERS = {"LazyProx": jo.LazyProx()} | common.sized({"RDA": jo.RDA(), "FTRL": jo.FTRL()}, {})
 
 
 def main() -> None:

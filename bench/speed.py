@@ -27,20 +27,22 @@ VARIANTS = {
     "`RDA`": jo.RDA(),
     "`FTRL`": jo.FTRL(),
 }
+VARIANTS = common.sized(VARIANTS, {})
+HEADINGS = ["Data", "ns a non-zero", "scikit-learn ÷ ours", "Vowpal Wabbit ÷ ours", "Ours ÷ C", "Compiling"]
 
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--sets", nargs="+", default=["a9a", "books6000", "news20"])
+    parser.add_argument("--sets", nargs="+", default=common.sized(["a9a", "books6000", "news20"], ["news20"]))
     parser.add_argument("--repeats", type=int, default=11)
     arguments = parser.parse_args()
-    common.print_setup("scikit-learn", "vowpalwabbit")
+    common.print_setup("scikit-learn", "vowpalwabbit", data=arguments.data)
     jax.jit(jax.numpy.exp)(1.0)  # Starts the compiler, which is no part of compiling the pass.
     with tempfile.TemporaryDirectory() as scratch:
-        rows = [compare(name, task(arguments.data, name), Path(scratch), arguments.repeats) for name in arguments.sets]
+        tasks = {name: task(arguments.data, name) for name in arguments.sets}
+        rows = [compare(*each, Path(scratch), arguments.repeats, VARIANTS) for each in tasks.items()]
     speeds, objectives, variants = zip(*rows, strict=True)
-    ratios = ["scikit-learn ÷ ours", "Vowpal Wabbit ÷ ours", "Ours ÷ C"]
-    common.print_table(["Data", "ns a non-zero", *ratios, "Compiling"], speeds)
+    common.print_table(HEADINGS, speeds)
     common.print_table(["Objective after ten passes", "Ours", "C", "scikit-learn", "Vowpal Wabbit"], objectives)
     common.print_table(["Time ÷ that of the plain pass", STEPPED, *VARIANTS], variants)
 
@@ -66,7 +68,9 @@ def stepped(problem: jo.LinearProblem, solver: jo.Solver) -> jo.LinearModel:
     return solver.params(problem, state)
 
 
-def compare(name: str, task: peers.Task, scratch: Path, repeats: int) -> tuple[list[str], list[str], list[str]]:
+def compare(
+    name: str, task: peers.Task, scratch: Path, repeats: int, variants: dict[str, jo.Solver]
+) -> tuple[list[str], list[str], list[str]]:
     problem = jo.LinearProblem(task.X, task.y, jo.losses.Logistic(), jo.penalties.L1(task.strength))
 
     def ours(solver: jo.Solver, passes: int = PASSES) -> jo.LinearModel:
@@ -81,7 +85,7 @@ def compare(name: str, task: peers.Task, scratch: Path, repeats: int) -> tuple[l
 
     runners = {"ours": partial(ours, lazy), "C": partial(c, PASSES), STEPPED: partial(stepped, problem, lazy)}
     runners |= {(peer, passes): partial(peer, passes) for peer in (sgd, wabbit.run) for passes in (1, PASSES + 1)}
-    runners |= {label: partial(ours, solver) for label, solver in VARIANTS.items()}
+    runners |= {label: partial(ours, solver) for label, solver in variants.items()}
     common.race(runners, 1)
     times = common.race(runners, repeats)
     gains = [(times[peer, PASSES + 1] - times[peer, 1]) / times["ours"] for peer in (sgd, wabbit.run)]
@@ -89,7 +93,7 @@ def compare(name: str, task: peers.Task, scratch: Path, repeats: int) -> tuple[l
     return (
         [name, *(f"{figure:.2f}" for figure in figures), f"{compiling:.1f} s"],
         [name, *(f"{problem.objective(model):.4f}" for model in models)],
-        [name, *(f"{times[label] / times['ours']:.2f}" for label in (STEPPED, *VARIANTS))],
+        [name, *(f"{times[label] / times['ours']:.2f}" for label in (STEPPED, *variants))],
     )
 
 

@@ -30,10 +30,10 @@ class Run(NamedTuple):
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--passes", type=int, default=200)
-    parser.add_argument("--plot", type=Path, default=Path("thesis.png"))
+    parser.add_argument("--passes", type=int, default=common.sized(200, 3))
+    parser.add_argument("--plot", type=Path, default=common.PLOTS / "thesis.png")
     arguments = parser.parse_args()
-    common.print_setup()
+    common.print_setup(data=arguments.data)
     jax.config.update("jax_enable_x64", True)
     X, y = common.two_classes(arguments.data, "books6000", np.float64)
     problem = jo.LinearProblem(X, y, jo.losses.Logistic(), jo.penalties.L1(STRENGTH), fit_intercept=False)

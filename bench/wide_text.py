@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-_DRAWS_PER_ROW = 1500
-_ROWS_AT_ONCE = 2000
+from bench.common import sized
+
+_DRAWS_PER_ROW, _ROWS_AT_ONCE = sized((1500, 2000), (50, 200))
 _TELLING = 10_000
 """The commonest features, which decide the label."""
 

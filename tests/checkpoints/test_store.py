@@ -82,7 +82,7 @@ def test_damage_to_any_file_is_refused(path):
 def test_a_newer_format_is_refused(path):
     path.mkdir()
     (path / store.MANIFEST).write_text(json.dumps({"format": store.FORMAT, "version": 3}))
-    with pytest.raises(ValueError, match="has format 2, and this release reads up to 1"):
+    with pytest.raises(ValueError, match="has format 3, and this release reads up to 2"):
         load(path)
 
 
