@@ -20,11 +20,12 @@ import numpy as np
 from jax.scipy.special import xlogy
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.numerics import bisect
 from jaxopt_online.core.pytree import Number, Pytree, static
 
 __all__ = ["Hinge", "Huber", "Logistic", "Loss", "Multinomial", "Poisson", "Squared", "SquaredHinge"]
 
-_FAR_MARGIN = 40
+FAR_MARGIN = 40
 """Here the logistic loss is below the last digit of float64."""
 
 _MOST_NEWTON_STEPS = 100
@@ -71,6 +72,11 @@ class Loss(Pytree, abc.ABC):
         """The convex conjugate at a slope in its domain. Without one, there is no duality gap."""
         return None
 
+    @property
+    def has_conjugate(self) -> bool:
+        """Only that vouches for a convex loss: a user's own may be anything."""
+        return type(self).conjugate is not Loss.conjugate
+
     def conjugate_derivative(self, label: jax.Array, slope: jax.Array) -> jax.Array:
         """The margin at which the loss has this slope."""
         return jax.grad(self.conjugate, argnums=1)(label, slope)
@@ -82,14 +88,11 @@ class Loss(Pytree, abc.ABC):
         """
         way = self.derivative(label, margin) - slope
 
-        def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            middle = (ends[0] + ends[1]) / 2
-            move = middle * way
-            is_short = jnp.sum(way * (self.derivative(label, margin - stiffness * move) - slope - move)) > 0
-            return jnp.where(is_short, middle, ends[0]), jnp.where(is_short, ends[1], middle)
+        def is_short(share: jax.Array) -> jax.Array:
+            move = share * way
+            return jnp.sum(way * (self.derivative(label, margin - stiffness * move) - slope - move)) > 0
 
-        ends = jnp.zeros((), way.dtype), jnp.ones((), way.dtype)
-        return slope + way * jax.lax.fori_loop(0, jnp.finfo(way.dtype).nmant, halve, ends)[1]
+        return slope + way * bisect(is_short, jnp.zeros((), way.dtype), jnp.ones((), way.dtype))[1]
 
     def attainable(self, label: jax.Array, slope: jax.Array) -> jax.Array:
         """`slope`, brought into the conjugate's domain, which is the range of the derivative."""
@@ -113,22 +116,14 @@ class Loss(Pytree, abc.ABC):
 
     def best_constant(self, labels: jax.Array, shares: jax.Array) -> jax.Array:
         """The one margin with the least mean loss over all rows, by bisection on the slope."""
-        limit = jnp.maximum(abs(labels).max(), _FAR_MARGIN)
+        limit = jnp.maximum(abs(labels).max(), FAR_MARGIN)
 
         def slope(margin: jax.Array) -> jax.Array:
             return jnp.sum(shares * jax.vmap(self.derivative, (0, None))(labels, margin))
 
         downhill = -jnp.sign(slope(jnp.zeros_like(limit)))
-
-        def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            near, far = ends
-            middle = (near + far) / 2
-            falling = slope(middle) * downhill < 0
-            return jnp.where(falling, middle, near), jnp.where(falling, far, middle)
-
         # The near end lies short of a kink, where the slopes still make a tight dual point.
-        halvings = jnp.finfo(labels.dtype).nmant + 8
-        return jax.lax.fori_loop(0, halvings, halve, (jnp.zeros_like(limit), downhill * limit))[0]
+        return bisect(lambda margin: slope(margin) * downhill < 0, jnp.zeros_like(limit), downhill * limit, 8)[0]
 
     def balance(self, labels: jax.Array, slopes: jax.Array, shares: jax.Array) -> jax.Array:
         """Slopes near those given whose weighted mean is zero, as the dual of a free intercept demands.
@@ -173,7 +168,7 @@ class Logistic(_Binary):
 
     def best_constant(self, labels: jax.Array, shares: jax.Array) -> jax.Array:
         positive, negative = (jnp.sum(jnp.where(labels == sign, shares, 0)) for sign in (1, -1))
-        return jnp.clip(jnp.log(positive / negative), -_FAR_MARGIN, _FAR_MARGIN)
+        return jnp.clip(jnp.log(positive / negative), -FAR_MARGIN, FAR_MARGIN)
 
     def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
         wrong = jnp.clip(-label * slope, 0, 1)
@@ -311,7 +306,7 @@ class Poisson(Loss):
         return jnp.maximum(label, 1)  # There is no bound. This holds from a margin of zero to one that fits the row.
 
     def best_constant(self, labels: jax.Array, shares: jax.Array) -> jax.Array:
-        return jnp.maximum(jnp.log(jnp.sum(shares * labels)), -_FAR_MARGIN)
+        return jnp.maximum(jnp.log(jnp.sum(shares * labels)), -FAR_MARGIN)
 
     def conjugate(self, label: jax.Array, slope: jax.Array) -> jax.Array:
         mean = jnp.maximum(label + slope, 0)

@@ -153,12 +153,10 @@ def _check_device_counts() -> None:
 def _check_same_options(team: Team, options: Namespace) -> None:
     """Processes that took different steps would wait for each other for ever."""
     shared = {name: value for name, value in vars(options).items() if name not in _OWN_OPTIONS}
-    first, *others = team.gather(shared | {"checkpoint": options.checkpoint is not None})
-    for rank, other in enumerate(others, start=1):
-        if name := next((name for name in first if first[name] != other.get(name)), None):
-            values = (_spelt(each.get(name)) for each in (first, other))
-            found = "{} in process 0, but {} in process {}".format(*values, rank)
-            raise ValueError(f"the processes disagree on --{name.replace('_', '-')}: {found}")
+    if difference := team.first_difference(shared | {"checkpoint": options.checkpoint is not None}):
+        name, first, rank, other = difference
+        found = f"{_spelt(first)} in process 0, but {_spelt(other)} in process {rank}"
+        raise ValueError(f"the processes disagree on --{name.replace('_', '-')}: {found}")
 
 
 def _spelt(value: object) -> str:

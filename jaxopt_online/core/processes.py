@@ -32,6 +32,12 @@ class Team(NamedTuple):
         texts = [head[8:] for head in heads] if longest <= _SHORT else _exchange(text, 1 << longest.bit_length())
         return [json.loads(text[:length]) for text, length in zip(texts, lengths, strict=True)]
 
+    def first_difference(self, settings: dict[str, Any]) -> tuple[str, Any, int, Any] | None:
+        """A setting's name, its value in the first process, the rank of one that disagrees, and its value there."""
+        first, *others = self.gather(settings)
+        pairs = ((name, first[name], rank, other.get(name)) for rank, other in enumerate(others, 1) for name in first)
+        return next((pair for pair in pairs if pair[1] != pair[3]), None)
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """If the block fails on one process it fails on all, so that none waits for ever. It must not communicate."""

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import BatchSolver, Work, rounding
 from jaxopt_online.core.digests import traced_digest
+from jaxopt_online.core.numerics import bisect
 from jaxopt_online.core.protocol import Assessment, Problem, Review
 from jaxopt_online.core.pytree import static
 from jaxopt_online.distributed.bundle import Bundle
+from jaxopt_online.losses import FAR_MARGIN
 from jaxopt_online.penalties import L2
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearModel
@@ -25,8 +26,6 @@ _FEWEST_PLANES, _MOST_PLANES = 16, 128
 
 _SUBPROBLEM_SHARE = 0.01
 """Of the gap, that may be left in the bundle's own problem."""
-
-_FAR_MARGIN = 40
 
 
 class BMRMState(NamedTuple):
@@ -142,9 +141,5 @@ def _cut(problem: SplitProblem, weights: jax.Array) -> _Cut:
 
 
 def _around_best_intercept(problem: SplitProblem, products: jax.Array) -> tuple[jax.Array, jax.Array]:
-    def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        middle = (ends[0] + ends[1]) / 2
-        return trees.select(problem.mean(problem.slopes(products + middle)) < 0, (middle, ends[1]), (ends[0], middle))
-
-    limit = abs(products).max() + abs(problem.y).max() + _FAR_MARGIN
-    return lax.fori_loop(0, jnp.finfo(limit.dtype).nmant + 8, halve, (-limit, limit))  # type: ignore[no-any-return]
+    limit = abs(products).max() + abs(problem.y).max() + FAR_MARGIN
+    return bisect(lambda intercept: problem.mean(problem.slopes(products + intercept)) < 0, -limit, limit, 8)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxopt_online.core.numerics import matmul
 from jaxopt_online.penalties.operators import ratio
 
 _MOVES_PER_PLANE = 50
@@ -30,7 +31,7 @@ class Bundle(NamedTuple):
         return cls(gradients, jnp.full(size, offset), gram, mixture, jnp.ones_like(mixture))
 
     def mixed(self) -> tuple[jax.Array, jax.Array]:
-        return _product(self.gradients, self.mixture), _product(self.offsets, self.mixture)
+        return matmul(self.gradients, self.mixture), matmul(self.offsets, self.mixture)
 
     def solved(self, strength: jax.Array, tol: jax.Array) -> Self:
         """With the mixture that maximises the dual to within `tol`, by trades between two planes."""
@@ -50,7 +51,7 @@ class Bundle(NamedTuple):
             mixture += amounts[down] * ((planes == up).astype(mixture.dtype) - (planes == down).astype(mixture.dtype))
             return mixture, heights - amounts[down] * (curvatures[up] - curvatures[down]), left - 1
 
-        heights = self.offsets - _product(curvatures, self.mixture)
+        heights = self.offsets - matmul(curvatures, self.mixture)
         start = (self.mixture, heights, jnp.asarray(_MOVES_PER_PLANE * len(diagonal)))
         mixture = lax.while_loop(lambda at: (at[2] > 0) & (shortfall(*at[:2]) > tol), move, start)[0]
         return self._replace(mixture=mixture / mixture.sum(), idle=jnp.where(mixture > 0, 0, self.idle + 1))
@@ -65,11 +66,7 @@ class Bundle(NamedTuple):
             return array.at[..., heir].add(part * (array[..., old] - array[..., heir]))
 
         gradients = merged(self.gradients).at[:, old].set(gradient)
-        products = _product(gradient, gradients)
+        products = matmul(gradient, gradients)
         gram = merged(merged(self.gram).T).at[old].set(products).at[:, old].set(products)
         mixture = self.mixture.at[heir].add(self.mixture[old]).at[old].set(0)
         return Bundle(gradients, merged(self.offsets).at[old].set(offset), gram, mixture, self.idle.at[old].set(0))
-
-
-def _product(left: jax.Array, right: jax.Array) -> jax.Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

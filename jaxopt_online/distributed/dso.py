@@ -12,7 +12,6 @@ from jaxopt_online.core.pytree import Number, static
 from jaxopt_online.distributed.primal_dual import DSOState, PrimalDual
 from jaxopt_online.distributed.reduced import ReducedState, VarianceReduced
 from jaxopt_online.distributed.saddle import BlockGradient, Sweep
-from jaxopt_online.losses import Loss
 from jaxopt_online.penalties.separable import Net
 from jaxopt_online.problems import LinearModel
 from jaxopt_online.sharding import SplitProblem, layout_need
@@ -74,7 +73,7 @@ class DSO(BatchSolver[DSOState | ReducedState]):
             return "L1, L2 or an elastic net"
         if self._is_reduced:
             return None if working.loss.is_smooth else "a smooth loss for method='variance-reduced'"
-        if working.loss.margin_shape or type(working.loss).conjugate is Loss.conjugate:
+        if working.loss.margin_shape or not working.loss.has_conjugate:
             return "a loss of one margin that has a conjugate, or method='variance-reduced'"
         return None
 

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jaxopt_online.core.numerics import matmul
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearProblem
@@ -90,8 +91,6 @@ def _inverse_of_sum(hessians: Hessians) -> jax.Array:
     diagonal = hessians.diagonal.sum(axis=0)
     if hessians.across is None:
         return ratio(1, diagonal)
-    total = jnp.diag(diagonal + margin_of_error(diagonal)) - jnp.matmul(
-        hessians.across.T, hessians.across, precision="highest"
-    )
+    total = jnp.diag(diagonal + margin_of_error(diagonal)) - matmul(hessians.across.T, hessians.across)
     # Moving every class alike changes no loss. The constant makes that direction stiff, where it was singular.
     return jnp.linalg.inv(total + diagonal.mean() / len(diagonal))

@@ -4,10 +4,10 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.numerics import matmul
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.frank_wolfe.headings import Heading, between, to_vertex
 from jaxopt_online.penalties.lifting import joined
@@ -50,7 +50,7 @@ class Store(NamedTuple):
         is_used = shares[:, None] > 0
         lower = jnp.where(is_used, self.vertices, jnp.inf).min(axis=0)
         upper = jnp.where(is_used, self.vertices, -jnp.inf).max(axis=0)
-        return jnp.clip(jnp.matmul(shares, self.vertices, precision=lax.Precision.HIGHEST), lower, upper)
+        return jnp.clip(matmul(shares, self.vertices), lower, upper)
 
 
 class StoredSet:
@@ -59,7 +59,7 @@ class StoredSet:
     def __init__(self, store: Store, params: Params, gradient: Params, answer: OracleGap) -> None:
         self.params, self.gradient, self.answer = params, gradient, answer
         self.store, best = store.with_vertex(joined(answer.vertex))
-        rises = jnp.matmul(self.store.vertices, joined(gradient), precision=lax.Precision.HIGHEST)
+        rises = matmul(self.store.vertices, joined(gradient))
         worst = jnp.where(self.store.shares > 0, rises, -jnp.inf).argmax()
         self.split = ravel_pytree(params)[1]
         self.worst, self.worst_share = self.split(self.store.vertices[worst]), self.store.shares[worst]

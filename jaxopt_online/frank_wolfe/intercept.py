@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxopt_online.core import trees
 from jaxopt_online.core.batch_solver import rounding
+from jaxopt_online.core.numerics import matmul
 from jaxopt_online.problems import LinearProblem
 
 _MOST_TRIALS = 30
@@ -38,7 +39,7 @@ def best_intercept(problem: LinearProblem, products: jax.Array, intercept: jax.A
         diagonal, outer = jax.vmap(problem.loss.hessian)(problem.y, margins)
         hessian = jnp.diag(problem.mean(diagonal).ravel())
         if outer is not None:
-            hessian -= jnp.matmul(problem.weighted(outer).T, outer, precision=lax.Precision.HIGHEST)
+            hessian -= matmul(problem.weighted(outer).T, outer)
         noise = _ROUNDINGS * eps * problem.mean(abs(slopes) + diagonal * abs(margins)).max()
         return _Fit(intercept, problem.data_term_at(margins), problem.mean(slopes).ravel(), hessian, noise)
 

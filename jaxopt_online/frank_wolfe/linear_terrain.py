@@ -15,7 +15,7 @@ from jaxopt_online.frank_wolfe.terrain import Norm, Survey, Terrain, Walk
 from jaxopt_online.losses import Logistic, Squared
 from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearModel, LinearProblem
-from jaxopt_online.problems.oracle_gap import OracleGap, is_convex
+from jaxopt_online.problems.oracle_gap import OracleGap
 from jaxopt_online.sets.base import has_exact_oracle
 from jaxopt_online.sparse import DenseRows, Rows, SparseRows, in_best_form
 from jaxopt_online.sparse.loops import read
@@ -66,7 +66,8 @@ class LinearTerrain(Terrain):
 
     def review(self, params: LinearModel, image: Image) -> Review:
         problem, weights, margins = self.problem, params.weights, image.margins
-        data_term, slopes, certified = problem.data_term_at(margins), problem.slopes(margins), is_convex(problem.loss)
+        data_term, slopes = problem.data_term_at(margins), problem.slopes(margins)
+        certified = problem.loss.has_conjugate
         dual, error = self._dual_slopes(slopes, margins, data_term, certified)
         gradient, answer = self._consult(weights, image, dual)
         if problem.fit_intercept:  # A large one takes digits from the margins.

@@ -1,4 +1,7 @@
-"""A checksum of arrays, by which a state knows whether what it keeps belongs to the problem at hand."""
+"""A checksum of arrays, by which a state knows whether what it keeps belongs to the problem at hand.
+
+Its values are stored in checkpoints, so they must never change.
+"""
 
 import zlib
 from typing import Any

@@ -12,7 +12,7 @@ from jaxopt_online.core.protocol import Assessment, Problem
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.losses import Loss, Squared
 from jaxopt_online.problems.low_rank import LowRank, widened
-from jaxopt_online.problems.oracle_gap import OracleGap, is_convex
+from jaxopt_online.problems.oracle_gap import OracleGap
 from jaxopt_online.sets import NuclearBall
 from jaxopt_online.sets.base import is_within
 from jaxopt_online.sets.lanczos import is_exact, top_singular_pair
@@ -53,7 +53,7 @@ class CompletionProblem(Problem):
 
     @property
     def has_certificate(self) -> bool:
-        return is_convex(self.loss) and is_exact(self.observed.shape)
+        return self.loss.has_conjugate and is_exact(self.observed.shape)
 
     def fitted(self, params: LowRank) -> jax.Array:
         """The entries of `params` at the observed places."""

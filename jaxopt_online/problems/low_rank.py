@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxopt_online.core.numerics import matmul
+
 _ENTRIES_AT_ONCE = 4096
 """Bounds the memory that `at` takes."""
 
@@ -28,14 +30,14 @@ class LowRank(NamedTuple):
         return lax.map(entry, (rows.ravel(), columns.ravel()), batch_size=_ENTRIES_AT_ONCE).reshape(rows.shape)
 
     def dense(self) -> jax.Array:
-        return _times(self.left * self.scales[None], self.right.T)
+        return matmul(self.left * self.scales[None], self.right.T)
 
     def svd(self) -> "LowRank":
         """The same matrix, with orthonormal columns and falling scales. Only the factors are decomposed."""
         (left, of_left), (right, of_right) = jnp.linalg.qr(self.left), jnp.linalg.qr(self.right)
         core = LowRank(of_left, self.scales, of_right).dense()
         turn_left, scales, turn_right = jnp.linalg.svd(core, full_matrices=False)
-        return LowRank(_times(left, turn_left), scales, _times(right, turn_right.T))
+        return LowRank(matmul(left, turn_left), scales, matmul(right, turn_right.T))
 
 
 def widened(matrix: LowRank, width: int) -> LowRank:
@@ -44,7 +46,3 @@ def widened(matrix: LowRank, width: int) -> LowRank:
         lambda part: jnp.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, width - part.shape[-1])]),
         matrix,
     )
-
-
-def _times(first: jax.Array, second: jax.Array) -> jax.Array:
-    return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Number, Params
-from jaxopt_online.losses import Loss
 from jaxopt_online.penalties import Penalty
 
 _ROUNDINGS = 2
@@ -39,11 +38,6 @@ def oracle_gap(penalty: Penalty, params: Params, gradient: Params) -> OracleGap:
     terms = jax.tree.map(lambda slope, x, v: slope * (x - v), gradient, params, vertex)
     total, size = (sum(jnp.sum(each(leaf)) for leaf in jax.tree.leaves(terms)) for each in (jnp.asarray, abs))
     return OracleGap(vertex, total + (here - there), size + abs(here) + abs(there), error)
-
-
-def is_convex(loss: Loss) -> bool:
-    """Only a conjugate vouches for it: a user's own loss may be anything."""
-    return type(loss).conjugate is not Loss.conjugate
 
 
 def feasible_start(penalty: Penalty, params: Params | None) -> Params | None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.numerics import bisect
 from jaxopt_online.core.pytree import Number, Params, static
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.penalties.base import Dual, Penalty
@@ -179,15 +180,10 @@ def _onto_unit_sphere(sizes: jax.Array, p: float) -> jax.Array:
     """Solve `x + μ·x^(p-1) = sizes` for each `x`, at the multiplier `μ` that gives `‖x‖_p = 1`."""
 
     def shrunk(multiplier: jax.Array) -> jax.Array:
-        return _bisect(lambda x: x + multiplier * x ** (p - 1) < sizes, sizes)
+        return _largest(lambda x: x + multiplier * x ** (p - 1) < sizes, sizes)
 
-    return shrunk(_bisect(lambda multiplier: _norm(shrunk(multiplier), p) > 1, _norm(sizes, p / (p - 1))))
+    return shrunk(_largest(lambda multiplier: _norm(shrunk(multiplier), p) > 1, _norm(sizes, p / (p - 1))))
 
 
-def _bisect(is_low: Callable[[jax.Array], jax.Array], high: jax.Array) -> jax.Array:
-    def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        middle = (ends[0] + ends[1]) / 2
-        low = is_low(middle)
-        return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
-
-    return jax.lax.fori_loop(0, jnp.finfo(high.dtype).nmant + 12, halve, (jnp.zeros_like(high), high))[0]
+def _largest(is_low: Callable[[jax.Array], jax.Array], high: jax.Array) -> jax.Array:
+    return bisect(is_low, jnp.zeros_like(high), high, 12)[0]

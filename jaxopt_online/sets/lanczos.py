@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxopt_online.core.numerics import matmul
 from jaxopt_online.core.pytree import Number
 from jaxopt_online.penalties.operators import ratio
 
@@ -59,7 +60,7 @@ def top_eigenpair(times: Product, start: jax.Array, tolerance: Tolerance) -> Eig
     if is_exact(start.shape):
         matrix = lax.map(times, jnp.eye(start.size, dtype=start.dtype))
         vector = jnp.linalg.eigh(matrix)[1][:, -1]
-        return _pair_of(vector, _times(matrix, vector))
+        return _pair_of(vector, matmul(matrix, vector))
     floor = _ROUNDINGS * jnp.finfo(start.dtype).eps
 
     def cycle(last: _Cycle) -> _Cycle:
@@ -109,26 +110,22 @@ def _ritz_pair(times: Product, start: jax.Array, earlier: jax.Array) -> tuple[Ei
         product = times(vector)
         rest = offered = jnp.where(number == _BASIS - 2, earlier, product)
         for _ in range(2):  # Once leaves too much of the basis in a short remainder.
-            rest = rest - _times(_times(basis, rest), basis)
+            rest = rest - matmul(matmul(basis, rest), basis)
         is_new = jnp.linalg.norm(rest) > negligible * jnp.linalg.norm(offered)
         return (basis, jnp.where(is_new, _unit(rest), 0)), product
 
     (basis, _), products = lax.scan(extend, (jnp.zeros((_BASIS, start.size), start.dtype), start), jnp.arange(_BASIS))
-    small = _times(basis, products.T)
+    small = matmul(basis, products.T)
     scale = jnp.linalg.norm(small)
     # If the space ran out early, the empty rows must not offer zero as an eigenvalue.
     unused = jnp.where(basis.any(axis=1), 0, jnp.where(scale > 0, -2 * scale, -1))
     mixture = jnp.linalg.eigh(small + jnp.diag(unused))[1][:, -1]
-    return _pair_of(_times(mixture, basis), _times(mixture, products)), scale
+    return _pair_of(matmul(mixture, basis), matmul(mixture, products)), scale
 
 
 def _pair_of(vector: jax.Array, product: jax.Array) -> Eigenpair:
-    value = _times(vector, product)
+    value = matmul(vector, product)
     return Eigenpair(_unit(vector), value, jnp.linalg.norm(product - value * vector))
-
-
-def _times(first: jax.Array, second: jax.Array) -> jax.Array:
-    return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)
 
 
 def _unit(vector: jax.Array) -> jax.Array:

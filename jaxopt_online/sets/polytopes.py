@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.numerics import matmul
 from jaxopt_online.core.pytree import Number, Params, static
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.penalties.lifting import joined, on_joined_leaves
@@ -104,7 +105,7 @@ class ConvexHull(OracleSet):
     @on_joined_leaves
     def oracle(self, gradient: jax.Array) -> jax.Array:
         points = self._as_rows(gradient.dtype)
-        return points[jnp.matmul(points, gradient, precision=lax.Precision.HIGHEST).argmin()]
+        return points[matmul(points, gradient).argmin()]
 
     @on_joined_leaves
     def feasible_point(self, zeros: jax.Array) -> jax.Array:

@@ -1,13 +1,13 @@
 """Sets of matrices that are bounded by their spectrum. An oracle needs one pair of vectors; a projection needs all."""
 
 import abc
-import functools
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.numerics import matmul
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.penalties.base import Dual
@@ -20,8 +20,6 @@ from jaxopt_online.sets.simplex import Simplex
 
 _SHARE_OF_GAP = 0.01
 """The error that an oracle may leave, where it knows the gap."""
-
-_times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 class _Spectral(ConvexSet):
@@ -71,7 +69,7 @@ class NuclearBall(_Spectral):
     @on_matrix
     def project(self, matrix: jax.Array) -> jax.Array:
         left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
-        shrunk = _times(left * L1Ball(self.radius).project(values)[None], right)
+        shrunk = matmul(left * L1Ball(self.radius).project(values)[None], right)
         return jnp.where(values.sum() <= self.radius, matrix, shrunk)
 
     def tolerance(self, level: Number) -> lanczos.Tolerance:
@@ -79,7 +77,7 @@ class NuclearBall(_Spectral):
         return lambda value: _SHARE_OF_GAP * (value + ratio(level, per_row(self.radius, value)))
 
     def _answer(self, gradient: jax.Array, level: Number) -> tuple[jax.Array, jax.Array]:
-        products = (lambda right: _times(gradient, right), lambda left: _times(left, gradient))
+        products = (lambda right: matmul(gradient, right), lambda left: matmul(left, gradient))
         top = lanczos.top_singular_pair(*products, gradient.shape, gradient, self.tolerance(level))
         radius = per_row(self.radius, top.value)
         return -radius * jnp.outer(top.left, top.right), radius * top.error
@@ -110,7 +108,7 @@ class Spectraplex(_Spectral):
     @on_matrix
     def project(self, matrix: jax.Array) -> jax.Array:
         values, vectors = jnp.linalg.eigh(matrix)
-        return _times(vectors * Simplex(self.trace).project(values)[None], vectors.T)
+        return matmul(vectors * Simplex(self.trace).project(values)[None], vectors.T)
 
     @on_matrix
     def feasible_point(self, zeros: jax.Array) -> jax.Array:
@@ -121,7 +119,7 @@ class Spectraplex(_Spectral):
         trace = per_row(self.trace, largest)
         downhill = ratio(-gradient / 2 - gradient.T / 2, largest)
         top = lanczos.top_eigenpair(
-            lambda vector: _times(downhill, vector),
+            lambda vector: matmul(downhill, vector),
             lanczos.random_start(len(gradient), gradient),
             lambda value: _SHARE_OF_GAP * (value + ratio(level, trace * largest)),
         )

@@ -33,13 +33,9 @@ def agree(team: Team, grid: Grid, problem: LinearProblem, rows: Piece) -> Agreem
         "the loss": _description(loss),
         "the penalty": _description(problem.penalty),
     }
-    first, *others = team.gather(settings)
-    for rank, other in enumerate(others, start=1):
-        for name, value in first.items():
-            if other[name] != value:
-                raise ValueError(
-                    f"the processes disagree on {name}: {value} in process 0, {other[name]} in process {rank}"
-                )
+    if difference := team.first_difference(settings):
+        name, first, rank, other = difference
+        raise ValueError(f"the processes disagree on {name}: {first} in process 0, {other} in process {rank}")
 
     counted = rows.y[rows.sample_weight > 0]
     extremes = [float(counted.min()), float(counted.max())] if len(counted) else []

@@ -11,7 +11,6 @@ from jaxopt_online.distributed import DSO
 from jaxopt_online.finite_sum import DASVRDA, SDCA, ProxGradient, ProxNewton
 from jaxopt_online.frank_wolfe import FrankWolfe, PairwiseFrankWolfe
 from jaxopt_online.frank_wolfe.solver import FrankWolfeState
-from jaxopt_online.losses import Loss
 from jaxopt_online.online import FOBOS, FTRL, LazyProx
 from jaxopt_online.online.state import OnlineState
 from jaxopt_online.penalties import L2
@@ -58,7 +57,7 @@ def _by_preference(problem: Problem, state: Any) -> list[Solver[Any]]:
         return [ProxGradient()]
     if not isinstance(problem, LinearProblem) or jax.default_backend() != "cpu":
         return [DASVRDA(), SDCA()]  # Minibatches can keep an accelerator busy, where single coordinates cannot.
-    if type(problem.loss).conjugate is Loss.conjugate:
+    if not problem.loss.has_conjugate:
         return [DASVRDA(), SDCA(), ProxNewton()]  # A user's loss may hide a kink, on which Newton's method sticks.
     n_rows, n_features = problem.X.shape
     if isinstance(problem.penalty, L2) and isinstance(problem.X, SparseRows) and n_features >= n_rows:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxopt_online.core.numerics import matmul
 from jaxopt_online.core.pytree import Pytree
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.sparse import array_form, rearranging
@@ -178,7 +179,7 @@ class DenseRows(Rows):
     def matvec(self, weights: jax.Array) -> jax.Array:
         if len(self.matrix) == 1:  # A matrix product would keep a round from being one native function.
             return jnp.sum(per_row(self.matrix[0], weights) * weights, axis=0, keepdims=True)
-        return jnp.matmul(self.matrix, weights, precision=lax.Precision.HIGHEST)
+        return matmul(self.matrix, weights)
 
     def rmatvec(self, coefficients: jax.Array) -> jax.Array:
         if len(self.matrix) == 1:
