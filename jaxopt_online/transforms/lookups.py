@@ -62,15 +62,13 @@ def sparse_value_and_grad(
             outputs = replay.run(trace, [chosen[name] if name in chosen else others[name] for name in leaves])
             if table := _table_among(outputs):
                 raise table.misused("returns it")
-            output = jax.tree.structure(shapes).unflatten(outputs)
-            return output[0] if has_aux else output, (output, replay.ids)
+            output = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+            return output[0] if has_aux else output, (output, replay.reads)
 
-        _, (_, ids) = jax.eval_shape(lambda: replayed(others, None))
-        zeros = {name: [table.zeros(len(each)) for each in ids[name]] for name, table in chosen.items()}
-        (_, (output, ids)), (gradients, parts) = jax.value_and_grad(replayed, (0, 1), has_aux=True)(others, zeros)
-        # Makes the step's writes wait for every read; XLA would otherwise copy the table to keep them apart.
-        output, gradients, parts = lax.optimization_barrier((output, gradients, parts))
-        gradients |= {name: table.gradient(ids[name], parts[name]) for name, table in chosen.items()}
+        _, (_, reads) = jax.eval_shape(lambda: replayed(others, None))
+        zeros = {name: [table.zeros(len(read.ids)) for read in reads[name]] for name, table in chosen.items()}
+        (_, (output, reads)), (gradients, parts) = jax.value_and_grad(replayed, (0, 1), has_aux=True)(others, zeros)
+        gradients |= {name: table.gradient(reads[name], parts[name]) for name, table in chosen.items()}
         return output, structure.unflatten(gradients[name] for name in leaves)
 
     return value_and_grad
@@ -92,9 +90,11 @@ class _Table:
     def zeros(self, n_rows: int) -> jax.Array:
         return jnp.zeros((n_rows, *self.weights.shape[1:]), self.weights.dtype)
 
-    def gradient(self, ids: list[jax.Array], parts: list[jax.Array]) -> Any:
+    def gradient(self, reads: list[Rows], parts: list[jax.Array]) -> Any:
         """From that of each lookup."""
-        length = len(self.weights)
+        length, ids = len(self.weights), [read.ids for read in reads]
+        # Makes the step's writes wait for these reads; XLA would otherwise copy the table to keep them apart.
+        parts = [jnp.where(jnp.isnan(read.values), jnp.nan, part) for read, part in zip(reads, parts, strict=True)]
         if len(ids) == 1:
             return Rows.at(ids[0], parts[0], length).as_bcoo(length)
         joined = jnp.concatenate([jnp.zeros(0, jnp.int32), *ids]), jnp.concatenate([self.zeros(0), *parts])
@@ -111,7 +111,7 @@ class _Table:
 class _Replay:
     nudges: Nudges | None
     """None while their shapes are being found."""
-    ids: dict[str, list[jax.Array]]
+    reads: dict[str, list[Rows]]
     """The rows of each lookup so far."""
 
     def run(self, trace: Any, inputs: Sequence[Any]) -> list[Any]:
@@ -150,9 +150,10 @@ class _Replay:
         if mode == lax.GatherScatterMode.FILL_OR_DROP:
             places = jnp.where((wanted >= 0) & (wanted < length), places, len(ids))
         small = table.read(ids)
+        number = len(self.reads[table.name])
+        self.reads[table.name].append(Rows(ids, small))
         if self.nudges is not None:
-            small += self.nudges[table.name][len(self.ids[table.name])]
-        self.ids[table.name].append(ids)
+            small += self.nudges[table.name][number]
         for dtype in table.casts:
             small = small.astype(dtype)
         indices = indices.at[..., column].set(places.reshape(indices.shape[:-1]).astype(indices.dtype))

@@ -130,7 +130,7 @@ class Lazy(Method):
         strengths = {name: getattr(penalty, name) for name in ("strength", "l1", "l2") if hasattr(penalty, name)}
         if not isinstance(penalty, Net | GroupLasso) or not strengths or any(map(jnp.ndim, strengths.values())):
             return super().weighed(penalty, former, step)
-        total = sum(strengths.values())
+        total = jnp.asarray(sum(strengths.values()))
         shares = {
             name: jnp.where(total > 0, ratio(strength, total), getattr(former, name))
             for name, strength in strengths.items()
@@ -169,7 +169,7 @@ class Rda(Method):
         return self.played(weights, slots, round_.after), slots
 
     def _entry(self, weights: jax.Array, slots: Slots, now: Moment) -> tuple[Any, Moment]:
-        return self.solver._entry(weights, now)._make(slots), now
+        return self.solver._entry(weights, now)._replace(start=slots[0], gradients=slots[1]), now
 
 
 class Ftrl(Method):
@@ -185,7 +185,7 @@ class Ftrl(Method):
     def revised(self, weights: jax.Array, slots: Slots, gradient: jax.Array, round_: Round) -> tuple[jax.Array, Slots]:
         entry, before = self._entry(weights, slots, round_.before)
         pace, gradient = self._pace(round_.after.step, round_.damping), round_.weight * gradient
-        paced = pace.revised(pace.entry(weights)._make(slots[1:]), gradient, None)
+        paced = pace.revised(pace.entry(weights)._replace(squares=slots[1], step=slots[2]), gradient, None)
         after = round_.after._replace(step=paced.step)
         slots = (self.solver._revised(entry, gradient, round_.weight, before, after), *paced)
         return self.played(weights, slots, after), slots

@@ -27,7 +27,7 @@ def apply_updates(params: Params, updates: Any) -> Params:
         return weights.at[update.ids].add(update.values.astype(weights.dtype), mode="drop")
 
     leaves, structure = jax.tree.flatten(params)
-    return structure.unflatten(map(applied, leaves, rows.matched("updates", updates, params)))
+    return jax.tree.unflatten(structure, map(applied, leaves, rows.matched("updates", updates, params)))
 
 
 def clip_by_global_norm(max_norm: Number) -> optax.GradientTransformation:

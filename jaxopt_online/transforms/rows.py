@@ -18,11 +18,10 @@ class Rows(NamedTuple):
     ids: jax.Array
     """Rising, and then padded with the table's length."""
     values: jax.Array
-    """Zero along the padding."""
 
     @classmethod
     def at(cls, ids: jax.Array, values: jax.Array, length: int) -> "Rows":
-        """For ids that are distinct already."""
+        """For ids that are distinct already. The values of the padding become zero."""
         return cls(ids, jnp.where(_along_rows(ids < length, values), values, 0))
 
     @classmethod

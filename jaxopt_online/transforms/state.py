@@ -118,7 +118,7 @@ def introduce_to_flax() -> None:
 
     def restored(state: ProximalState, saved: Any) -> ProximalState:
         leaves, structure = jax.tree.flatten(state)
-        return structure.unflatten(serialization.from_state_dict(leaves, saved))
+        return jax.tree.unflatten(structure, serialization.from_state_dict(leaves, saved))
 
     serialization.register_serialization_state(ProximalState, as_dict, restored, override=True)
 

@@ -29,7 +29,7 @@ def start(made_by: str, penalty: Penalty, rate: Number, damping: Number, params:
     leaves, step, memory = _floats_as(dtype, leaves), jnp.asarray(rate, dtype), method.memory(dtype)
     inner, is_penalised = _unmasked(_floats_as(dtype, penalty), params)
     if inner.coupling is Coupling.ALL:
-        vector, unravel = ravel_pytree(structure.unflatten(leaves))
+        vector, unravel = ravel_pytree(jax.tree.unflatten(structure, leaves))
         joined = method.slots(vector, Moment(Raveled(penalty, unravel), step, memory), damping)
         slots, kept = tuple(map(unravel, joined)), None
     else:
@@ -74,7 +74,7 @@ def _leaf_by_leaf(state: ProximalState, round_: Round, gradients: list[Any], par
         else:
             gradient, is_picky = _dense(gradient, weights), state.method.waits_for_a_gradient
             results.append(_revised(state.method, round_.under(penalty), weights, slots, gradient, is_picky))
-    updates = structure.unflatten(update for update, _ in results)
+    updates = jax.tree.unflatten(structure, [update for update, _ in results])
     return updates, _as_trees(state.method, structure, [slots for _, slots in results])
 
 
@@ -86,7 +86,7 @@ def _all_together(state: ProximalState, round_: Round, gradients: list[Any], par
     round_ = round_.under(Raveled(round_.after.penalty, unravel))
     update, joined = _revised(state.method, round_, weights, tuple(slots), gradient, only_touched=False)
     parts = zip(jax.tree.leaves(unravel(update.astype(weights.dtype))), leaves, gradients, strict=True)
-    updates = structure.unflatten(part.astype(jnp.result_type(*sources)) for part, *sources in parts)
+    updates = jax.tree.unflatten(structure, [part.astype(jnp.result_type(*sources)) for part, *sources in parts])
     return updates, tuple(map(unravel, joined))
 
 
@@ -129,7 +129,7 @@ def _dense(gradient: Rows | jax.Array, weights: jax.Array) -> jax.Array:
 def _unmasked(penalty: Penalty, params: Params) -> tuple[Penalty, tuple[bool, ...]]:
     """The penalty within its masks, and for each leaf whether they all choose it."""
     leaves, structure = jax.tree.flatten(params)
-    chosen = structure.unflatten(range(len(leaves)))
+    chosen = jax.tree.unflatten(structure, range(len(leaves)))
     while isinstance(penalty, Masked):
         mask, penalty = penalty.mask(params), penalty.inner
         params, chosen = (jax.tree.map(lambda on, part: part if on else None, mask, tree) for tree in (params, chosen))
@@ -142,7 +142,7 @@ def _without_masks(penalty: Penalty) -> Penalty:
 
 
 def _as_trees(method: Method, structure: Any, by_leaf: list[Slots]) -> tuple[Params, ...]:
-    return tuple(structure.unflatten(slots[index] for slots in by_leaf) for index in range(method.n_slots))
+    return tuple(jax.tree.unflatten(structure, [slots[index] for slots in by_leaf]) for index in range(method.n_slots))
 
 
 def _floats_as(dtype: Any, tree: Any) -> Any:

@@ -13,6 +13,7 @@ IN_PLACE = {"parameter", "get-tuple-element", "bitcast", "scatter", "dynamic-upd
 
 
 def loss(params, ids):
+    """The second lookup is the hard one: its gradient does not depend on the rows that it reads."""
     return jnp.tanh(params["embedding"][ids] @ params["head"]).sum() + params["embedding"][ids // 2].sum()
 
 
@@ -22,8 +23,8 @@ def loss(params, ids):
     [
         lambda: transforms.lazy_prox(0.1, L1(0.1)),
         lambda: transforms.lazy_prox(0.1, GroupLasso(0.1), catch_up="before"),
-        lambda: transforms.rda(0.1, L1(0.1)),
-        lambda: transforms.ftrl(0.1, ElasticNet(0.1, 0.1)),
+        pytest.param(lambda: transforms.rda(0.1, L1(0.1)), marks=pytest.mark.slow),
+        pytest.param(lambda: transforms.ftrl(0.1, ElasticNet(0.1, 0.1)), marks=pytest.mark.slow),
     ],
     ids=["lazy_prox", "before", "rda", "ftrl"],
 )

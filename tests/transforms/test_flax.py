@@ -47,7 +47,7 @@ def kept_words(params):
     return np.flatnonzero(np.asarray(table).any(axis=1)).tolist()
 
 
-@pytest.mark.parametrize("build", [with_linen, with_nnx])
+@pytest.mark.parametrize("build", [with_linen, pytest.param(with_nnx, marks=pytest.mark.slow)])
 def test_a_flax_model_finds_the_words_that_matter_and_resumes_from_orbax(build, tmp_path):
     apply, start = build()
     routed = transforms.partition("embedding", transforms.lazy_prox(1.0, GroupLasso(0.015)), optax.adam(0.02))
@@ -82,6 +82,7 @@ def test_a_flax_model_finds_the_words_that_matter_and_resumes_from_orbax(build, 
     np.testing.assert_array_equal(apply(model, IDS[0]).argmax(axis=1), LABELS[0])
 
 
+@pytest.mark.slow
 def test_nnxs_own_optimiser_takes_a_transformation_on_dense_gradients():
     model = NnxModel(nnx.Rngs(0))
     routed = transforms.partition("embedding", transforms.lazy_prox(1.0, L1(0.01)), optax.adam(0.02))

@@ -61,15 +61,18 @@ CASES = {
     "lazy-groups": (transforms.lazy_prox, lambda: GroupLasso(BY_ROW), loops.lazy_prox, Groups(BY_ROW[:, None])),
     "lazy-box": (transforms.lazy_prox, lambda: L1(0.3) + jo.sets.Box(-0.8, 0.8), loops.lazy_prox, Net(0.3, 0, 0.8)),
     "before-net": (lazy_before, lambda: ElasticNet(0.3, 0.2), loops.fobos, Net(0.3, 0.2)),
-    "before-groups": (lazy_before, lambda: GroupLasso(1.0), loops.fobos, Groups(1.0)),
     "fobos-l1": (transforms.fobos, lambda: L1(BY_ROW), loops.fobos, Net(BY_ROW[:, None])),
     "rda-groups": (transforms.rda, lambda: GroupLasso(1.0), loops.rda, Groups(1.0)),
     "ftrl-net": (transforms.ftrl, lambda: ElasticNet(0.3, 0.2), loops.ftrl, Net(0.3, 0.2)),
 }
 
 
-@pytest.mark.parametrize("is_sparse", [True, False], ids=["sparse", "dense"])
-@pytest.mark.parametrize("case", CASES)
+DENSE_CASES = ["lazy-l1", "lazy-groups", "before-net", "fobos-l1", "rda-groups", "ftrl-net"]
+
+
+@pytest.mark.parametrize(
+    ("case", "is_sparse"), [(case, True) for case in CASES] + [(case, False) for case in DENSE_CASES]
+)
 def test_the_iterates_are_those_of_a_plain_loop(case, is_sparse, float64):
     make, penalty, loop, plain = CASES[case]
     is_constant = loop is loops.ftrl

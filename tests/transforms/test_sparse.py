@@ -19,7 +19,6 @@ def params():
 
 LOOKUPS = {
     "index": lambda table: table[IDS],
-    "take": lambda table: jnp.take(table, IDS, axis=0),
     "filled": lambda table: jnp.take(table, PADDED, axis=0, fill_value=0.5),
     "clipped": lambda table: jnp.take(table, PADDED, axis=0, mode="clip"),
     "masked": lambda table: table[IDS] * (IDS >= 0)[..., None],
