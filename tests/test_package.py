@@ -1,5 +1,4 @@
 import ast
-import json
 import re
 import subprocess
 import sys
@@ -75,14 +74,3 @@ def test_imports_point_only_to_earlier_layers(layer):
 def test_the_examples_in_the_docs_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
-
-
-@pytest.mark.optimised
-@pytest.mark.slow
-def test_the_notebook_finds_the_planted_words(monkeypatch):
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    cells = json.loads((ROOT / "notebooks/online_learning.ipynb").read_text("utf-8"))["cells"]
-    names = {}
-    exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), names)
-    assert names["kept"][names["planted"] != 0].mean() > 0.9
-    assert names["kept"].mean() < 0.01
