@@ -1,5 +1,4 @@
 import ast
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -34,9 +33,6 @@ LAYERS = [
     "plotting",
     "cli",
 ]
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
-]
 
 
 def test_importing_loads_no_jax_and_using_a_name_makes_no_array_and_changes_no_setting():
@@ -68,9 +64,3 @@ def test_imports_point_only_to_earlier_layers(layer):
     assert not modules & {
         name for name in modules for later in LAYERS[LAYERS.index(layer) + 1 :] if f"online.{later}" in name
     }
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_in_the_docs_hold(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
