@@ -1,6 +1,8 @@
 """What the linear estimators share: their settings, their fitted attributes and their predictions."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -54,6 +56,17 @@ class LinearEstimator(BaseEstimator):
 
     def _set_model(self, examples: Examples, model: Coefficients, dtype: Any) -> None:
         raise NotImplementedError
+
+    @contextmanager
+    def _training(self) -> Iterator[None]:
+        """Float64 in this thread alone. After an error, the last model still has the width that it was fitted to."""
+        before = vars(self).copy()
+        try:
+            with jax.enable_x64(True):
+                yield
+        except BaseException:
+            self.__dict__ = before
+            raise
 
     def _settings(self, *, shuffle: bool = True) -> Settings:
         return Settings(

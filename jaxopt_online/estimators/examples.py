@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import issparse
 
 from jaxopt_online.estimators.padding import padded_vector
 from jaxopt_online.losses import Loss
@@ -30,6 +31,16 @@ class Examples(NamedTuple):
         return [
             LinearProblem(rows, padded_vector(y, n_rows, "edge"), self.loss, Zero(), **options) for y in self.targets
         ]
+
+    def relative_sizes(self) -> np.ndarray:
+        """For each feature, the mean size of its non-zeros, over that of a typical feature."""
+        X = self.X
+        if issparse(X):
+            sums, counts = (np.bincount(X.indices, each, X.shape[1]) for each in (abs(X.data), X.data != 0))
+        else:
+            sums, counts = abs(X).sum(axis=0, dtype=np.float64), np.count_nonzero(X, axis=0)
+        sizes = sums / np.maximum(counts, 1)
+        return sizes / np.quantile(sizes[sizes > 0], 0.5, method="lower") if sizes.any() else sizes
 
     def check_complete(self, weights: np.ndarray, which: str = "") -> None:
         """Refuse `weights` that leave nothing to fit. In a chunk of a stream they would do."""

@@ -12,14 +12,18 @@ from scipy.sparse import issparse
 from jaxopt_online.core.protocol import Solver
 from jaxopt_online.core.result import Status
 from jaxopt_online.estimators.examples import Coefficients, Examples
-from jaxopt_online.estimators.padding import FEW_ENTRIES, is_tiny, padded_for_fit, padded_vector
+from jaxopt_online.estimators.padding import is_tiny, padded_for_fit, padded_vector
+from jaxopt_online.finite_sum import ProxNewton
 from jaxopt_online.finite_sum.solver import FiniteSumSolver
 from jaxopt_online.penalties import L2, ElasticNet, Penalty
 from jaxopt_online.penalties.separable import Net
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.solving import paths, solve
 
-_TOL, _KINKED_TOL = 1e-8, 1e-6
+_SMOOTH_TOLS, _KINKED_TOLS = (1e-10, 1e-6), (1e-6, 1e-4)
+"""The default tolerance, and what will do if the solver ends short of it. The weights' error goes as its root."""
+_SMALL = 2**17
+"""Entries times classes."""
 
 
 class Settings(NamedTuple):
@@ -63,46 +67,53 @@ class Trainer:
             X.check_format(full_check=True)
             X = X.toarray()
         self._examples, self._settings = examples, settings
+        self._may_use_newton = isinstance(settings.solver, ProxNewton | None) and examples.loss.is_smooth
         self._center = _center(X, examples.weights) if settings.fit_intercept and not issparse(X) else None
         self._problems = examples.problems(padded_for_fit(X, self._center), settings.fit_intercept)
 
     def penalty(self, l1: float, l2: float) -> Net:
-        """L2 alone has faster code of its own, but on small data that would not repay its compiling."""
-        return ElasticNet(l1, l2) if l1 or self._problems[0].X.values.size <= FEW_ENTRIES else L2(l2)
+        """One type for all strengths, unless Newton's faster code for L2 alone would repay its compiling."""
+        problem = self._problems[0]
+        is_large = problem.X.values.size * math.prod(problem.loss.margin_shape) > _SMALL
+        return L2(l2) if not l1 and is_large and self._may_use_newton else ElasticNet(l1, l2)
 
     def fit(self, penalty: Net, start: Coefficients | None = None) -> Fit:
         if start is not None and self._center is not None:
             start = start._replace(intercept=start.intercept + self._center @ start.weights)
-        l1, l2 = penalty.strengths
-        strength = l2 if l1 is None else l1
-        ends: list[Any] = []
+        ends = []
         for index, problem in enumerate(self._problems):
             params = None if start is None else start.start_of(problem, index)
-            ends += self._ends(problem.replace(penalty=penalty), [strength], self._settings.tol, params)
+            ends.append(self._solved(problem.replace(penalty=penalty), params))
         return self._joined(ends)
 
     def walk(self, weights: np.ndarray, penalty: Penalty, strengths: np.ndarray, tol: float) -> Iterator[Fit]:
         """Each strength in turn takes the place of the penalty's own. The rows have these `weights`."""
         weights = padded_vector(weights, self._problems[0].n_rows)
         problems = (problem.replace(penalty=penalty, sample_weight=weights) for problem in self._problems)
-        return map(self._joined, zip(*(self._ends(problem, strengths, tol) for problem in problems), strict=True))
+        walks = (self._ends(problem, strengths, tol * _unit(problem)) for problem in problems)
+        return map(self._joined, zip(*walks, strict=True))
 
     def falling_strengths(self, penalty: Penalty, count: int, ratio: float | None) -> np.ndarray:
         """As `path` chooses them, for the problem that needs the strongest."""
         problems = (problem.replace(penalty=penalty) for problem in self._problems)
         return np.max([paths.falling_strengths(problem, count, ratio) for problem in problems], axis=0)
 
-    def _ends(self, problem: LinearProblem, strengths: Any, tol: float | None, params: Any = None) -> Iterator[Any]:
+    def _solved(self, problem: LinearProblem, params: LinearModel | None) -> _End:
+        assert isinstance(problem.penalty, Net)
+        (l1, l2), (_, tol, max_steps, _, _), unit = problem.penalty.strengths, self._settings, _unit(problem)
+        aim, enough = (tol, tol) if tol is not None else _SMOOTH_TOLS if problem.loss.is_smooth else _KINKED_TOLS
+        (end,) = self._ends(problem, [l2 if l1 is None else l1], aim * unit, params)
+        if l1 == 0 and self._may_use_newton and int(end.status) != Status.CONVERGED and max_steps is None and aim:
+            # Nearly collinear features defeat coordinate descent, but not the linear system of L2 alone.
+            return self._solved(problem.replace(penalty=L2(l2 or 0.0)), params)
+        status = Status.CONVERGED if float(end.gap) <= enough * unit else end.status
+        return _End(end.params, end.objective, end.gap, status, end.steps)
+
+    def _ends(self, problem: LinearProblem, strengths: Any, tol: float, params: Any = None) -> Iterator[Any]:
         if _lacks_its_class(problem):
             return itertools.repeat(_never_predicted(problem), len(strengths))
         solver, _, max_steps, _, key = self._settings
-        is_penalised = any(jax.tree.leaves(problem.penalty))
-        options: Any = {
-            "params": params,
-            "key": key,
-            "tol": _absolute(tol, problem, is_penalised),
-            "max_steps": max_steps,
-        }
+        options: Any = {"params": params, "key": key, "tol": tol, "max_steps": max_steps}
         if solver is None or isinstance(solver, FiniteSumSolver):  # A single fit too, to share the compiled path.
             return paths.points(problem, strengths, solver, **options)
         penalties = map(problem.penalty.with_strength, strengths)
@@ -130,17 +141,15 @@ def _center(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.clip(mean, X.min(axis=0), X.max(axis=0)).astype(np.float64)  # So a constant column is exactly empty.
 
 
-def _absolute(tol: float | None, problem: LinearProblem, is_penalised: bool) -> float:
-    """With no penalty the gap is the length of a gradient, which goes as the root of the loss."""
-    if tol is None:
-        tol = _TOL if problem.loss.is_smooth else _KINKED_TOL
+def _unit(problem: LinearProblem) -> float:
+    """Of tolerances. With no penalty the gap is the length of a gradient, which goes as the root of the loss."""
     baseline = problem.baseline()
     # With constant labels, the loss is nothing but rounding.
     floor = np.finfo(np.float64).eps * float(np.square(np.asarray(baseline.params.intercept)).max())
     loss = max(float(baseline.loss), floor)
     if not 0 < loss < math.inf:
-        return tol
-    return tol * (loss if is_penalised else math.sqrt(loss))
+        return 1.0
+    return loss if any(jax.tree.leaves(problem.penalty)) else math.sqrt(loss)
 
 
 def _lacks_its_class(problem: LinearProblem) -> bool:

@@ -2,7 +2,6 @@
 
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 from jaxopt_online.core import checks
@@ -15,16 +14,19 @@ from jaxopt_online.penalties import ElasticNet
 
 _STREAM_L2 = 1e-4
 """That of `SGDClassifier`. One that fell with the rows seen would make the model depend on the chunking."""
+_LOPSIDED = 1000
+"""A feature this many times the typical one sets the step size alone."""
 
 
 class _AtGivenStrengths(LinearEstimator):
     l1: float
     l2: float | str
     warm_start: bool
+    _memory: tuple[Any, ...]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Solve to within `tol` of the optimum, or give a `ConvergenceWarning`."""
-        with jax.enable_x64(True):
+        with self._training():
             settings = self._settings()
             examples = self._examples(inputs.checked_matrix(self, X, reset=True), y, sample_weight)
             trainer = Trainer(examples, settings)
@@ -37,16 +39,17 @@ class _AtGivenStrengths(LinearEstimator):
         return self
 
     def _learn(self, X: Any, y: Any, sample_weight: Any, classes: np.ndarray | None) -> Self:
-        is_new, memory = not self.__sklearn_is_fitted__(), getattr(self, "_memory", None)
-        with jax.enable_x64(True):
+        is_new = not self.__sklearn_is_fitted__()
+        memory = streaming.Memory(*self._memory) if hasattr(self, "_memory") else None
+        with self._training():
             settings = self._settings(shuffle=False)
             examples = self._examples(inputs.checked_matrix(self, X, reset=is_new), y, sample_weight, classes)
             dtype = examples.X.dtype if is_new else self.coef_.dtype
             l1, l2 = self._strengths(getattr(self, "l2_", 0) or _STREAM_L2)
             start = None if is_new else self._model()
             model, after = streaming.learn(examples, settings, ElasticNet(l1, l2), dtype, start, memory)
-        if memory is None and (feature := streaming.lopsided_feature(examples.X)) is not None:
-            self._warn(f"may hardly learn: feature {feature} dwarfs the others. Scale the features to one size.")
+        if memory is None and (sizes := examples.relative_sizes()).max() > _LOPSIDED:
+            self._warn(f"may hardly learn: feature {sizes.argmax()} dwarfs the others. Scale the features to one size.")
         if not all(np.isfinite(part).all() for part in model):
             self._warn("diverged, and has left these rows out. Use a smaller step size, or scale the features.")
             self._set_model(examples, start or Coefficients(*map(np.zeros_like, model)), dtype)
@@ -81,7 +84,7 @@ class LinearClassifier(Classifier, _AtGivenStrengths):
         l2: The L2 strength. "auto" is zero if there is an `l1`. Otherwise it is one over the rows' summed weight,
             as for `C=1`; or 1e-4 in a stream.
         solver: "auto", a name such as "dasvrda" or "lazy-prox", or a solver such as `FTRL(0.1)`.
-        tol: Bounds the duality gap, as a share of the loss with no weights. By default 1e-8, or 1e-6 for the hinge.
+        tol: Bounds the duality gap, as a share of the loss with no weights. By default 1e-10, or 1e-6 for the hinge.
         max_iter: The most steps of `fit`. By default the solver's own limit.
         fit_intercept: The intercept is never penalised.
         class_weight: "balanced", or a dict from label to a factor on its rows' weights.

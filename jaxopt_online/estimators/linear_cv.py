@@ -1,9 +1,9 @@
 """Linear classifiers and regressors that choose their strengths by cross-validation along a path."""
 
 import copy
+import math
 from typing import Any, Self
 
-import jax
 import numpy as np
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
@@ -21,8 +21,10 @@ from jaxopt_online.penalties import L2, ElasticNet
 
 _FOLD_TOL = 1e-4
 """Far below the noise of a held-out score."""
-_STRETCHES = (2, 3)
-"""Powers of a path's ratio."""
+_SPAN = 1000
+"""A default path spans this factor in the size of a feature."""
+_LOPSIDED = 100
+_MOST_PATHS = 3
 
 
 class _CrossValidated(LinearEstimator):
@@ -35,7 +37,7 @@ class _CrossValidated(LinearEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Score every pair of strengths on held-out rows, and fit all rows at the best. `groups` go to `cv`."""
-        with jax.enable_x64(True):
+        with self._training():
             settings = self._settings()
             examples = self._examples(inputs.checked_matrix(self, X, reset=True), y, sample_weight)
             trainer = Trainer(examples, settings)
@@ -43,7 +45,7 @@ class _CrossValidated(LinearEstimator):
             folds = Folds(
                 examples, splitter.split(examples.X, examples.y, groups), self._scorer(examples, sample_weight)
             )
-            grid = self._search(trainer, folds, examples.loss, _FOLD_TOL if settings.tol is None else settings.tol)
+            grid = self._search(trainer, folds, examples, _FOLD_TOL if settings.tol is None else settings.tol)
             l1, l2 = grid.best
             fit = trainer.fit(ElasticNet(l1, l2) if grid.l1s.any() else L2(l2))
         self.l1s_, self.l2s_, self.scores_, self.l1_, self.l2_ = grid.l1s, grid.l2s, grid.scores, l1, l2
@@ -55,20 +57,20 @@ class _CrossValidated(LinearEstimator):
             )
         return self
 
-    def _search(self, trainer: Trainer, folds: Folds, loss: Loss, tol: float) -> Grid:
-        """A feature far larger than the rest starts a path far too high, so a path that ends too soon is stretched."""
-        l1s, l2s = self._candidates(trainer, loss)
-        grid = folds.scored(trainer, l1s, l2s, tol)
+    def _search(self, trainer: Trainer, folds: Folds, examples: Examples, tol: float) -> Grid:
+        """A default path is stretched, to a power of its ratio, where it would end too soon."""
+        l1s, l2s = self._candidates(trainer, examples.loss)
         is_along_l1 = l1s.any()
         if self.ratio is not None or not is_auto(self.l1 if is_along_l1 else self.l2):
-            return grid
-        path = l1s if is_along_l1 else l2s
-        for power in _STRETCHES:
-            if not grid.is_still_rising:
-                break
+            return folds.scored(trainer, l1s, l2s, tol)
+        path, largest = l1s if is_along_l1 else l2s, examples.relative_sizes().max()
+        # The largest feature decides where a path starts, and the typical one where it should end.
+        least = 1 + math.log(largest, _SPAN) if largest > _LOPSIDED else 1
+        for power in least + np.arange(_MOST_PATHS):
             stretched = path[0] * (path / path[0]) ** power
             l1s, l2s = (stretched, l2s) if is_along_l1 else (l1s, stretched)
-            grid = folds.scored(trainer, l1s, l2s, tol)
+            if not (grid := folds.scored(trainer, l1s, l2s, tol)).is_still_rising:
+                break
         return grid
 
     def _candidates(self, trainer: Trainer, loss: Loss) -> tuple[np.ndarray, np.ndarray]:
@@ -107,8 +109,8 @@ class LinearClassifierCV(Classifier, _CrossValidated):
         l1: A strength, a sequence of them, or "auto" for `n_strengths` that fall from the one that zeroes every weight.
         l2: The same. "auto" is zero if there is an L1 strength, and otherwise a path.
         n_strengths: Of an "auto" path.
-        ratio: Its last strength over its first. By default 1e-3 for L1 and 1e-6 for L2; or the square or
-            the cube of that, if the score is still rising at the end.
+        ratio: Its last strength over its first. By default 1e-3 for L1 and 1e-6 for L2; or less, if a feature
+            dwarfs the rest or the score is still rising at the end.
         cv: A number of folds, a splitter or a list of splits, as in `GridSearchCV`.
         scoring: A name or a scorer, as in `GridSearchCV`. By default, minus the mean held-out loss.
         tol: If None, the folds are solved to 1e-4.

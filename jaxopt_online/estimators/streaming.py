@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.sparse import csr_array
 
 from jaxopt_online.estimators.examples import Coefficients, Examples
 from jaxopt_online.estimators.fitting import Settings
@@ -12,9 +11,6 @@ from jaxopt_online.estimators.padding import padded_chunk
 from jaxopt_online.online import FTRL
 from jaxopt_online.online.solver import OnlineSolver
 from jaxopt_online.penalties import ElasticNet
-
-_LOPSIDED = 1000
-"""A feature this many times the typical one sets the step size alone."""
 
 
 class Memory(NamedTuple):
@@ -25,7 +21,12 @@ class Memory(NamedTuple):
 
 
 def learn(
-    examples: Examples, settings: Settings, penalty: ElasticNet, dtype: Any, start: Coefficients | None, memory: Any
+    examples: Examples,
+    settings: Settings,
+    penalty: ElasticNet,
+    dtype: Any,
+    start: Coefficients | None,
+    memory: Memory | None,
 ) -> tuple[Coefficients, Memory]:
     """One pass. It goes on from `memory` if a solver like this one made it, and otherwise from `start`."""
     solver = settings.solver or FTRL()
@@ -38,21 +39,14 @@ def learn(
         problem = problem.replace(penalty=penalty)
         blank = _blank_state.eval_shape(solver, problem, settings.key)
         made_by = f"{blank.made_by}, {type(problem.loss).__name__}"
-        if memory is not None and Memory(*memory).made_by == made_by:
-            state = jax.tree.unflatten(jax.tree.structure(blank), jax.device_put(Memory(*memory).leaves[index]))
+        if memory is not None and memory.made_by == made_by:
+            state = jax.tree.unflatten(jax.tree.structure(blank), jax.device_put(memory.leaves[index]))
         else:
             state = solver.init(problem, settings.key, None if start is None else start.start_of(problem, index))
         state, _ = solver.step(problem, state)
         models.append(solver.params(problem, state))
         leaves.append(jax.device_get(jax.tree.leaves(state)))
     return Coefficients.of(models, examples.X.shape[1]), Memory(made_by, leaves)
-
-
-def lopsided_feature(X: Any) -> int | None:
-    """One so large that the others would hardly be learnt."""
-    peaks = abs(csr_array(X, copy=True)).max(axis=0).toarray().ravel()
-    is_lopsided = peaks.any() and peaks.max() / _LOPSIDED > np.quantile(peaks[peaks > 0], 0.5, method="lower")
-    return int(peaks.argmax()) if is_lopsided else None
 
 
 @jax.jit

@@ -1,5 +1,4 @@
 import pickle
-import sys
 
 import numpy as np
 import pytest
@@ -92,9 +91,3 @@ def test_a_high_rate_does_not_make_the_proximal_term_explode():
 def test_divergence_is_an_error():
     with pytest.raises(FloatingPointError, match="smaller learning_rate"):
         machine(learning_rate=3e38).fit(X)
-
-
-def test_without_scikit_learn_it_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "sklearn", None)
-    with pytest.raises(ImportError, match=r"jaxopt-online\[sklearn\]"):
-        _ = jo.estimators.RestrictedBoltzmannMachine

@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import ElasticNetCV, LassoCV, Ridge
+from sklearn.model_selection import GridSearchCV, GroupKFold
+
+from jaxopt_online.estimators import LinearClassifier, LinearClassifierCV, LinearRegressorCV
+from tests.estimators.samples import QUANTITIES, THREE, TWO, WEIGHTS, N, X, assert_same_model, compilations
+
+pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning", "ignore::FutureWarning")
+
+
+def test_the_default_regressor_is_lasso_cv():
+    ours = LinearRegressorCV().fit(X, QUANTITIES, WEIGHTS)
+    theirs = LassoCV(alphas=20, tol=1e-12).fit(X, QUANTITIES, WEIGHTS)
+    np.testing.assert_allclose(ours.l1s_, theirs.alphas_, rtol=1e-6)
+    np.testing.assert_allclose(-2 * ours.scores_[:, 0].T, theirs.mse_path_, rtol=5e-3)
+    assert (ours.l1_, ours.l2_) == pytest.approx((theirs.alpha_, 0))
+    assert_same_model(ours, theirs)
+
+
+def test_groups_go_to_the_splitter():
+    groups = np.arange(N) % 4
+    ours = LinearRegressorCV(l1=0.1, l2=0.3, cv=GroupKFold(4), tol=1e-10).fit(X, QUANTITIES, groups=groups)
+    theirs = ElasticNetCV(l1_ratio=0.25, alphas=[0.4], cv=GroupKFold(4).split(X, groups=groups), tol=1e-12)
+    np.testing.assert_allclose(-2 * ours.scores_.ravel(), theirs.fit(X, QUANTITIES).mse_path_.ravel(), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("scoring", "y"), [(None, THREE), ("roc_auc", TWO)])
+def test_a_grid_of_both_strengths_scores_as_a_grid_search_does(scoring, y):
+    grid = {"l1": [0.1, 0.02, 0], "l2": [0.1, 0.01]}
+    theirs = GridSearchCV(LinearClassifier(), grid, cv=3, scoring=scoring or "neg_log_loss").fit(X, y)
+    frame = pd.DataFrame(X, columns=list("abcdefgh"))
+    ours = LinearClassifierCV(**grid, cv=3, scoring=scoring, tol=1e-10).fit(frame, y)
+    np.testing.assert_allclose(ours.scores_.mean(axis=0).T.ravel(), theirs.cv_results_["mean_test_score"], atol=1e-4)
+    assert {"l1": ours.l1_, "l2": ours.l2_} == theirs.best_params_
+    assert_same_model(ours, theirs.best_estimator_)
+
+
+def test_other_folds_and_rows_compile_nothing():
+    LinearRegressorCV(cv=2).fit(X[:30], QUANTITIES[:30])
+    with compilations() as compiled:
+        LinearRegressorCV(cv=7).fit(X, QUANTITIES)
+    assert not compiled
+
+
+@pytest.mark.parametrize("scale", [1e3, 1e7])
+def test_a_path_is_stretched_past_a_feature_that_dwarfs_the_rest(scale):
+    lopsided = X * np.where(np.arange(8) == 0, scale, 1)
+    assert np.count_nonzero(LinearRegressorCV(cv=2).fit(lopsided, QUANTITIES).coef_) >= 3
+    assert np.count_nonzero(LinearRegressorCV(cv=2, ratio=1e-3).fit(lopsided, QUANTITIES).coef_) == 1
+
+
+def test_a_path_is_stretched_while_its_score_rises():
+    model = LinearRegressorCV(cv=2, tol=1e-12).fit(X, X[:, 0] + 1e-4 * QUANTITIES)
+    assert model.l1s_[-1] < model.l1_ < 1e-4 * model.l1s_[0]
+
+
+def test_the_only_row_of_a_class_does_not_swamp_the_scores():
+    y = np.where(np.arange(N) == 0, "rare", TWO)
+    with pytest.warns(UserWarning, match="least populated class"):
+        model = LinearClassifierCV(n_strengths=4, ratio=0.1).fit(X, y)
+    assert model.scores_.min() > -1
+    assert model.score(X, y) > 0.8
+
+
+@pytest.mark.slow
+def test_without_l1_the_path_is_of_l2():
+    model = LinearRegressorCV(l1=0).fit(X, QUANTITIES)
+    assert model.l2s_[-1] < model.l2_ < model.l2s_[0]
+    assert_same_model(model, Ridge(N * model.l2_).fit(X, QUANTITIES))
+
+
+@pytest.mark.slow
+def test_the_hinge_searches_l2_for_all_classes_together():
+    model = LinearClassifierCV("hinge", n_strengths=4, ratio=1e-3, cv=3).fit(X, THREE)
+    assert model.scores_.shape == (3, 4, 1)
+    assert_same_model(model, LinearClassifier("hinge", l2=model.l2_).fit(X, THREE), 1e-2)
+
+
+def test_a_fold_that_trains_on_one_class_is_refused():
+    with pytest.raises(ValueError, match="that a fold of cv trains on has the label ham"):
+        LinearClassifierCV(cv=[(TWO == "ham", TWO == "spam")]).fit(X, TWO)
