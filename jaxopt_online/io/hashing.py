@@ -16,7 +16,9 @@ _KEEP_BYTES = np.array([0, 0xFF, 0xFFFF, 0xFFFFFF], np.uint32)
 def checked_hash_bits(hash_bits: Any) -> int | None:
     if hash_bits is None:
         return None
-    if isinstance(hash_bits, bool) or not (isinstance(hash_bits, Integral) and 1 <= hash_bits <= limits.MAX_HASH_BITS):
+    if isinstance(hash_bits, bool) or not (
+        isinstance(hash_bits, Integral) and 1 <= int(hash_bits) <= limits.MAX_HASH_BITS
+    ):
         raise ValueError(f"hash_bits must be a whole number from 1 to {limits.MAX_HASH_BITS}, not {hash_bits!r}")
     return int(hash_bits)
 

@@ -58,7 +58,7 @@ class RowStream:
         self._dtype, self._hash_bits, self._passes, self._cutting = dtype, hash_bits, passes, cutting
         self._end = Mark()  # of the text that was parsed last
         self._notices: dict[str, str] = {}
-        self._scanner = _LateScanner(hash_bits, sum(os.path.getsize(each) for each in self.sources if is_regular(each)))  # type: ignore[arg-type]
+        self._scanner = _LateScanner(hash_bits, sum(os.path.getsize(each) for each in self.sources if is_regular(each)))
 
     def pieces(self, place: Bookmark = Bookmark(), is_cancelled: IsCancelled = never) -> Generator[Piece, None, None]:  # noqa: B008
         """From `place` to the end of the last pass. It warns from the caller's thread."""

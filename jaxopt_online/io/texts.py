@@ -6,7 +6,7 @@ import stat
 import zlib
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 from jaxopt_online.io.source import Lines, Source, name_of, streamed_lines
 from jaxopt_online.io.waiting import CancelledError, IsCancelled
@@ -47,7 +47,7 @@ def checked_sources(source: Source | Iterable[Source]) -> list[Source]:
     return sources
 
 
-def is_regular(source: Any) -> bool:
+def is_regular(source: Any) -> TypeGuard[str | os.PathLike[str]]:
     """Whether it can be read again."""
     return _is_path(source) and os.path.isfile(source)
 

@@ -37,7 +37,7 @@ class Bookmark(NamedTuple):
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> "Bookmark":
-        return cls(*(Mark(*each) if isinstance(each, list) else each for each in fields))
+        return cls._make(Mark(*each) if isinstance(each, list) else each for each in fields)
 
     def after(self, rows: int) -> "Bookmark":
         return self._replace(done=self.done + rows)

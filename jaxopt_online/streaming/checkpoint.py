@@ -1,9 +1,12 @@
 """The checkpoint of a stream: a model file that also says what was asked for, and how far the run has come."""
 
 import os
+import re
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from jaxopt_online.checkpoints import CheckpointWriteError
@@ -52,6 +55,7 @@ class Checkpoint:
             raise self.refusal(f"is of another run: {difference}")
         if place.pass_number >= passes:
             raise self.refusal(f"is in pass {place.pass_number + 1:,}, beyond this run's limit of {passes:,}")
+        self._remove_unfinished()
         return model, place, tally
 
     def rows_before_save(self, tally: Tally) -> int | None:
@@ -76,6 +80,14 @@ class Checkpoint:
 
     def refusal(self, cause: str) -> ValueError:
         return ValueError(f"the checkpoint {self.name} {cause}. It was left as it is")
+
+    def _remove_unfinished(self) -> None:
+        """What `atomic_write` leaves of a save that was killed."""
+        path = Path(os.path.realpath(self.name))
+        with suppress(OSError):
+            for entry in path.parent.iterdir():
+                if re.fullmatch(rf"\.{re.escape(path.name)}\.[0-9a-f]{{12}}\.tmp", entry.name):
+                    entry.unlink()
 
     def _other_file(self, saved: list[str | None]) -> str | None:
         """At a glance. What was learnt is checked in full as it is read again."""

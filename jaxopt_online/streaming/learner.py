@@ -5,7 +5,7 @@ touched: so that entry is what a feature or a class that is seen late would have
 """
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,10 +19,11 @@ from jaxopt_online.core.pytree import Pytree, static
 from jaxopt_online.io.compiled import aligned_zeros
 from jaxopt_online.io.rows import Rows
 from jaxopt_online.online import FTRL, RDA, DelayedProx, LazyProx
-from jaxopt_online.online.solver import OnlineSolver
+from jaxopt_online.online.order import Order
+from jaxopt_online.online.solver import OnlineSolver, Setting
 from jaxopt_online.online.state import OnlineState
 from jaxopt_online.problems import LinearModel, LinearProblem
-from jaxopt_online.sparse import SparseRows
+from jaxopt_online.sparse import Form, SparseRows
 from jaxopt_online.sparse.convert import padded_length
 from jaxopt_online.sparse.interface import CSR
 from jaxopt_online.streaming.settings import Settings
@@ -34,7 +35,7 @@ _COSTLY_WEIGHTS = 2**24
 """Beyond this, spare room costs more than compiling again."""
 _COPIES_OF_WEIGHTS = 8
 """A table of three slots, while it is moved or saved, and the model."""
-_LOSSES = {
+_LOSSES: dict[str, Callable[[], losses.Loss]] = {
     "logistic": losses.Logistic,
     "hinge": losses.Hinge,
     "squared-hinge": losses.SquaredHinge,
@@ -75,15 +76,11 @@ class _Task(Pytree):
 
     def problem(self, batch: _Batch) -> LinearProblem:
         X = SparseRows(CSR(batch.starts, batch.columns, batch.values, self.capacity))
-        is_real = (jnp.arange(len(batch.targets), dtype=jnp.int32) < batch.size).astype(batch.values.dtype)
-        return LinearProblem(
-            X, batch.targets, self.loss, self.penalty, fit_intercept=self.fit_intercept, sample_weight=is_real
-        )
+        return LinearProblem(X, batch.targets, self.loss, self.penalty, fit_intercept=self.fit_intercept)
 
     def problem_like(self, dtype: Any) -> LinearProblem:
-        return self.problem(
-            _Batch(*(jnp.zeros(size, kind) for size, kind in ((2, "uint32"), (1, "uint32"), (1, dtype), (1, dtype))), 1)
-        )
+        index, number = jnp.zeros(1, jnp.uint32), jnp.zeros(1, dtype)
+        return self.problem(_Batch(jnp.zeros(2, jnp.uint32), index, number, number, 1))
 
 
 @jax.jit
@@ -93,8 +90,22 @@ def _init(task: _Task, start: LinearModel) -> OnlineState:
 
 @partial(jax.jit, donate_argnames="state")
 def _step(task: _Task, batch: _Batch, state: OnlineState) -> tuple[OnlineState, jax.Array]:
-    state, info = task.solver.step(task.problem(batch), state)
-    return state, info.progressive_loss
+    """The solver's `step`, cut short where the padding begins, and the loss of each row.
+
+    Sample weights of zero would do the same, but take twice as long to compile, and not every solver takes them.
+    """
+    solver = task.solver
+
+    def run(form: Form, setting: Setting, order: Order, state: OnlineState) -> tuple[OnlineState, Any]:
+        order = order.replace(n_shown=batch.size)
+
+        def play(state: OnlineState, number: jax.Array) -> tuple[OnlineState, jax.Array]:
+            return solver._play(form, setting, state, order.batch(number))
+
+        return form.run_rounds(play, state, order.count, order.capacity, solver._events(setting, state))
+
+    state, _, _, margins = solver._sweep(task.problem(batch), state, run)
+    return state, jax.vmap(task.loss.value)(batch.targets, margins.reshape(-1, *task.loss.margin_shape))
 
 
 @jax.jit
@@ -137,8 +148,8 @@ class Learner:
         """The summed loss of the rows, each scored before it is learnt. Their `y` holds the targets."""
         total = 0.0
         for batch in self._batches(rows):
-            self._state, mean = _step(self._task, batch, self._state)
-            total += float(np.asarray(mean)) * int(batch.size)
+            self._state, row_losses = _step(self._task, batch, self._state)
+            total += float(np.asarray(row_losses)[: batch.size].sum(dtype=np.float64))
         return total
 
     def params(self) -> tuple[np.ndarray, np.ndarray]:
@@ -156,7 +167,7 @@ class Learner:
         if state.intercept is not None:
             slots, structure = jax.tree.flatten(jax.device_get(state.intercept))
             longer = [np.append(slot, new) for slot, new in zip(slots, untouched, strict=False)]
-            self._state = state.replace(intercept=jax.device_put(structure.unflatten(longer)))
+            self._state = state.replace(intercept=jax.device_put(jax.tree.unflatten(structure, longer)))
         self._task = self._task.replace(loss=losses.Multinomial(table.shape[2] + 1))
         table = table[: self.width + 1]
         self._set_table(np.concatenate([table, np.broadcast_to(untouched, (*table.shape[:2], 1))], axis=2))

@@ -34,16 +34,17 @@ class Settings(NamedTuple):
     def resolved(cls, model: Model | None, **given: Any) -> "Settings":
         """Each of `given` that is None comes from the model, or else is the default."""
         given = {name: value for name, value in given.items() if value is not None}
-        fields = dict.fromkeys(cls._fields) | _DEFAULTS | ({} if model is None else _inherited(model, given)) | given
+        inherited = {} if model is None else _inherited(model, given)
+        fields: dict[str, Any] = dict.fromkeys(cls._fields) | _DEFAULTS | inherited | given
         if fields["loss"] is not None:
             checks.one_of("loss", fields["loss"], LOSSES)
         for name in ("l1", "l2"):
-            fields[name] = float(checks.magnitude(name, fields[name], scalar=True))  # type: ignore[arg-type]
+            fields[name] = float(checks.magnitude(name, fields[name], scalar=True))
         for name in ("fit_intercept", "unit_rows"):
             fields[name] = checks.switch(name, fields[name])
-        n_features, _, hash_bits = checked_columns(fields["n_features"], "auto", fields["hash_bits"], None)  # type: ignore[arg-type]
-        checked = {"solver": _checked_solver(fields["solver"]), "dtype": checked_dtype(fields["dtype"]).name}  # type: ignore[arg-type]
-        return cls(**fields | checked | {"n_features": n_features, "hash_bits": hash_bits})  # type: ignore[arg-type]
+        n_features, _, hash_bits = checked_columns(fields["n_features"], "auto", fields["hash_bits"], None)
+        checked = {"solver": _checked_solver(fields["solver"]), "dtype": checked_dtype(fields["dtype"]).name}
+        return cls(**fields | checked | {"n_features": n_features, "hash_bits": hash_bits})
 
     def notes(self) -> dict[str, Any]:
         """Those that a model's own fields do not hold."""

@@ -253,4 +253,4 @@ def _checked_classes(classes: Iterable[Any] | None, model: Model | None) -> tupl
 
 
 def _digest(model: Model | None) -> str | None:
-    return model and f"the model {zlib.crc32(model.weights.tobytes() + model.intercept.tobytes()):08x}"
+    return None if model is None else f"the model {zlib.crc32(model.weights.tobytes() + model.intercept.tobytes()):08x}"

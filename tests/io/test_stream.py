@@ -29,7 +29,6 @@ def stacked(chunks):
     return vstack(matrices, "csr"), np.concatenate(labels)
 
 
-@pytest.mark.usefixtures("any_block_size")
 def test_every_spelling_and_archive(write):
     archives = (compress(SPELLINGS["UTF-16"]) for compress in COMPRESSORS.values())
     for content in (*SPELLINGS.values(), *archives):

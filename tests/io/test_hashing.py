@@ -1,0 +1,100 @@
+"""Hashed names, and the compiled scanner, which must give the very blocks of the strict one."""
+
+import io
+import random
+from decimal import Decimal
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.utils import murmurhash3_32
+
+from jaxopt_online.io import Model, load_model, load_svmlight, save_model, stream_svmlight
+from jaxopt_online.io.blocks import parse_blocks
+from jaxopt_online.io.compiled import CAPACITY, CompiledScanner
+from jaxopt_online.io.source import Lines
+
+pytestmark = pytest.mark.filterwarnings("error")
+NAMES = st.text("ab0-.~é日😀", min_size=1, max_size=20)
+
+
+@pytest.fixture(scope="module")
+def scanners():
+    return {bits: CompiledScanner(bits) for bits in (None, 20)}
+
+
+def parsed(text, bits, quick):
+    try:
+        (block,) = parse_blocks([Lines("rows", 1, text)], np.dtype(float), {}, hash_bits=bits, quick=quick)
+    except ValueError as error:
+        return str(error)
+    return [part.tobytes() if part.dtype.kind == "f" else part.tolist() for part in block if hasattr(part, "dtype")]
+
+
+@given(st.lists(NAMES, min_size=1, max_size=8))
+def test_columns_are_those_of_murmurhash3(scanners, names):
+    text = "".join(f"1 {name}:2\n" for name in names).encode()
+    expected = [murmurhash3_32(name, positive=True) % 2**20 for name in names]
+    assert load_svmlight(io.BytesIO(text), hash_bits=20)[0].indices.tolist() == expected
+    assert scanners[20](text).indices.tolist() == expected
+
+
+def test_a_model_remembers_its_hashing(tmp_path):
+    text = "a 18446744073709551615:1 hello:2 hello:3\nb é:1\n"
+    X, _, layout = load_svmlight(io.StringIO(text), hash_bits=4, return_layout=True)
+    assert (X.shape, X[0, 0x248BFA47 % 16]) == ((2, 16), 5)  # the published hash of "hello"
+    save_model(tmp_path / "m", Model(np.ones(16), 0, labels=layout.labels, hash_bits=4))
+    assert load_model(tmp_path / "m").layout == layout
+    assert (next(stream_svmlight(io.StringIO(text), layout=layout))[0] != X).nnz == 0
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        (b"1 a:1 cheap pills", "word:1"),
+        (b"1 :1", "name is missing"),
+        (b"1 a:b:1", "libffm"),
+        (b"1 a:nan", "not a finite"),
+        (b"1 caf\xe9:1", "not UTF-8"),
+        (b"1 " + b"a" * 1025 + b":1", "1,024 bytes"),
+    ],
+)
+def test_bad_names_are_refused(scanners, row, cause):
+    text = b"0 a:1\n" + row + b"\n"
+    assert cause in parsed(text, 20, None) == parsed(text, 20, scanners[20])
+
+
+@pytest.mark.parametrize("options", [{"hash_bits": 0}, {"hash_bits": 29}, {"hash_bits": 4, "n_features": 5}])
+def test_bad_bits(options):
+    with pytest.raises(ValueError, match="bits"):
+        load_svmlight(io.StringIO("1 a:1\n"), **options)
+
+
+@pytest.mark.optimised
+def test_compiled_numbers_are_those_of_float():
+    rng, numbers = random.Random(0), []
+    for _ in range(5000):
+        number = rng.gauss(0, 1) * 10.0 ** rng.randint(-40, 40)
+        halfway = (Decimal(number) + Decimal(np.nextafter(number, 0))) / 2
+        numbers += [repr(number), f"{number:.{rng.randint(1, 19)}g}", f"{halfway:.18e}", f"{rng.random() / 1e6:.22f}"]
+    tokens = CompiledScanner(None)("".join(f"1 1:{number}\n" for number in numbers).encode())
+    is_settled = ~np.isnan(tokens.values)
+    assert is_settled.mean() > 0.9
+    np.testing.assert_array_equal(tokens.values[is_settled], np.array([*map(float, numbers)])[is_settled])
+
+
+@pytest.mark.parametrize("bits", [None, 20])
+def test_the_compiled_scanner_changes_no_block_and_no_refusal(scanners, bits):
+    values = "-0 +1 2. .5 1E-3 1e400 4.9e-324 1e 1e+ . nan 1,5 1e00001 9007199254740993 1:1".split()  # noqa: SIM905
+    indices = ["0", "+3", "0" * 30, "268435456", "268435457", "18446744073709551617", "-1", "", "a"]
+    pairs = [*(f"3:{value}" for value in [*values, "", "1" * 30]), *(f"{index}:1" for index in indices), "7", "\0"]
+    for pair in pairs:
+        text = f"\n  ham 5:1  {pair} 2:1 \nspam\n".encode()
+        assert parsed(text, bits, scanners[bits]) == parsed(text, bits, None)
+
+
+def test_the_compiled_scanner_has_room_for_the_densest_text(scanners):
+    assert len(scanners[None](b"1\n" * (CAPACITY // 2)).label_starts) == CAPACITY // 2
+    assert len(scanners[None](b"1" + b" 1:1" * (CAPACITY // 4 - 1) + b"\n").values) == CAPACITY // 4 - 1
+    assert scanners[None](b"1\n" * (CAPACITY // 2 + 1)) is None
