@@ -1,6 +1,7 @@
 """`solve(checkpoint=...)`, against runs that were never stopped."""
 
 import shutil
+import signal
 import sys
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import pytest
 from scipy.sparse import csr_array
 
 import jaxopt_online as jo
+from jaxopt_online.checkpoints.fingerprint import fingerprint, first_difference
 
 SOLVER = jo.LazyProx(0.5, shuffle=True)
 
@@ -50,6 +52,58 @@ def test_an_interrupted_run_goes_on_from_its_last_save(path):
     for _ in range(2):  # The second time, nothing is left to do.
         assert_same(solve(path, progress=lambda step, _: steps.append(step)), solve())
     assert steps == [3, 4, 5, 6]
+
+
+def stop_and_resume(path, problem, solver, **settings):
+    """SIGTERM comes once step 2 has been reported, and so during step 3."""
+    before = signal.getsignal(signal.SIGTERM)
+    with pytest.raises(KeyboardInterrupt, match="stopped by SIGTERM; step 3 is saved in"):
+        solve(
+            path,
+            problem,
+            solver,
+            progress=lambda step, _: step == 2 and signal.raise_signal(signal.SIGTERM),
+            **settings,
+        )
+    assert signal.getsignal(signal.SIGTERM) == before
+    steps = []
+    result = solve(path, problem, solver, progress=lambda step, _: steps.append(step), **settings)
+    assert steps == [4, 5, 6]
+    assert_same(result, solve(None, problem, solver, **settings))
+
+
+def test_a_signal_saves_the_step_that_it_falls_in(path):
+    stop_and_resume(path, small_problem(), SOLVER)
+
+
+def noisy_square(x, key):
+    return jnp.sum((x - jax.random.normal(key, x.shape)) ** 2)
+
+
+FAMILIES = {
+    "finite sum": lambda: (small_problem(), jo.ProxSVRG(), None),
+    "frank-wolfe": lambda: (small_problem().replace(penalty=jo.sets.L2Ball(0.5)), jo.FrankWolfe(), None),
+    "dc": lambda: (jo.DCProblem(noisy_square, lambda x, key: x.sum()), jo.SPD(optax.adam(0.1)), np.ones(3)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_family_resumes_to_the_bit(path, family):
+    problem, solver, params = FAMILIES[family]()
+    stop_and_resume(path, problem, solver, params=params, key=np.array([0, 7], np.uint32))
+
+
+def test_a_schedule_is_known_by_its_values():
+    saved, wanted = (fingerprint(solver=jo.RDA(rate)) for rate in (lambda t: 1 / (t + 1), lambda t: 1 / (2 * t + 1)))
+    assert first_difference(saved, wanted) == "solver.step_size(1) was 0.5, and is now 0.33333"
+
+
+def test_data_of_another_size_is_refused_as_such(path):
+    solve(path)
+    shorter = jo.LinearProblem(csr_array(np.eye(3)), np.arange(3), jo.losses.Squared(), jo.penalties.L1(0.01))
+    with pytest.raises(ValueError, match="the number of rows was 8, and is now 3"):
+        solve(path, shorter)
 
 
 def test_the_limits_may_change(path):

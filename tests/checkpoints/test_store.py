@@ -68,6 +68,21 @@ def test_a_save_that_is_cut_short_leaves_the_one_before(path, monkeypatch, stage
     assert [len(list(folder.iterdir())) for folder in (killed.parent, killed)] == [1, 2]
 
 
+def test_a_write_that_the_system_refuses_leaves_the_save_before_and_nothing_else(path):
+    resource = pytest.importorskip("resource")
+    save(path, 1.0)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with Store.opened(path, {}, ALONE) as opened:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2**22, limits[1]))
+        try:
+            with pytest.raises(CheckpointWriteError, match="cannot write the checkpoint"):
+                opened.save({"x": np.random.default_rng(0).random(2**20)}, {})
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert sorted(entry.name for entry in path.iterdir()) == ["checkpoint.json", "save-1"]
+    assert load(path) == (1.0, 1.0)
+
+
 def test_damage_to_any_file_is_refused(path):
     save(path, 1.0)
     for file in filter(lambda each: each.is_file(), path.rglob("*")):

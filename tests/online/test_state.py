@@ -97,6 +97,43 @@ def test_rounds_beyond_every_32_bit_limit(dtype, atol):
         assert int(state.clock.eras) * ERA + int(state.clock.rounds) == played + 2 * len(y)
 
 
+@pytest.mark.parametrize("solver", [jo.RDA(), jo.FTRL()], ids=["rda", "ftrl"])
+def test_float32_sums_of_a_hundred_million_rounds_go_on_learning_as_float64_does(solver):
+    """The state is that of one pass, with each sum as if the pass had been repeated. Then the labels flip."""
+    n, repeats = 10**5, 1000
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0.5, 1.5, (n, 2)).astype("f4")
+    y = np.sign(X[:, 0] - X[:, 1] + rng.logistic(size=n))
+
+    def aged(entry):
+        if isinstance(solver, jo.RDA):
+            return entry._replace(method=entry.method._replace(gradients=entry.method.gradients * repeats**0.5))
+        pace = entry.pace._replace(squares=entry.pace.squares * repeats, step=entry.pace.step / repeats**0.5)
+        return entry._replace(method=entry.method * repeats**0.5, pace=pace)
+
+    @jax.jit
+    def learn_on(problem):
+        state, _ = solver.step(problem, solver.init(problem))
+        eras, rounds = map(jnp.int32, divmod(n * repeats, ERA))
+        old = state.replace(
+            weights=state.weights.holding(aged(state.weights.whole())),
+            memory=state.memory._replace(total=state.memory.total * repeats),
+            clock=Clock(eras, rounds, rounds),
+        )
+        new, _ = solver.step(flipped := problem.replace(y=-problem.y), old)
+        return new.memory.total, solver.params(problem, new).weights, flipped.objective(solver.params(problem, new))
+
+    problems = (
+        jo.LinearProblem(X.astype(dtype), y, jo.losses.Logistic(), jo.penalties.L1(1e-6), fit_intercept=False)
+        for dtype in ("f4", "f8")
+    )
+    (rounds, weights, objective), (_, expected, best) = map(learn_on, problems)
+    assert rounds == pytest.approx(n * (repeats + 1), abs=8)
+    assert expected[0] < 0.6  # It was near 1.
+    np.testing.assert_allclose(weights, expected, atol=1e-2)
+    assert objective == pytest.approx(float(best), rel=1e-3)
+
+
 @pytest.mark.optimised
 def test_shrinkage_over_more_than_2_to_the_24_rounds_in_float32():
     """One feature is in every row and one in none; with no gradient, both must shrink by the summed step."""
