@@ -108,12 +108,14 @@ class Lazy(Method):
         self.solver = LazyProx(catch_up=catch_up)
 
     def slots(self, weights: jax.Array, start: Moment, damping: Number) -> Slots:
-        return (self._narrowed(jnp.zeros_like(weights), start.penalty),)
+        if isinstance(start.penalty, GroupLasso):
+            weights = weights[(slice(None), *[slice(1)] * (weights.ndim - 1))]
+        return (jnp.zeros_like(weights),)
 
     def revised(self, weights: jax.Array, slots: Slots, gradient: jax.Array, round_: Round) -> tuple[jax.Array, Slots]:
         entry, before = self._entry(weights, slots, round_.before)
         entry = self.solver._revised(entry, gradient, round_.weight, before, round_.after)
-        return entry.weights, (self._narrowed(entry.stamp, before.penalty),)
+        return entry.weights, (jnp.full_like(slots[0], round_.after.memory.now.total),)
 
     def _entry(self, weights: jax.Array, slots: Slots, now: Moment) -> tuple[Any, Moment]:
         return self.solver._entry(weights, now)._replace(stamp=slots[0]), now
@@ -146,12 +148,6 @@ class Lazy(Method):
         if penalty.coupling is Coupling.ALL:
             return "a penalty that acts on each weight or each group alone"
         return None if penalty.can_catch_up else NEEDS_CATCH_UP
-
-    @staticmethod
-    def _narrowed(stamps: jax.Array, penalty: Penalty) -> jax.Array:
-        if not isinstance(penalty, GroupLasso):
-            return stamps
-        return stamps[(slice(None), *(slice(1),) * (stamps.ndim - 1))]
 
 
 class Rda(Method):

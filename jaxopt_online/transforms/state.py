@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxopt_online.core.pytree import Params, Pytree, static
 from jaxopt_online.online.counting import Clock
 from jaxopt_online.online.state import Moment
-from jaxopt_online.penalties import Coupling, Penalty, Zero
+from jaxopt_online.penalties import Penalty, Zero
 from jaxopt_online.transforms import rows
 from jaxopt_online.transforms.methods import METHODS, Method, Slots
 
@@ -26,26 +26,22 @@ class ProximalState(Pytree):
     """The latest learning rate."""
     penalty: Any
     """The latest penalty, without its mask. None if it ties all weights together, for then none is left behind."""
-    is_penalised: tuple[bool, ...] = static()
-    """For each leaf of the params."""
+    free_leaves: tuple[int, ...] = static()
+    """The places, among the leaves of the params, of those that the mask leaves out."""
     made_by: str = static()
 
     @property
     def method(self) -> Method:
         return METHODS[self.made_by]
 
-    def slots_by_leaf(self) -> list[Slots]:
-        leaves = [jax.tree.leaves(slot) for slot in self.slots]
-        return [tuple(slot[index] for slot in leaves) for index in range(len(self.is_penalised))]
+    def by_leaf(self, n_leaves: int) -> Iterator[tuple[Slots, Penalty]]:
+        slots = [jax.tree.leaves(slot) for slot in self.slots]
+        for index in range(n_leaves):
+            yield tuple(slot[index] for slot in slots), Zero() if index in self.free_leaves else self.penalty
 
-    def penalties(self) -> list[Penalty]:
-        return [self.penalty if is_penalised else Zero() for is_penalised in self.is_penalised]
-
-    def takes_rows(self, penalty: Penalty | None) -> bool:
+    def takes_rows(self, penalty: Penalty) -> bool:
         """Whether some rows of a leaf under this penalty can be revised without the others."""
-        if penalty is None or not self.method.is_lazy:
-            return False
-        return penalty.coupling is not Coupling.ALL and penalty.group_around() is None
+        return self.method.is_lazy and penalty.group_around() is None
 
 
 def on_rows(penalty: Penalty, ids: jax.Array) -> Penalty:
@@ -87,7 +83,7 @@ def owners(params: Params, state: Any) -> dict[str, Owner]:
         if part.penalty is None or not part.method.is_lazy:
             continue
         names, _ = rows.named_leaves("params", part.slots[0])
-        for name, slots, penalty in zip(names, part.slots_by_leaf(), part.penalties(), strict=True):
+        for name, (slots, penalty) in zip(names, part.by_leaf(len(names)), strict=True):
             if name not in leaves or jnp.shape(leaves[name])[:1] != slots[0].shape[:1]:
                 raise ValueError(f"the state is for other params: {name} is missing here, or has another length")
             if name in by_name:

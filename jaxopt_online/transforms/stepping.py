@@ -27,18 +27,18 @@ def start(made_by: str, penalty: Penalty, rate: Number, damping: Number, params:
     method, (leaves, structure) = METHODS[made_by], jax.tree.flatten(params)
     dtype = functools.reduce(jnp.promote_types, map(jnp.result_type, leaves), jnp.dtype(jnp.float32))
     leaves, step, memory = _floats_as(dtype, leaves), jnp.asarray(rate, dtype), method.memory(dtype)
-    inner, is_penalised = _unmasked(_floats_as(dtype, penalty), params)
+    inner, free_leaves = _unmasked(_floats_as(dtype, penalty), params)
     if inner.coupling is Coupling.ALL:
         vector, unravel = ravel_pytree(jax.tree.unflatten(structure, leaves))
         joined = method.slots(vector, Moment(Raveled(penalty, unravel), step, memory), damping)
         slots, kept = tuple(map(unravel, joined)), None
     else:
         kept, _ = method.weighed(inner, inner, step)
-        moments = (Moment(kept if chosen else Zero(), step, memory) for chosen in is_penalised)
+        moments = (Moment(Zero() if index in free_leaves else kept, step, memory) for index in range(len(leaves)))
         by_leaf = [method.slots(leaf, moment, damping) for leaf, moment in zip(leaves, moments, strict=True)]
         slots = _as_trees(method, structure, by_leaf)
     # Copies, because a buffer that is shared with the params or the penalty cannot be donated.
-    return jax.tree.map(jnp.copy, ProximalState(slots, Clock.start(), memory, step, kept, is_penalised, made_by))
+    return jax.tree.map(jnp.copy, ProximalState(slots, Clock.start(), memory, step, kept, free_leaves, made_by))
 
 
 @jax.jit
@@ -66,9 +66,7 @@ def advance(
 def _leaf_by_leaf(state: ProximalState, round_: Round, gradients: list[Any], params: Params) -> tuple[Params, Any]:
     leaves, structure = jax.tree.flatten(params)
     results = []
-    for weights, slots, gradient, penalty in zip(
-        leaves, state.slots_by_leaf(), gradients, state.penalties(), strict=True
-    ):
+    for weights, gradient, (slots, penalty) in zip(leaves, gradients, state.by_leaf(len(leaves)), strict=True):
         if isinstance(gradient, Rows) and state.takes_rows(penalty):
             results.append(_some_rows(state.method, round_.under(penalty), weights, slots, gradient))
         else:
@@ -126,15 +124,15 @@ def _dense(gradient: Rows | jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.zeros_like(weights, gradient.values.dtype).at[gradient.ids].set(gradient.values, mode="drop")
 
 
-def _unmasked(penalty: Penalty, params: Params) -> tuple[Penalty, tuple[bool, ...]]:
-    """The penalty within its masks, and for each leaf whether they all choose it."""
+def _unmasked(penalty: Penalty, params: Params) -> tuple[Penalty, tuple[int, ...]]:
+    """The penalty within its masks, and the places of the leaves that they leave out."""
     leaves, structure = jax.tree.flatten(params)
     chosen = jax.tree.unflatten(structure, range(len(leaves)))
     while isinstance(penalty, Masked):
         mask, penalty = penalty.mask(params), penalty.inner
         params, chosen = (jax.tree.map(lambda on, part: part if on else None, mask, tree) for tree in (params, chosen))
     numbers = set(jax.tree.leaves(chosen))
-    return penalty, tuple(number in numbers for number in range(len(leaves)))
+    return penalty, tuple(number for number in range(len(leaves)) if number not in numbers)
 
 
 def _without_masks(penalty: Penalty) -> Penalty:

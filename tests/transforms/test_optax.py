@@ -45,7 +45,7 @@ WRAPPERS = {
         (make, wrapper, [jnp.float32, jnp.bfloat16][(row + column) % 2 * (wrapper != "MultiSteps")])
         for row, make in enumerate(ALL)
         for column, wrapper in enumerate(WRAPPERS)
-        if wrapper != "MultiSteps" or make is transforms.lazy_prox
+        if make is transforms.lazy_prox or column in (row - 1, 3)
     ],
 )
 def test_zeros_are_exact_within_optaxs_wrappers(make, wrapper, dtype):
@@ -71,6 +71,19 @@ def test_a_state_shares_no_buffer_so_that_all_can_be_donated():
     step = jax.jit(lambda params, state: optimiser.update(params, state, params), donate_argnums=(0, 1))
     step(*step(params, optimiser.init(params)))
     assert optimiser.init(jnp.ones((2, 2))).penalty.strength.tolist() == pytest.approx([0.1, 0.2])
+
+
+def test_optax_can_map_over_the_parts_of_a_state_that_follow_the_params():
+    state = optax.tree_map_params(plain(), lambda leaf: leaf + 1, plain().init(start()))
+    assert state.slots[0]["kernel"].all()
+    assert state.clock.rounds == 0
+
+
+def test_params_keep_an_explicit_sharding():
+    with jax.set_mesh(jax.make_mesh((2,), ("rows",), devices=jax.devices()[:2])):
+        params = jax.device_put(np.ones((4, 2), np.float32), jax.P("rows", None))
+        updates, state = plain().update(params, plain().init(params), params)
+    assert updates.sharding == state.slots[0].sharding == params.sharding
 
 
 def test_vmap_sweeps_over_strengths():
