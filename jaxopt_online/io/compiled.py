@@ -60,7 +60,7 @@ class CompiledScanner:
         if len(text) > CAPACITY:
             return None
         self._text[: len(text)] = np.frombuffer(text, np.uint8)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.disable_jit(False), jax.debug_nans(False):  # whatever the user is debugging
             given = jax.device_put(self._text, self._device), np.uint32(len(text)), self._mask, self._powers
             end = _kernel(self._is_hashing)(*given, self._found)
         self._found = end.found

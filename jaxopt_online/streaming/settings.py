@@ -10,7 +10,7 @@ import numpy as np
 from jaxopt_online import online
 from jaxopt_online.catalog import ONLINE_SOLVERS
 from jaxopt_online.core import checks
-from jaxopt_online.io.model import BINARY_LOSSES, LOSSES, Model
+from jaxopt_online.io.model import BINARY_LOSSES, LOSSES, REGRESSION_LOSSES, Model
 from jaxopt_online.io.svmlight import checked_columns, checked_dtype
 from jaxopt_online.online.solver import OnlineSolver
 
@@ -34,17 +34,21 @@ class Settings(NamedTuple):
     def resolved(cls, model: Model | None, **given: Any) -> "Settings":
         """Each of `given` that is None comes from the model, or else is the default."""
         given = {name: value for name, value in given.items() if value is not None}
-        inherited = {} if model is None else _inherited(model, given)
-        fields: dict[str, Any] = dict.fromkeys(cls._fields) | _DEFAULTS | inherited | given
+        if model is not None:
+            fixed = _fixed_by(model, given)
+            given = _suggested_by(model, given) | given | fixed
+        fields: dict[str, Any] = dict.fromkeys(cls._fields) | _DEFAULTS | given
         if fields["loss"] is not None:
             checks.one_of("loss", fields["loss"], LOSSES)
         for name in ("l1", "l2"):
             fields[name] = float(checks.magnitude(name, fields[name], scalar=True))
         for name in ("fit_intercept", "unit_rows"):
             fields[name] = checks.switch(name, fields[name])
-        n_features, _, hash_bits = checked_columns(fields["n_features"], "auto", fields["hash_bits"], None)
-        checked = {"solver": _checked_solver(fields["solver"]), "dtype": checked_dtype(fields["dtype"]).name}
-        return cls(**fields | checked | {"n_features": n_features, "hash_bits": hash_bits})
+        fields["n_features"], _, fields["hash_bits"] = checked_columns(
+            fields["n_features"], "auto", fields["hash_bits"], None
+        )
+        fields["solver"], fields["dtype"] = _checked_solver(fields["solver"]), checked_dtype(fields["dtype"]).name
+        return cls(**fields)
 
     def notes(self) -> dict[str, Any]:
         """Those that a model's own fields do not hold."""
@@ -70,23 +74,27 @@ def reading_notes(name: str) -> Iterator[None]:
         raise ValueError(f"{name} is damaged: its solver's state cannot be read ({error!r})") from None
 
 
-def _inherited(model: Model, given: dict[str, Any]) -> dict[str, Any]:
+def _fixed_by(model: Model, given: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(model, Model):
         raise ValueError(f"continue_from must be a Model, as load_model gives, not a {type(model).__name__}")
     loss = model.loss or ("multinomial" if model.weights.ndim == 2 else given.get("loss"))
-    if loss is None or (
-        model.weights.ndim == 1 and loss not in (BINARY_LOSSES if model.labels else set(LOSSES) - {"multinomial"})
-    ):
+    fitting = (
+        ("multinomial",) if model.weights.ndim == 2 else BINARY_LOSSES + (() if model.labels else REGRESSION_LOSSES)
+    )
+    if loss not in fitting:
         raise ValueError("the model does not say what its loss was; give one that fits its weights")
     fixed = {"loss": loss, "unit_rows": model.unit_rows, "hash_bits": model.hash_bits}
     for name, value in fixed.items():
         if given.get(name, value) != value and (given[name], value) != ("logistic", "multinomial"):
             raise ValueError(f"the model was trained with {name}={value!r}, and cannot go on with {given[name]!r}")
-    given |= fixed
     if given.get("n_features", len(model.weights)) < len(model.weights):
         raise ValueError(
             f"the model has {len(model.weights):,} features, and cannot go on with {given['n_features']:,}"
         )
+    return fixed
+
+
+def _suggested_by(model: Model, given: dict[str, Any]) -> dict[str, Any]:
     if model.training is None:
         return {"dtype": np.result_type(model.weights.dtype, np.float32)}
     if (solver := stored_solver(model)) is None and "solver" not in given:

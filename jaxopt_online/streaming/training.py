@@ -4,7 +4,7 @@ import math
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -122,7 +122,8 @@ def train_stream(
         keeper = Checkpoint(checkpoint, checkpoint_every, asked, stream.sources)
 
     run = _Run(settings, stream, keeper, progress)
-    with jax.enable_x64(settings.dtype == "float64"), deferring_signals() as signals:
+    deferral = deferring_signals() if keeper else nullcontext(Deferral())
+    with jax.enable_x64(settings.dtype == "float64"), deferral as signals:
         try:
             run.start(continue_from, passes)
             run.learn(names, signals)

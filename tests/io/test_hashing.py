@@ -13,6 +13,7 @@ from sklearn.utils import murmurhash3_32
 from jaxopt_online.io import Model, load_model, load_svmlight, save_model, stream_svmlight
 from jaxopt_online.io.blocks import parse_blocks
 from jaxopt_online.io.compiled import CAPACITY, CompiledScanner
+from jaxopt_online.io.row_stream import _LateScanner
 from jaxopt_online.io.source import Lines
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -92,6 +93,14 @@ def test_the_compiled_scanner_changes_no_block_and_no_refusal(scanners, bits):
     for pair in pairs:
         text = f"\n  ham 5:1  {pair} 2:1 \nspam\n".encode()
         assert parsed(text, bits, scanners[bits]) == parsed(text, bits, None)
+
+
+def test_a_long_stream_comes_to_use_the_compiled_scanner():
+    short, long = (_LateScanner(None, expected_bytes) for expected_bytes in (10**3, 10**9))
+    assert short(b"1 7:2\n") is short._compiled is None
+    long(b"\n")
+    long._compiled.result()
+    assert long(b"1 7:2\n").indices.tolist() == [7]
 
 
 def test_the_compiled_scanner_has_room_for_the_densest_text(scanners):
