@@ -51,7 +51,7 @@ def test_the_commands_run(page):
     for line in COMMAND.findall(PAGES[page]):
         words = shlex.split(line.replace("\\\n", ""), comments=True)
         arguments = words[words.index("jaxopt-online") + 1 :]
-        if words[0] == "srun" or "--coordinator" in words:  # These need other hosts. tests/cli runs them on loopback.
+        if {"--devices", "--coordinator"} & set(words):  # For GPUs and other hosts. tests/cli runs their like on CPUs.
             build_parser().parse_args(arguments)
             continue
         for name in filter(re.compile(r"[\w*/-]+\.svm(\.\w+)?").fullmatch, words):
