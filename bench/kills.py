@@ -1,4 +1,4 @@
-"""Kill one run of `train` with SIGKILL at 20 random moments, and compare its model with an unbroken run's. Needs no data.
+"""Kill a run of `train` at 20 random moments, and compare its model with an unbroken run's. Needs no data.
 
 Other options, such as `--solver sdca`, are handed to `train`.
 """

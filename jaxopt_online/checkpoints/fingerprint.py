@@ -39,6 +39,8 @@ def first_difference(saved: Fingerprint, wanted: Fingerprint) -> str | None:
     if " #" not in then or " #" not in now:
         return f"{place} was {then.partition(' #')[0]}, and is now {now.partition(' #')[0]}"
     then, now = then.partition(" #")[0], now.partition(" #")[0]
+    if place == "key":
+        return "key holds other values, as it does with another seed"
     kind = "other data" if place.startswith("problem.") and ".penalty." not in place else "other values"
     return f"{place} holds {kind}" if then == now else f"{place} was in {then}, and is now in {now}"
 
