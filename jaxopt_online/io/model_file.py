@@ -6,6 +6,7 @@ import math
 import os
 import struct
 import zlib
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ _SETTINGS: dict[str, Any] = {"loss": str | None, "labels": list | None, "zero_ba
 _SETTINGS_OF_VERSION_2: dict[str, Any] = {"hash_bits": int | None, "training": dict | None}
 _FLOATS = ("float16", "float32", "float64")
 _STATE_TYPES = (*_FLOATS, "int32", "uint32", "bool")
+_MOST_EXPANSION = 1032  # of a zlib stream
+_MOST_PADDING = 256  # An array of labels gives each the room of the longest.
 
 
 def save_model(path: FilePath, model: Any) -> None:
@@ -88,7 +91,7 @@ def load_model(path: FilePath) -> Model:
     except KeyError as error:
         raise FileFormatError(f"{name} is damaged: its header lacks {error}") from None
     except (ValueError, TypeError, OverflowError, RecursionError, zlib.error) as error:
-        raise FileFormatError(f"{name} is damaged: {error}") from None
+        raise FileFormatError(f"{name} is damaged: {_shown(error)}") from None
     except MemoryError:
         raise FileFormatError(f"{name} holds a model too large for this machine's memory") from None
 
@@ -120,10 +123,15 @@ def _decode(header: Any, payloads: memoryview, version: int) -> Model:
             raise ValueError(f"its header's {name} is of the wrong type")
     if not all(isinstance(label, str) for label in header["labels"] or ()):
         raise ValueError("its header's labels are of the wrong type")
+    sizes = [len(label) + 1 for label in header["labels"] or ()]
+    if len(sizes) * max(sizes, default=0) > 2**18 + _MOST_PADDING * sum(sizes):
+        raise ValueError(f"one of its {len(sizes):,} labels has {max(sizes) - 1:,} characters")
 
     def next_array(entry: Any, dtypes: tuple[str, ...]) -> np.ndarray:
         nonlocal payloads
-        payload, payloads = payloads[: entry["length"]], payloads[entry["length"] :]
+        if type(length := entry["length"]) is not int or not 0 <= length <= len(payloads):
+            raise ValueError("an array has an impossible length")
+        payload, payloads = payloads[:length], payloads[length:]
         return _expand(payload, entry["dtype"], entry["shape"], dtypes)
 
     arrays = [next_array(header["arrays"][name], _FLOATS) for name in _ARRAYS]
@@ -131,6 +139,8 @@ def _decode(header: Any, payloads: memoryview, version: int) -> Model:
     if (training := settings.get("training")) is not None:
         state = tuple(next_array(entry, _STATE_TYPES) for entry in training["arrays"])
         settings["training"] = Training(dict(training["notes"]), state)
+    if len(payloads):
+        raise ValueError("it holds more than its header lists")
     return Model(*arrays, **settings)
 
 
@@ -142,7 +152,21 @@ def _expand(payload: memoryview, dtype: Any, shape: Any, dtypes: tuple[str, ...]
         raise ValueError("an array has an impossible shape")
     stored = np.dtype(dtype).newbyteorder("<")
     n_bytes = math.prod(shape) * stored.itemsize
-    content = zlib.decompressobj().decompress(payload, n_bytes + 1)
-    if len(content) != n_bytes:
-        raise ValueError(f"an array does not have the shape {tuple(shape)} that the header gives it")
-    return np.frombuffer(content, stored).astype(dtype).reshape(shape)
+    if n_bytes <= _MOST_EXPANSION * len(payload):
+        _check_memory(2 * n_bytes)
+        content = (stream := zlib.decompressobj()).decompress(payload, n_bytes + 1)
+        if len(content) == n_bytes and stream.eof and not stream.unused_data:
+            return np.frombuffer(content, stored).astype(dtype).reshape(shape)
+    raise ValueError(f"an array does not have the shape {tuple(shape)} that the header gives it")
+
+
+def _check_memory(needed: int) -> None:
+    """Zeros take little room in a file, and the system would end the process without a word."""
+    with suppress(AttributeError, ValueError):  # not every system tells its memory
+        if needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") > 0:
+            raise MemoryError
+
+
+def _shown(error: Exception) -> str:
+    """It may quote the file, at any length."""
+    return text if len(text := str(error)) <= 300 else f"{text[:300]}..."
