@@ -102,7 +102,7 @@ def trace(
 
 def path(path: "Path", *, axes: "Sequence[Axes] | None" = None) -> list["Axes"]:
     """Draw the weights of a linear model along a `path`, up to the first 100 to grow; and the non-zeros beside them."""
-    if np.ndim(getattr(path, "strengths", None)) != 1 or not hasattr(path.params, "weights"):
+    if np.ndim(getattr(path, "strengths", 0)) != 1 or not hasattr(path.params, "weights"):
         raise ValueError("path must be one result of jaxopt_online.path, for a linear model")
     falling = np.argsort(-np.asarray(path.strengths))
     strengths, weights = np.asarray(path.strengths)[falling], np.asarray(path.params.weights)[falling]

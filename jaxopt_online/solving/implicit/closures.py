@@ -50,7 +50,7 @@ def _example_arguments(problem: Any, start: Params | None) -> tuple[Any, ...] | 
 
 
 def _function_of(problem: Any) -> Any:
-    return problem.loss.function if isinstance(problem, LinearProblem) else problem.fun
+    return problem.fun if isinstance(problem, CompositeProblem | FiniteSumProblem) else problem.loss.function
 
 
 def _with_function(problem: Any, function: Callable[..., jax.Array]) -> Any:

@@ -124,7 +124,7 @@ def _first_effects(
     fixed_problem, fixed_params = lax.stop_gradient((problem, params))
     support = optimality.find_support(fixed_problem.closed().working_form(), fixed_params)
     leaves, structure = jax.tree.flatten(problem)
-    tangents = structure.flatten_up_to(changes)
+    tangents = structure.flatten_up_to(changes)  # type: ignore[attr-defined]
     fixed = [leaf if tangent is None else None for leaf, tangent in zip(leaves, tangents, strict=True)]
 
     def measure(*varying: jax.Array) -> tuple[jax.Array, jax.Array]:
