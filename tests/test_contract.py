@@ -11,32 +11,28 @@ from jaxopt_online import catalog
 from tests import cases
 
 STEPS = 2
-STRENGTHS = (0.01, 0.05)
+FACTORS = (1.0, 2.0)
 
 
-def linear(dtype, penalty=jo.penalties.L1):
+def linear(dtype, penalty=None):
     X, y = cases.data()
-    problem = jo.LinearProblem(scipy.sparse.csr_array(X.astype(dtype)), y, jo.losses.Logistic(), penalty(0.0))
-    return problem, None
+    X = scipy.sparse.csr_array(X.astype(dtype))
+    return jo.LinearProblem(X, y, jo.losses.Logistic(), penalty or jo.penalties.L1(0.02)), None
 
 
 def in_a_ball(dtype):
-    return linear(dtype, lambda _: jo.sets.L1Ball(1.0))
-
-
-def non_convex(dtype):
-    return linear(dtype, lambda _: jo.penalties.MCP(0.1))
+    return linear(dtype, jo.sets.L1Ball(0.5))
 
 
 def sharded(by):
-    return lambda dtype: (jo.shard(linear(dtype, lambda _: jo.penalties.L2(0.1))[0], cases.mesh(2), by=by), None)
+    return lambda dtype: (jo.shard(linear(dtype, jo.penalties.L2(1.0))[0], cases.mesh(2), by=by), None)
 
 
 def noisy_wells(dtype):
     def bowl(x, key):
         return jnp.sum(x**4) / 4 + jnp.sum(0.1 * x * jax.random.rademacher(key, x.shape).astype(x.dtype))
 
-    return jo.DCProblem(bowl, lambda x, key: jnp.sum(x**2), jo.penalties.L1(0.0)), np.array([0.5, -1], dtype)
+    return jo.DCProblem(bowl, lambda x, key: jnp.sum(x**2), jo.penalties.L1(0.02)), np.array([0.5, -1], dtype)
 
 
 PROBLEMS = {
@@ -45,16 +41,14 @@ PROBLEMS = {
     "DSO": sharded("blocks"),
     "PSGD": sharded("rows"),
     "BMRM": sharded("rows"),
-    "DCA": non_convex,
-    **dict.fromkeys(["SPD", "DoubleLoopSPD", "RSG"], noisy_wells),
+    **dict.fromkeys(["DCA", "SPD", "DoubleLoopSPD", "RSG"], noisy_wells),
 }
 every_solver = pytest.mark.parametrize("name", PROBLEMS)
 
 
-def at_strength(problem, strength):
-    """The strength is the first number of the penalty, and a radius too."""
-    numbers, structure = jax.tree.flatten(problem.penalty)
-    return problem.replace(penalty=structure.unflatten([strength, *numbers[1:]]))
+def scaled(problem, factor):
+    """With its strength, or its radius, multiplied."""
+    return problem.replace(penalty=jax.tree.map(lambda number: factor * number, problem.penalty))
 
 
 def own_loop(solver, problem, state):
@@ -74,17 +68,17 @@ def test_solve_under_jit_and_vmap_is_a_loop_of_steps_and_resumes(float64, name):
     loop = jax.jit(own_loop)
 
     @jax.jit
-    def sweep(problem, strengths, states):
-        def go_on(strength, state):
-            return jo.solve(at_strength(problem, strength), solver, state=state, tol=0, max_steps=STEPS)
+    def sweep(problem, factors, states):
+        def go_on(factor, state):
+            return jo.solve(scaled(problem, factor), solver, state=state, tol=0, max_steps=STEPS)
 
-        return jax.vmap(go_on)(strengths, states)
+        return jax.vmap(go_on)(factors, states)
 
-    problems = [at_strength(problem, strength) for strength in STRENGTHS]
+    problems = [scaled(problem, factor) for factor in FACTORS]
     states = [solver.init(each, jax.random.key(1), start) for each in problems]
     swept = jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
     for _ in range(2):
-        result = sweep(problem, np.array(STRENGTHS), swept)
+        result = sweep(problem, np.array(FACTORS), swept)
         swept = result.state
         states, models = zip(*(loop(solver, *each) for each in zip(problems, states, strict=True)), strict=True)
         for found, *wanted in zip(*map(jax.tree.leaves, (result.params, *models)), strict=True):
@@ -101,23 +95,20 @@ def test_float32_stays_float32_and_new_values_compile_nothing_and_accelerators_g
     @jax.jit
     def run(solver, problem, key):
         traces.append(None)
-        first = solver.init(problem, key, start)
-        last, model = own_loop(solver, problem, first)
-        return model, problem.objective(model), problem.objective(solver.params(problem, first))
+        return own_loop(solver, problem, solver.init(problem, key, start))[1]
 
-    for seed, strength in enumerate(STRENGTHS):
-        arguments = (solver, at_strength(problem, strength), jax.random.key(seed))
-        model, objective, first_objective = run(*arguments)
-        assert {leaf.dtype for leaf in jax.tree.leaves(model)} == {np.dtype(np.float32)}
-        assert np.isfinite(objective)
-        assert objective != first_objective
+    for seed, factor in enumerate(FACTORS):
+        arguments = (solver, scaled(problem, factor), jax.random.key(seed))
+        leaves = jax.tree.leaves(run(*arguments))
+        assert all(leaf.dtype == np.float32 and np.isfinite(leaf).all() for leaf in leaves)
+        assert not np.array_equal(leaves[0], np.zeros(cases.N_FEATURES) if start is None else start)
     assert len(traces) == 1
     assert "stablehlo.while" in run.trace(*arguments).lower(lowering_platforms=("cuda", "tpu")).as_text()
 
 
 @every_solver
 def test_a_problem_that_does_not_fit_is_refused_with_the_solvers_that_do(name):
-    is_for_wells = PROBLEMS[name] in (noisy_wells, non_convex)
+    is_for_wells = PROBLEMS[name] is noisy_wells
     problem, start = (in_a_ball if is_for_wells else noisy_wells)(np.float32)
     solver, fitting = getattr(jo, name)(), "FrankWolfe" if is_for_wells else "SPD"
     for use in (lambda: jo.solve(problem, solver, params=start), lambda: solver.init(problem, params=start)):
