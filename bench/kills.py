@@ -53,7 +53,8 @@ class Trial:
             with self.start() as process:
                 try:
                     if aim == "the start":  # while it imports, reads, or loads the checkpoint
-                        time.sleep(rng.uniform(0, startup))
+                        moment = start + rng.uniform(0, startup)
+                        self.wait(process, lambda at=moment, n=before: time.monotonic() > at or self.saves() != n)
                     else:
                         self.wait(process, lambda before=before: self.saves() != before)
                         first_save = time.monotonic()
@@ -98,7 +99,7 @@ class Trial:
                 raise RuntimeError(f"train ended by itself with code {process.returncode}: {process.communicate()[1]}")
             if time.monotonic() > deadline:
                 raise TimeoutError("train hangs")
-            time.sleep(0.002)
+            time.sleep(0.005)
 
 
 def main() -> None:

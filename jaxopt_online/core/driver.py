@@ -99,8 +99,8 @@ def drive(
             if report is not None and int(run.steps) == steps:
                 report(steps, run.review.assessment)
     params, (objective, gap, certified, _), _ = run.review
-    status = status if is_traced(status) else Status(int(status))
-    return Result(params, objective, gap, certified, status, run.steps, task.solver, run.state, run.trace)
+    ending = status if is_traced(status) else Status(int(status))
+    return Result(params, objective, gap, certified, ending, run.steps, task.solver, run.state, run.trace)
 
 
 def _begin(task: Task, state: Any, max_steps: int) -> _Run:
