@@ -54,7 +54,7 @@ def test_the_commands_run(page):
         if {"--devices", "--coordinator"} & set(words):  # For GPUs and other hosts. tests/cli runs their like on CPUs.
             build_parser().parse_args(arguments)
             continue
-        for name in filter(re.compile(r"[\w*/-]+\.svm(\.\w+)?").fullmatch, words):
+        for name in filter(re.compile(r"[\w*./-]+\.(svm|gz|bz2|xz)").fullmatch, words):
             write_rows(name)
         if re.search(r"[|<>*]", " ".join(words)):
             command = f'jaxopt-online() {{ {shlex.quote(sys.executable)} -m jaxopt_online "$@"; }}'
