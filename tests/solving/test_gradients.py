@@ -126,7 +126,7 @@ class TestDifferences:
             problem = jo.LinearProblem(
                 point["X"], point["y"], jo.losses.Huber(point["delta"]), L2(0.1), fit_intercept=False
             )
-            return jo.solve(problem, tol=TOL).params.weights @ PROBE
+            return jo.solve(problem, tol=1e-20).params.weights @ PROBE  # It stalls, at the last digit.
 
         assert_matches_differences(loss, {"X": X, "y": Y, "delta": 0.8})
 
