@@ -1,12 +1,13 @@
 """`train --stream` as a whole process: its speed and its models against Vowpal Wabbit's, and its peak memory.
 
-Needs no data, but room for two files of 1 GB among the temporary ones. Our process has no cache of compiled code.
-Vowpal Wabbit is timed with its default update and with FTRL, and the faster counts. Each program's FTRL gets
-the best of the same step sizes, searched on the first tenth of the rows, and the peer's L1 strength is then moved until
-it leaves as many weights as ours.
+Needs no data, but room for two files of 1 GB among the temporary ones. Ours has no cache of compiled code, except in
+the row that says so. Vowpal Wabbit is timed with its default update and with FTRL, and the faster counts. Each
+program's FTRL gets its best step size among the powers of two, and the peer's L1 strength is then moved until it
+leaves as many weights as ours.
 """
 
 import argparse
+import compileall
 import json
 import math
 import os
@@ -15,8 +16,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from functools import cache
 from itertools import cycle
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,7 +33,6 @@ _VOWPAL_WABBIT = """
 import sys, vowpalwabbit
 vowpalwabbit.Workspace(arg_list=sys.argv[1:]).finish()
 """
-_STEPS = (0.125, 0.25, 0.5, 1, 2, 4)
 _STRENGTH = 2.0
 """Times the typical value of a feature, and over the number of rows: ours is a mean, where the peer's is a sum."""
 
@@ -63,6 +64,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=1 if common.QUICK else 3)
     options = parser.parse_args()
     common.print_setup("vowpalwabbit")
+    compileall.compile_dir(Path(jo.__file__).parent, quiet=1)  # as installing does
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         if options.only != "memory":
@@ -73,11 +75,9 @@ def main() -> None:
 
 
 def _race(kind: str, size: float, repeats: int, scratch: Path) -> None:
-    tenth = _written(kind, size / 10, scratch)
-    steps = _STEPS[:1] if common.QUICK else _STEPS
-    step = min(steps, key=lambda step: _peer_loss(_run_peer(tenth, _ftrl(step, tenth.peer_strength), scratch)))
-    our_step = min(steps, key=lambda step: _our_loss(tenth, step)) if len(steps) > 1 else step
     files = _written(kind, size, scratch)
+    step = _best_step(lambda step: _peer_loss(_run_peer(files, _ftrl(step, files.peer_strength), scratch)))
+    our_step = _best_step(lambda step: _our_loss(files, step))
     print(f"{kind}: {files.ours.stat().st_size / 1e9:.2f} GB, {files.rows:,} rows, {files.nonzeros:,} non-zeros\n")
 
     runs: dict[str, list[Outcome]] = {"default": [], "ftrl": [], "ours": []}
@@ -86,6 +86,9 @@ def _race(kind: str, size: float, repeats: int, scratch: Path) -> None:
         runs["default"].append(_run_peer(files, "", scratch))
         runs["ours"].append(_run_ours(files, strength, scratch, f"--solver ftrl --step-size {our_step}"))
     runs["untuned"] = runs["ours"] if common.QUICK else [_run_ours(files, strength, scratch, "")]
+    if not common.QUICK:
+        cached = {"JAXOPT_ONLINE_CACHE": str(scratch / "cache")}
+        runs["cached"] = [_run_ours(files, strength, scratch, "", **cached) for _ in range(2)][1:]
     ours, untuned = (json.loads(runs[name][0].output) for name in ("ours", "untuned"))
     peer_strength = _strength_for(ours["nonzeros"], files, step, scratch, runs["ftrl"])
 
@@ -104,10 +107,19 @@ def _race(kind: str, size: float, repeats: int, scratch: Path) -> None:
         [
             row(f"Ours, --step-size {our_step} --l1 {strength:.3g}", "ours", *figures(ours)),
             row("Ours, default step size", "untuned", *figures(untuned)),
+            *([row("The same, with its cache", "cached", *figures(untuned))] if "cached" in runs else []),
             row(peer_ftrl, "ftrl", _peer_loss(runs["ftrl"][-1]), f"{_peer_nonzeros(scratch):,}"),
             row("Vowpal Wabbit, default", "default", _peer_loss(runs["default"][0]), "all seen"),
         ],
     )
+
+
+def _best_step(loss_at: Callable[[float], float]) -> float:
+    """Among the powers of two, downhill from 1."""
+    step, loss = 1.0, cache(loss_at)
+    while not common.QUICK and (best := min((step, step * 2, step / 2), key=loss)) != step:
+        step = best
+    return step
 
 
 def _strength_for(nonzeros: int, files: Files, step: float, scratch: Path, runs: list[Outcome]) -> float:
@@ -168,9 +180,9 @@ def _our_loss(files: Files, step: float) -> float:
     return jo.train_stream(files.ours, jo.FTRL(step), **options).progressive_loss[0]
 
 
-def _run_ours(files: Files, strength: float, scratch: Path, options: str) -> Outcome:
+def _run_ours(files: Files, strength: float, scratch: Path, options: str, **variables: str) -> Outcome:
     hashing = ["--hash-bits", str(BITS)] if files.kind == "words" else []
-    return _run(_our_command(files.ours, strength, scratch) + hashing + options.split())
+    return _run(_our_command(files.ours, strength, scratch) + hashing + options.split(), **variables)
 
 
 def _ftrl(step: float, strength: float) -> str:
@@ -198,7 +210,7 @@ def _peer_nonzeros(scratch: Path) -> int:
     return len(listing.read_text().partition("\n:0\n")[2].splitlines())
 
 
-def _run(arguments: list[str], feed: Iterable[bytes] = ()) -> Outcome:
+def _run(arguments: list[str], feed: Iterable[bytes] = (), **variables: str) -> Outcome:
     """Memory is the process's own high-water mark; that of `wait4` would count this process's from before `exec`."""
     environment = {name: value for name, value in os.environ.items() if "_CACHE" not in name} | {
         "JAXOPT_ONLINE_CACHE": ""
@@ -207,7 +219,7 @@ def _run(arguments: list[str], feed: Iterable[bytes] = ()) -> Outcome:
         output, log = (stack.enter_context(tempfile.TemporaryFile("w+")) for _ in range(2))
         start, before = time.perf_counter(), os.times()
         process = subprocess.Popen(
-            [sys.executable, *arguments], env=environment, stdin=subprocess.PIPE, stdout=output, stderr=log
+            [sys.executable, *arguments], env=environment | variables, stdin=subprocess.PIPE, stdout=output, stderr=log
         )
         assert process.stdin
         with process.stdin:

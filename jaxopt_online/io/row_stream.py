@@ -1,11 +1,9 @@
-"""Passes over the rows of many sources. One thread reads and expands, one parses, and the caller's is free to learn."""
+"""Passes over the rows of many sources. Other threads read and parse, so the caller's is free to learn."""
 
 import os
-import sys
 import warnings
 from collections import deque
 from collections.abc import Collection, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from itertools import groupby
@@ -13,19 +11,14 @@ from numbers import Integral
 
 import numpy as np
 
-from jaxopt_online.io.blocks import Block, QuickScan, parse_blocks
 from jaxopt_online.io.errors import DataWarning
 from jaxopt_online.io.label_stream import StreamLabels
-from jaxopt_online.io.numerals import Tokens
+from jaxopt_online.io.parsing import AHEAD, Job, Parser
 from jaxopt_online.io.rows import Rows
 from jaxopt_online.io.source import Source, name_of
 from jaxopt_online.io.texts import Mark, OtherDataError, Text, checked_sources, from_mark, is_regular, read_texts
 from jaxopt_online.io.waiting import IsCancelled, ahead, never
 from jaxopt_online.io.windows import Bookmark, Cutting, Parsed, Piece
-
-_WORTH_COMPILING = 2**24
-"""The bytes from which on the compiled scanner saves more time than its compiling takes."""
-_AHEAD = 3
 
 
 class RowStream:
@@ -55,14 +48,15 @@ class RowStream:
         self.labels = StreamLabels(known)
         self.first_zero: ValueError | None = None
         """Where index 0 first occurs, as the error that it is for a caller who has counted from 1."""
-        self._dtype, self._hash_bits, self._passes, self._cutting = dtype, hash_bits, passes, cutting
-        self._end = Mark()  # of the text that was parsed last
+        self._hash_bits, self._passes, self._cutting = hash_bits, passes, cutting
+        self._end = Mark()  # of the text that was read last
         self._notices: dict[str, str] = {}
-        self._scanner = _LateScanner(hash_bits, sum(os.path.getsize(each) for each in self.sources if is_regular(each)))
+        size = sum(os.path.getsize(each) for each in self.sources if is_regular(each))
+        self._parser = Parser(dtype, hash_bits, size, self._notices)
 
     def pieces(self, place: Bookmark = Bookmark(), is_cancelled: IsCancelled = never) -> Generator[Piece, None, None]:  # noqa: B008
         """From `place` to the end of the last pass. It warns from the caller's thread."""
-        told, depth = 0, 1 if self._cutting.shuffle_buffer else _AHEAD
+        told, depth = 0, 1 if self._cutting.shuffle_buffer else AHEAD
 
         def tell() -> int:
             for notice in (notices := list(self._notices.values()))[told:]:
@@ -83,18 +77,17 @@ class RowStream:
             if not last or last[0].end != place.whole:
                 raise OtherDataError(f"the text of {self.name} is not what was read before")
         for number in range(place.pass_number, self._passes):
-            with closing(ahead(partial(read_texts, self.sources), _AHEAD, is_cancelled)) as all_texts:
-                texts = from_mark(all_texts, place.start, place.end) if place.size else all_texts
-                yield from self._cutting.windows(self._parsed(texts, place.start), place)
+            with closing(self._parser.jobs(partial(self._texts, place), is_cancelled)) as jobs:
+                yield from self._cutting.windows(self._parsed(jobs, place.start), place)
             if place.whole not in (None, self._end):
                 raise ValueError(f"{self.name} changed between two passes over it")
             place = Bookmark(number + 1, whole=self._end)
 
-    def _parsed(self, texts: Iterator[Text], start: Mark) -> Iterator[Parsed]:
+    def _parsed(self, jobs: Iterator[Job], start: Mark) -> Iterator[Parsed]:
         without_rows = set(range(start.source + bool(start.offset), len(self.sources)))
-        for number, own in groupby(texts, lambda text: text.end.source):
+        for number, own in groupby(jobs, lambda job: job.end.source):
             is_whole = number in without_rows
-            blocks = self.labels.vetted(self._blocks(own, at_start=is_whole), is_whole=is_whole)
+            blocks = self.labels.vetted(self._parser.blocks(own, at_start=is_whole), is_whole=is_whole)
             for block, end in blocks:
                 if self.first_zero is None and self._hash_bits is None and not block.indices.all():
                     cause = "index 0 first occurs here, and the rows are being counted from 1; pass zero_based=True"
@@ -106,40 +99,13 @@ class RowStream:
             more = f", nor do {len(without_rows) - 1:,} more files" if len(without_rows) > 1 else ""
             self._notices.setdefault("empty", f"{name_of(self.sources[min(without_rows)])} holds no rows{more}")
 
-    def _blocks(self, texts: Iterable[Text], *, at_start: bool) -> Iterator[tuple[Block, Mark]]:
-        parse = partial(parse_blocks, dtype=self._dtype, notices=self._notices, hash_bits=self._hash_bits)
-        for lines, end in texts:
-            self._end = end
-            for block in parse([lines], at_start=at_start, quick=self._scanner):
-                at_start = False
-                yield block, end
+    def _texts(self, place: Bookmark, is_cancelled: IsCancelled) -> Generator[Text, None, None]:
+        with closing(read_texts(self.sources, is_cancelled)) as texts:
+            for text in from_mark(texts, place.start, place.end) if place.size else texts:
+                self._end = text.end
+                yield text
 
 
 def check_whole(name: str, number: object, least: int) -> None:
     if isinstance(number, bool) or not isinstance(number, Integral) or int(number) < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {number!r}")
-
-
-class _LateScanner:
-    """Gives up on every text until the compiled scanner is worth having, and is ready. It never brings in JAX."""
-
-    def __init__(self, hash_bits: int | None, expected_bytes: int) -> None:
-        self._hash_bits, self._bytes = hash_bits, expected_bytes
-        self._compiled: Future[QuickScan] | None = None
-
-    def __call__(self, text: bytes) -> Tokens | None:
-        self._bytes += len(text)
-        if self._compiled is None and self._bytes >= _WORTH_COMPILING and sys.modules.get("jax"):
-            worker = ThreadPoolExecutor(1)
-            self._compiled = worker.submit(self._compile)
-            worker.shutdown(wait=False)
-        # It cannot serve where JAX was told to leave out the CPU.
-        is_ready = self._compiled is not None and self._compiled.done() and not self._compiled.exception()
-        return self._compiled.result()(text) if is_ready and self._compiled else None
-
-    def _compile(self) -> QuickScan:
-        from jaxopt_online.io.compiled import CompiledScanner
-
-        scanner = CompiledScanner(self._hash_bits)
-        scanner(b"\n")
-        return scanner

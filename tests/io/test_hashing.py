@@ -13,7 +13,7 @@ from sklearn.utils import murmurhash3_32
 from jaxopt_online.io import Model, load_model, load_svmlight, save_model, stream_svmlight
 from jaxopt_online.io.blocks import parse_blocks
 from jaxopt_online.io.compiled import CAPACITY, CompiledScanner
-from jaxopt_online.io.row_stream import _LateScanner
+from jaxopt_online.io.parsing import _LateScanner
 from jaxopt_online.io.source import Lines
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.sparse import vstack
 
-from jaxopt_online.io import DataWarning, load_svmlight, source, stream_svmlight
+from jaxopt_online.io import DataWarning, load_svmlight, parsing, source, stream_svmlight
 from jaxopt_online.io.row_stream import RowStream
 from jaxopt_online.io.windows import Cutting
 from tests.io.test_spellings import COMPRESSORS, SPELLINGS, assert_clean
@@ -145,6 +145,17 @@ def test_refusals_are_those_of_the_whole_file(write, text):
     with pytest.raises(ValueError, match=r"rows\.txt") as streamed:
         list(stream_svmlight(write(text), chunk_rows=1))
     assert str(streamed.value) == str(whole.value)
+
+
+def test_threads_change_no_row_no_warning_and_no_refusal(write, monkeypatch):
+    for name, value in (("BLOCK_BYTES", 20), ("_READ_BYTES", 20), ("_SHORT_BYTES", 20)):
+        monkeypatch.setattr(source, name, value)
+    monkeypatch.setattr(parsing, "_SHARED_BYTES", range(1000))
+    with pytest.warns(DataWarning, match="line 201: '1:1'.*summed"):
+        _, y = stacked(stream_svmlight(write("# note\n" * 100 + NUMBERED + "7 1:1 1:1\n" * 100), zero_based=False))
+    assert y.tolist() == [*range(100), *[7] * 100]
+    with pytest.raises(ValueError, match="line 101: '1:x'"):
+        list(stream_svmlight(write(NUMBERED + "1 1:x\n" * 100), zero_based=False))
 
 
 def test_many_files(write):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxopt_online as jo
-from jaxopt_online.io import row_stream, source
+from jaxopt_online.io import parsing, source
 from jaxopt_online.streaming import learner
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -117,7 +117,7 @@ def test_the_model_does_not_depend_on_how_the_text_is_cut(path, cut, options):
 @pytest.mark.slow
 def test_chunks_of_all_sizes_compile_at_most_five_times(cut, monkeypatch, caplog):
     cut(300)
-    monkeypatch.setattr(row_stream, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(parsing, "_WORTH_COMPILING", 0)
     for function in (learner._init, learner._step, learner._params):
         function.clear_cache()
     sizes = set()
