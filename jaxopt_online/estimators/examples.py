@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import issparse
 
-from jaxopt_online.estimators.padding import padded_vector
 from jaxopt_online.losses import Loss
 from jaxopt_online.penalties import Zero
 from jaxopt_online.problems import LinearModel, LinearProblem
+from jaxopt_online.sparse.padding import padded_vector
 from jaxopt_online.sparse.rows import Rows
 
 

@@ -12,13 +12,14 @@ from scipy.sparse import issparse
 from jaxopt_online.core.protocol import Solver
 from jaxopt_online.core.result import Status
 from jaxopt_online.estimators.examples import Coefficients, Examples
-from jaxopt_online.estimators.padding import is_tiny, padded_for_fit, padded_vector
+from jaxopt_online.estimators.padding import is_tiny, padded_for_fit
 from jaxopt_online.finite_sum import ProxNewton
 from jaxopt_online.finite_sum.solver import FiniteSumSolver
-from jaxopt_online.penalties import L2, ElasticNet, Penalty
+from jaxopt_online.penalties import L1, L2, ElasticNet, Penalty
 from jaxopt_online.penalties.separable import Net
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.solving import paths, solve
+from jaxopt_online.sparse.padding import padded_vector
 
 _SMOOTH_TOLS, _KINKED_TOLS = (1e-10, 1e-6), (1e-6, 1e-4)
 """The default tolerance, and what will do if the solver ends short of it. The weights' error goes as its root."""
@@ -72,12 +73,14 @@ class Trainer:
         self._problems = examples.problems(padded_for_fit(X, self._center), settings.fit_intercept)
 
     def penalty(self, l1: float, l2: float) -> Net:
-        """One type for all strengths, unless Newton's faster code for L2 alone would repay its compiling."""
+        """One type for all strengths, unless Newton's faster code for one term alone would repay its compiling."""
         problem = self._problems[0]
         is_large = problem.X.values.size * math.prod(problem.loss.margin_shape) > _SMALL
-        return L2(l2) if not l1 and is_large and self._may_use_newton else ElasticNet(l1, l2)
+        if (l1 and l2) or not (is_large and self._may_use_newton):
+            return ElasticNet(l1, l2)
+        return L1(l1) if l1 else L2(l2)
 
-    def fit(self, penalty: Net, start: Coefficients | None = None) -> Fit:
+    def fit(self, penalty: Penalty, start: Coefficients | None = None) -> Fit:
         if start is not None and self._center is not None:
             start = start._replace(intercept=start.intercept + self._center @ start.weights)
         ends = []

@@ -9,10 +9,10 @@ import numpy as np
 from jaxopt_online.core.result import Status
 from jaxopt_online.estimators.examples import Coefficients, Examples
 from jaxopt_online.estimators.fitting import Fit, Trainer
-from jaxopt_online.estimators.padding import padded_vector
 from jaxopt_online.losses import Loss
-from jaxopt_online.penalties import L2, ElasticNet
+from jaxopt_online.penalties import L2
 from jaxopt_online.sparse.convert import padded_length
+from jaxopt_online.sparse.padding import padded_vector
 
 Scorer = Callable[[Coefficients, Any, np.ndarray], float]
 """From a model, some rows of `X` and their numbers to a score. Higher is better."""
@@ -90,7 +90,7 @@ def _fits(trainer: Trainer, weights: np.ndarray, l1s: np.ndarray, l2s: np.ndarra
         yield from trainer.walk(weights, L2(l2s[0]), l2s, tol)
         return
     for l2 in l2s:
-        yield from trainer.walk(weights, ElasticNet(l1s[0], l2), l1s, tol)
+        yield from trainer.walk(weights, trainer.penalty(l1s[0], l2), l1s, tol)
 
 
 @jax.jit

@@ -47,7 +47,7 @@ class _CrossValidated(LinearEstimator):
             )
             grid = self._search(trainer, folds, examples, _FOLD_TOL if settings.tol is None else settings.tol)
             l1, l2 = grid.best
-            fit = trainer.fit(ElasticNet(l1, l2) if grid.l1s.any() else L2(l2))
+            fit = trainer.fit(trainer.penalty(grid.l1s[0], l2).with_strength(l1) if grid.l1s.any() else L2(l2))
         self.l1s_, self.l2s_, self.scores_, self.l1_, self.l2_ = grid.l1s, grid.l2s, grid.scores, l1, l2
         self._keep(examples, fit)
         if failures := sum(map(self._has_failed, grid.statuses)):

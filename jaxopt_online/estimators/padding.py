@@ -10,10 +10,9 @@ import jax
 import numpy as np
 from scipy.sparse import issparse
 
-from jaxopt_online.core.checks import device_copy
 from jaxopt_online.sparse import SparseRows, as_rows
 from jaxopt_online.sparse.convert import padded_length
-from jaxopt_online.sparse.interface import CSR
+from jaxopt_online.sparse.padding import padded_rows, power_of_two
 from jaxopt_online.sparse.rows import DenseRows, Rows
 
 _LEAST_ROWS, _LEAST_COLUMNS = 512, 32
@@ -41,15 +40,10 @@ def padded_for_fit(X: Any, center: np.ndarray | None) -> Rows:
 def padded_chunk(X: Any, dtype: Any) -> Rows:
     """The width stays, as it does throughout a stream. A pass skips the padding, so there can be more of it."""
     if not issparse(X):
-        n_rows = max(_power_of_two(len(X)), min(_LEAST_ROWS, _FEW_ENTRIES // X.shape[1]))
+        n_rows = max(power_of_two(len(X)), min(_LEAST_ROWS, _FEW_ENTRIES // X.shape[1]))
         return _dense(X, (n_rows, X.shape[1]), dtype, None)
     n_rows, length = _coarse((X.shape[0], X.nnz), _LEAST_CHUNK)
     return _sparse(X, n_rows, X.shape[1], length, dtype)
-
-
-def padded_vector(values: np.ndarray, length: int, mode: Any = "constant") -> np.ndarray:
-    """With more zeros along its first axis; or, for `mode="edge"`, with its last entry repeated."""
-    return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
 
 
 def is_tiny(X: Any) -> bool:
@@ -64,11 +58,7 @@ def _dense_shape(n_rows: int, n_features: int) -> tuple[int, ...]:
 
 
 def _coarse(sizes: tuple[int, ...], least: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(max(_power_of_two(size), floor) for size, floor in zip(sizes, least, strict=True))
-
-
-def _power_of_two(size: int) -> int:
-    return 1 << max(size - 1, 0).bit_length()
+    return tuple(max(power_of_two(size), floor) for size, floor in zip(sizes, least, strict=True))
 
 
 def _dense(X: np.ndarray, shape: tuple[int, ...], dtype: Any, center: np.ndarray | None) -> Rows:
@@ -80,8 +70,4 @@ def _dense(X: np.ndarray, shape: tuple[int, ...], dtype: Any, center: np.ndarray
 def _sparse(X: Any, n_rows: int, n_features: int, length: int, dtype: Any) -> Rows:
     rows = as_rows(X)
     assert isinstance(rows, SparseRows)
-    columns, values = rows.csr.columns, rows.values
-    if values.size != length or values.dtype != dtype:
-        columns, values = device_copy(np.asarray(columns), length), device_copy(np.asarray(values, dtype), length)
-    starts = device_copy(padded_vector(np.asarray(rows.csr.starts), n_rows + 1, "edge"))
-    return SparseRows(CSR(starts, columns, values, n_features))
+    return padded_rows(rows, n_rows, n_features, length, dtype)

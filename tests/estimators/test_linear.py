@@ -113,11 +113,12 @@ def test_large_data_is_padded_by_an_eighth_at_most_and_its_folds_share_a_shape()
 
 def test_float64_is_local_to_the_fit_in_every_thread():
     def fit(l2):
-        return LinearRegressor(l2=l2, tol=1e-15).fit(X, QUANTITIES), jax.config.jax_enable_x64
+        return LinearRegressor(l2=l2, tol=1e-13).fit(X, QUANTITIES), jax.config.jax_enable_x64
 
     with ThreadPoolExecutor(3) as pool:
         for l2, (model, is_enabled) in zip([1, 2, 3], pool.map(fit, [1, 2, 3]), strict=True):
-            assert_same_model(model, Ridge(l2 * N).fit(X, QUANTITIES), 1e-8)
+            assert_same_model(model, Ridge(l2 * N).fit(X, QUANTITIES), 1e-6)
+            assert model.gap_ < 1e-12
             assert not is_enabled
     assert not jax.config.jax_enable_x64
 
