@@ -20,6 +20,7 @@ from jaxopt_online.cli.failures import FAILED, INTERRUPTED, explain
 from jaxopt_online.cli.membership import Membership
 from jaxopt_online.cli.native import native_output_held, on_abort
 from jaxopt_online.cli.terminal import CommandError, counted, tell
+from jaxopt_online.core.interrupts import Interrupted
 from jaxopt_online.core.processes import PeerError, Team
 
 _HEARTBEAT_SECONDS = 20
@@ -50,6 +51,10 @@ def joined(member: Membership, options: Namespace) -> Iterator[Team]:
                 yield team
                 sys.stdout.flush()
                 jax.distributed.shutdown()
+            except Interrupted as stop:
+                if team.leads:
+                    tell("interrupted", stop)
+                ending.at_once(stop.exit_code, None)
             except KeyboardInterrupt:
                 ending.at_once(INTERRUPTED, None)
             except Exception as error:

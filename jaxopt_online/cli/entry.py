@@ -27,7 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except Interrupted as stop:
         tell("interrupted", stop)
-        return 128 + stop.signal  # as a shell reports a process that the signal killed
+        if argv is None:  # The process is ours, and Python's own exit would wait for XLA to finish its step.
+            sys.stderr.flush()
+            os._exit(stop.exit_code)
+        return stop.exit_code
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:  # the reader has all that it wants, as with `| head`

@@ -18,6 +18,11 @@ class Interrupted(KeyboardInterrupt):
         super().__init__(signal, message)
         self.signal, self.message = Signals(signal), message
 
+    @property
+    def exit_code(self) -> int:
+        """As a shell reports a process that the signal killed."""
+        return 128 + self.signal
+
     def __str__(self) -> str:
         return f"stopped by {self.signal.name}" + (self.message and f"; {self.message}")
 
