@@ -8,6 +8,8 @@ import pytest
 import jaxopt_online as jo
 
 ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "jaxopt_online"
+FAMILIES = {"online", "finite_sum", "distributed", "frank_wolfe", "dc"}
 LAYERS = [
     "catalog",
     "core",
@@ -54,13 +56,22 @@ def test_an_unknown_name_is_an_attribute_error():
         _ = jo.Adam
 
 
+def imported_layers(layer):
+    files = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
+    names = set()
+    for node in (node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8")))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "imports are absolute"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names |= {prefix + alias.name for alias in node.names}
+    return {name.split(".")[1] for name in names if name.startswith("jaxopt_online.")} - {layer, "__version__"}
+
+
+def test_every_part_of_the_package_is_a_layer():
+    assert {path.stem for path in PACKAGE.iterdir() if not path.name.startswith(("_", "py."))} == set(LAYERS)
+
+
 @pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_only_to_earlier_layers(layer):
-    package = ROOT / "jaxopt_online"
-    files = [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/*.py")]
-    nodes = (node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8"))))
-    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    assert files
-    assert not modules & {
-        name for name in modules for later in LAYERS[LAYERS.index(layer) + 1 :] if f"online.{later}" in name
-    }
+def test_imports_point_only_to_earlier_layers_and_never_from_one_family_to_another(layer):
+    allowed = set(LAYERS[: LAYERS.index(layer)]) - (FAMILIES if layer in FAMILIES else set())
+    assert imported_layers(layer) <= allowed
