@@ -1,5 +1,6 @@
 """Wait for a pipe or for another thread, in ways that can be given up."""
 
+import atexit
 import io
 import os
 import select
@@ -77,8 +78,14 @@ def ahead(
             except BaseException as error:
                 put(error)
 
+    def stop() -> None:
+        is_closed.set()
+        if thread is not threading.current_thread():  # The garbage collector may close this from any thread.
+            thread.join(_JOIN_SECONDS)
+
     thread = threading.Thread(target=work, daemon=True)
     thread.start()
+    atexit.register(stop)  # An unfinished generator is closed too late, when modules are already gone.
     try:
         while not is_cancelled():
             try:
@@ -92,6 +99,6 @@ def ahead(
             yield item
         raise CancelledError
     finally:
-        is_closed.set()
-        if thread is not threading.current_thread():  # The garbage collector may close this from any thread.
-            thread.join(_JOIN_SECONDS)
+        if not is_closed.is_set():
+            atexit.unregister(stop)
+            stop()

@@ -3,6 +3,8 @@
 import gzip
 import io
 import os
+import subprocess
+import sys
 import threading
 import warnings
 
@@ -156,6 +158,12 @@ def test_threads_change_no_row_no_warning_and_no_refusal(write, monkeypatch):
     assert y.tolist() == [*range(100), *[7] * 100]
     with pytest.raises(ValueError, match="line 101: '1:x'"):
         list(stream_svmlight(write(NUMBERED + "1 1:x\n" * 100), zero_based=False))
+
+
+def test_a_program_may_end_with_a_stream_unfinished(write):
+    program = "import sys, jaxopt_online as jo; s = jo.stream_svmlight(sys.argv[1], zero_based=False); next(s)"
+    done = subprocess.run([sys.executable, "-c", program, write(f"1 1:1 #{' ' * 4000}\n" * 8000)], capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
 
 
 def test_many_files(write):
