@@ -35,5 +35,5 @@ def padded(problem: LinearProblem) -> PaddedProblem:
         problem.penalty,
         fit_intercept=problem.fit_intercept,
         sample_weight=padded_vector(np.ones(X.shape[0], X.dtype), n_rows),
-        given_shape=jax.device_put(np.int32(X.shape)),
+        given_shape=jax.device_put(np.array(X.shape, np.int32)),
     )
