@@ -23,13 +23,15 @@ class _Dataclass:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        has_checks = "__init__" in vars(cls) or hasattr(cls, "__post_init__")
         dataclasses.dataclass(frozen=True, eq=False)(cls)
-        (_register_without_constructor if has_checks else jax.tree_util.register_dataclass)(cls)
+        _register(cls)
 
 
-def _register_without_constructor(cls: Any) -> None:
-    """JAX rebuilds nodes around placeholders, which a constructor's checks would refuse."""
+def _register(cls: Any) -> None:
+    """Not by `register_dataclass`. That rebuilds nodes around placeholders, which a constructor's checks would refuse.
+
+    It also takes two classes with the same fields for equal, so that `jit` can run the code of one for the other.
+    """
     fields = dataclasses.fields(cls)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]

@@ -30,7 +30,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if importlib.util.find_spec("sklearn") is None:
-        raise ImportError(f"{name} needs scikit-learn: pip install 'jaxopt-online[sklearn]'")
+        raise ImportError(f"{name} needs scikit-learn: pip install scikit-learn")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
