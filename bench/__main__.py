@@ -29,6 +29,7 @@ BENCHMARKS = (
     "memory",
     "long_run",
     "kills",
+    "stream_kills",
     "paper",
     "thesis",
     "devices",

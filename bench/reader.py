@@ -9,7 +9,6 @@ cannot open xz or zstd by name, so it is handed an open file.
 import bz2
 import gzip
 import lzma
-import os
 import subprocess
 import sys
 import tempfile
@@ -52,9 +51,8 @@ print(peak() - bare, X.data.nbytes + X.indices.nbytes + X.indptr.nbytes)
 
 
 def main() -> None:
-    # The common parser insists on a folder, which the synthetic files do not need.
-    is_given = sys.argv[1:] or os.environ.get("JAXOPT_ONLINE_DATA")
-    folder = common.parser(__doc__).parse_args().data if is_given else None
+    folder = common.parser(__doc__).parse_args().data
+    common.print_setup("scikit-learn", data=folder)
     headings = ["File", "Non-zeros", "Ours, ns each", "scikit-learn, ns each", "Times as fast", "Peak memory / CSR"]
     with tempfile.TemporaryDirectory() as scratch:
         files = _files(folder, Path(scratch))
@@ -62,25 +60,22 @@ def main() -> None:
         common.print_table(headings, rows)
 
 
-def _files(folder: Path | None, scratch: Path) -> Iterator[tuple[str, Path, bool]]:
+def _files(folder: Path, scratch: Path) -> Iterator[tuple[str, Path, bool]]:
     rng = np.random.default_rng(0)
-    X = random_array((10_000, 100_000), density=1e-3, format="csr", rng=rng, data_sampler=rng.normal)
+    X = random_array((common.sized(10_000, 20), 100_000), density=1e-3, format="csr", rng=rng, data_sampler=rng.normal)
     path = scratch / "file.svm"
     for title, data in (("long decimals", X.data), ("six decimals", X.data.round(6))):
         X.data = data
         dump_svmlight_file(X, rng.choice([-1, 1], X.shape[0]), str(path), zero_based=False)
         yield f"{title} (synthetic)", path, True
 
-    if folder is None:
-        print("No data folder was given: the real files are left out.", file=sys.stderr)
-        return
-    for name in ("a9a", "books6000", "news20"):
+    for name in ("a9a", "books6000", "news20")[common.sized(0, 2) :]:
         original = folder / f"{name}.svm.xz"
         text = lzma.decompress(original.read_bytes())
         path.write_bytes(text)
         yield name, path, True
         yield f"{name}, xz", original, True
-    for suffix in (".gz", ".bz2", ".zst"):
+    for suffix in (".gz", ".bz2", ".zst")[common.sized(0, 2) :]:
         with OPENERS[suffix](path.with_suffix(suffix), "wb") as file:
             file.write(text)
         yield f"news20, {suffix[1:]}", path.with_suffix(suffix), True

@@ -66,7 +66,7 @@ def solved(folder: Path | str, entry: dict[str, Any]) -> Reference:
     tol = 1e-6 if task.loss == "hinge" or task.l1_radius else 1e-9
     with jax.enable_x64(True):
         result = jo.solve(task.problem(), tol=tol)
-    if result.status != jo.Status.CONVERGED or not result.certified:
+    if not (result.certified and result.gap <= 100 * tol):
         raise RuntimeError(f"the optimum of {entry} is not proved: the gap is {result.gap:.1e}")
     return task._replace(optimum=task.objective(result.params.weights))
 

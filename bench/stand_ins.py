@@ -59,7 +59,7 @@ def main() -> None:
             loss = "hinge" if kind == "svm" else "logistic"
             entries[f"{name}-{kind}"] = source | {
                 "loss": loss,
-                "l1": scale * l1 / common.sized(1, 10),
+                "l1": scale * l1,
                 "l2": scale * l2,
             }
     optima = {name: entry | {"optimum": reference.solved(folder, entry).optimum} for name, entry in entries.items()}

@@ -111,7 +111,7 @@ def main() -> None:
         if not trial.ends_as_if_unbroken():
             raise SystemExit("The model differs from that of the unbroken run.")
     during = sum(was_saving for *_, was_saving in kills)
-    print(f"After {len(kills)} kills, {during} of them during a save, the model file is that of the unbroken run.")
+    common.print_table(["Kills", "During a save", "Model file"], [[len(kills), during, "That of the unbroken run"]])
 
 
 if __name__ == "__main__":
