@@ -61,6 +61,10 @@ class Method(abc.ABC):
         """The weights with nothing left postponed."""
         return self.solver._settled(*self._entry(weights, slots, now))
 
+    def touched(self, gradient: jax.Array, penalty: Penalty) -> jax.Array:
+        """The weights that a lazy step revises."""
+        return penalty.spread(gradient != 0)
+
     def memory(self, dtype: Any) -> Any:
         return self.solver._memory(None, dtype)
 
@@ -100,7 +104,7 @@ class Fobos(Method):
 
 
 class Lazy(Method):
-    """Its slot is the stamp: one for each weight, or under a group lasso one for each row."""
+    """Its slot is the stamp: one for each weight, or for each row where a row is brought up to date as a whole."""
 
     n_slots = 1
 
@@ -108,9 +112,13 @@ class Lazy(Method):
         self.solver = LazyProx(catch_up=catch_up)
 
     def slots(self, weights: jax.Array, start: Moment, damping: Number) -> Slots:
-        if isinstance(start.penalty, GroupLasso):
-            weights = weights[(slice(None), *[slice(1)] * (weights.ndim - 1))]
-        return (jnp.zeros_like(weights),)
+        is_by_row = isinstance(start.penalty, GroupLasso) or not self.waits_for_a_gradient
+        return (jnp.zeros_like(_any_in_row(weights) if is_by_row else weights, weights.dtype),)
+
+    def touched(self, gradient: jax.Array, penalty: Penalty) -> jax.Array:
+        """A debt that is paid before the gradient step may be paid at any time, so then a row's stamps can be one."""
+        touched = super().touched(gradient, penalty)
+        return touched if self.waits_for_a_gradient else _any_in_row(touched)
 
     def revised(self, weights: jax.Array, slots: Slots, gradient: jax.Array, round_: Round) -> tuple[jax.Array, Slots]:
         entry, before = self._entry(weights, slots, round_.before)
@@ -202,6 +210,10 @@ class Ftrl(Method):
     def _pace(rate: jax.Array, damping: Number) -> AdaGrad:
         # The stand-in for zero cancels at a weight's first gradient, and is large enough to leave half the digits.
         return AdaGrad(jnp.where(rate > 0, rate, jnp.finfo(rate.dtype).eps ** 0.5), damping)
+
+
+def _any_in_row(array: jax.Array) -> jax.Array:
+    return array.any(axis=tuple(range(1, array.ndim)), keepdims=True)
 
 
 METHODS: dict[str, Method] = {

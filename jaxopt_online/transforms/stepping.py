@@ -109,7 +109,7 @@ def _revised(
     weights, gradient = _floats_as(round_.after.step.dtype, (weights, gradient))
     moved, new = method.revised(weights, slots, gradient, round_)
     if only_touched:
-        touched = round_.after.penalty.spread(gradient != 0)
+        touched = method.touched(gradient, round_.after.penalty)
 
         def where_touched(new: jax.Array, old: jax.Array) -> jax.Array:
             return old if new is old else jnp.where(touched[tuple(map(slice, old.shape))], new, old)

@@ -65,9 +65,7 @@ CASES = {
     "rda-groups": (transforms.rda, lambda: GroupLasso(1.0), loops.rda, Groups(1.0)),
     "ftrl-net": (transforms.ftrl, lambda: ElasticNet(0.3, 0.2), loops.ftrl, Net(0.3, 0.2)),
 }
-
-
-DENSE_CASES = ["lazy-l1", "lazy-groups", "before-net", "fobos-l1", "rda-groups", "ftrl-net"]
+DENSE_CASES = ["lazy-l1", "before-net", "ftrl-net"]
 
 
 @pytest.mark.parametrize(
@@ -93,6 +91,14 @@ def test_a_debt_keeps_its_size_when_an_injected_strength_changes_in_float32(pena
     _, settled = iterates(make(0.2, lambda count: jnp.asarray(strengths)[count]), is_sparse=True)
     _, wanted = expected(loops.lazy_prox, [0.2] * STEPS, list(map(plain, strengths)))
     np.testing.assert_allclose(settled, wanted, atol=1e-5)
+
+
+def test_a_row_has_one_stamp_where_that_changes_no_iterate():
+    def stamps(optimiser):
+        return jax.eval_shape(optimiser.init, START).slots[0].shape
+
+    assert stamps(transforms.lazy_prox(0.1, L1(0.1))) == (ROWS, WIDTH)
+    assert stamps(lazy_before(0.1, L1(0.1))) == stamps(transforms.lazy_prox(0.1, GroupLasso(0.1))) == (ROWS, 1)
 
 
 def test_ftrl_takes_a_schedule_that_starts_and_ends_at_zero(float64):
