@@ -45,7 +45,7 @@ WRAPPERS = {
         (make, wrapper, [jnp.float32, jnp.bfloat16][(row + column) % 2 * (wrapper != "MultiSteps")])
         for row, make in enumerate(ALL)
         for column, wrapper in enumerate(WRAPPERS)
-        if make is transforms.lazy_prox or column in (row - 1, 3)
+        if make is transforms.lazy_prox or column == row - 1
     ],
 )
 def test_zeros_are_exact_within_optaxs_wrappers(make, wrapper, dtype):

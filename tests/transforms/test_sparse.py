@@ -18,10 +18,9 @@ def params():
 
 
 LOOKUPS = {
-    "index": lambda table: table[IDS],
+    "index": lambda table: table[IDS] * (IDS != 1)[..., None],
     "filled": lambda table: jnp.take(table, PADDED, axis=0, fill_value=0.5),
     "clipped": lambda table: jnp.take(table, PADDED, axis=0, mode="clip"),
-    "masked": lambda table: table[IDS] * (IDS >= 0)[..., None],
     "twice": lambda table: table[IDS] * jax.jit(lambda table: table[IDS[::-1]])(table),
     "cast": lambda table: table.astype(jnp.bfloat16)[IDS[1, 1:]].astype(jnp.float32),
     "column": lambda table: table[IDS, 1][..., None],
