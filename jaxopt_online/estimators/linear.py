@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Solver
@@ -10,12 +11,11 @@ from jaxopt_online.estimators import inputs, streaming
 from jaxopt_online.estimators.base import Classifier, LinearEstimator, Regressor, checked_number, is_auto
 from jaxopt_online.estimators.examples import Coefficients, Examples
 from jaxopt_online.estimators.fitting import Trainer
+from jaxopt_online.io.scaling import notice_of_uneven_features
 from jaxopt_online.penalties import ElasticNet
 
 _STREAM_L2 = 1e-4
 """That of `SGDClassifier`. One that fell with the rows seen would make the model depend on the chunking."""
-_LOPSIDED = 1000
-"""A feature this many times the typical one sets the step size alone."""
 
 
 class _AtGivenStrengths(LinearEstimator):
@@ -48,8 +48,8 @@ class _AtGivenStrengths(LinearEstimator):
             l1, l2 = self._strengths(getattr(self, "l2_", 0) or _STREAM_L2)
             start = None if is_new else self._model()
             model, after = streaming.learn(examples, settings, ElasticNet(l1, l2), dtype, start, memory)
-        if memory is None and (sizes := examples.relative_sizes()).max() > _LOPSIDED:
-            self._warn(f"may hardly learn: feature {sizes.argmax()} dwarfs the others. Scale the features to one size.")
+        if memory is None and (notice := notice_of_uneven_features(csr_array(examples.X))):
+            self._warn(f"found that {notice}.")
         if not all(np.isfinite(part).all() for part in model):
             self._warn("diverged, and has left these rows out. Use a smaller step size, or scale the features.")
             self._set_model(examples, start or Coefficients(*map(np.zeros_like, model)), dtype)

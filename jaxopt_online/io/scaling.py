@@ -40,16 +40,21 @@ def scale_rows_to_unit_length(X: csr_array) -> None:
 
 
 def warn_of_uneven_features(X: csr_array, first_index: int) -> None:
+    if notice := notice_of_uneven_features(X, first_index):
+        warnings.warn(notice, DataWarning, stacklevel=1)
+
+
+def notice_of_uneven_features(X: csr_array, first_index: int = 0) -> str | None:
     peaks = np.zeros(X.shape[1], X.dtype)
     for start, stop in row_ranges(X.indptr):
         entries = slice(X.indptr[start], X.indptr[stop])
         np.maximum.at(peaks, X.indices[entries], np.abs(X.data[entries]))
     if not peaks.any():
-        return
+        return None
     largest, typical = peaks.argmax(), np.quantile(peaks[peaks > 0], 0.5, method="lower")
-    if peaks[largest] / _LOPSIDED > typical:
-        notice = (
-            f"feature {largest + first_index} reaches {peaks[largest]:.3g}, and a typical one only "
-            f"{typical:.3g}; scale the features to one size, or the small ones may hardly be learnt"
-        )
-        warnings.warn(notice, DataWarning, stacklevel=1)
+    if peaks[largest] / _LOPSIDED <= typical:
+        return None
+    return (
+        f"feature {largest + first_index} reaches {peaks[largest]:.3g}, and a typical one only "
+        f"{typical:.3g}; scale the features to one size, or the small ones may hardly be learnt"
+    )

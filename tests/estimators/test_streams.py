@@ -64,10 +64,11 @@ def test_raw_text_streams_through_a_pipeline():
 
 @pytest.mark.slow
 def test_a_stream_keeps_the_type_of_its_first_chunk_through_dense_and_sparse_ones():
-    model = LinearRegressor().partial_fit(X[:60].astype(np.float32), QUANTITIES[:60])
+    options = {"solver": jo.FTRL(0.5), "fit_intercept": False}  # As above, where float64 is compiled.
+    model = LinearRegressor(**options).partial_fit(X[:60].astype(np.float32), QUANTITIES[:60])
     model.partial_fit(scipy.sparse.csr_array(X[60:]), QUANTITIES[60:])
     assert model.coef_.dtype == np.float32
-    assert_same_model(model, LinearRegressor().partial_fit(X, QUANTITIES))
+    assert_same_model(model, LinearRegressor(**options).partial_fit(X, QUANTITIES))
 
 
 def test_a_stream_starts_from_the_fitted_model_and_a_fit_ends_it():
@@ -82,7 +83,7 @@ def test_a_large_strength_gives_exact_zeros():
 
 
 def test_lopsided_features_get_advice():
-    with pytest.warns(ConvergenceWarning, match="feature 7 dwarfs the others"):
+    with pytest.warns(ConvergenceWarning, match="feature 7 reaches .*scale the features"):
         LinearClassifier().partial_fit(X * np.where(np.arange(8) == 7, 1e6, 1), THREE, THREE)
 
 
