@@ -50,12 +50,15 @@ class _CrossValidated(LinearEstimator):
             fit = trainer.fit(trainer.penalty(grid.l1s[0], l2).with_strength(l1) if grid.l1s.any() else L2(l2))
         self.l1s_, self.l2s_, self.scores_, self.l1_, self.l2_ = grid.l1s, grid.l2s, grid.scores, l1, l2
         self._keep(examples, fit)
+        self._warn_of_failed_folds(grid)
+        return self
+
+    def _warn_of_failed_folds(self, grid: Grid) -> None:
         if failures := sum(map(self._has_failed, grid.statuses)):
             self._warn(
                 f"did not converge in {failures} of its {grid.scores.size} fits on folds, so their scores are "
                 "approximate. Scale the features to one size, or raise max_iter or tol."
             )
-        return self
 
     def _search(self, trainer: Trainer, folds: Folds, examples: Examples, tol: float) -> Grid:
         """A default path is stretched, to a power of its ratio, where it would end too soon."""

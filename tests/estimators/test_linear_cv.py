@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNetCV, LassoCV, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
@@ -76,6 +77,13 @@ def test_the_hinge_searches_l2_for_all_classes_together():
     model = LinearClassifierCV("hinge", n_strengths=4, ratio=1e-3, cv=3).fit(X, THREE)
     assert model.scores_.shape == (3, 4, 1)
     assert_same_model(model, LinearClassifier("hinge", l2=model.l2_).fit(X, THREE), 1e-2)
+
+
+def test_folds_that_do_not_converge_are_counted_in_a_warning_at_the_call():
+    with pytest.warns(ConvergenceWarning) as caught:
+        LinearClassifierCV(l1=[0.01, 0.001], cv=2, tol=1e-300).fit(X, TWO)
+    assert "of its 4 fits on folds" in str(caught[-1].message)
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 def test_a_fold_that_trains_on_one_class_is_refused():
