@@ -20,12 +20,16 @@ class Staged(Generic[Output]):
     """A jitted function of positional arguments. While the shelf is open, what it lowers to is kept there.
 
     It is filed by the types of the arguments and by this package's source. That is blind to code of a user's own, so
-    only the command line opens the shelf.
+    only the command line opens the shelf. The argument at the place `donated` gives its memory to the result.
     """
 
-    def __init__(self, function: Callable[..., Output]) -> None:
+    def __init__(self, function: Callable[..., Output], donated: int | None = None) -> None:
         functools.update_wrapper(self, function)
-        self._name, self._jitted = f"{function.__module__}.{function.__name__}", jax.jit(function)
+        self._name, self._jitted = (
+            f"{function.__module__}.{function.__name__}",
+            jax.jit(function, donate_argnums=donated),
+        )
+        self._donated = donated
         self._loaded: dict[Any, Any] = {}
 
     def __call__(self, *args: Any) -> Output:
@@ -35,7 +39,10 @@ class Staged(Generic[Output]):
         types = (structure, tuple(map(jax.typeof, leaves)), jax.config.read("jax_enable_x64"))
         if types not in self._loaded:
             code, outputs = self._shelved("code", args, lambda: self._export(args))
-            self._loaded[types] = jax.jit(jax.export.deserialize(code).call).lower(*leaves).compile(), outputs
+            owners = [place for place, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
+            donated = [leaf for leaf, owner in enumerate(owners) if owner == self._donated]
+            call = jax.jit(jax.export.deserialize(code).call, donate_argnums=donated)
+            self._loaded[types] = call.lower(*leaves).compile(), outputs
         run, outputs = self._loaded[types]
         return jax.tree.unflatten(outputs, run(*leaves))  # type: ignore[no-any-return]
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxopt_online import losses, penalties
 from jaxopt_online.core.pytree import Pytree, static
+from jaxopt_online.core.staging import Staged
 from jaxopt_online.io.compiled import aligned_zeros
 from jaxopt_online.io.rows import Rows
 from jaxopt_online.online import FTRL, RDA, DelayedProx, LazyProx
@@ -83,12 +84,12 @@ class _Task(Pytree):
         return self.problem(_Batch(jnp.zeros(2, jnp.uint32), index, number, number, 1))
 
 
-@jax.jit
+@Staged
 def _init(task: _Task, start: LinearModel) -> OnlineState:
     return task.solver.init(task.problem_like(start.weights.dtype), None, start)
 
 
-@partial(jax.jit, donate_argnames="state")
+@partial(Staged, donated=2)
 def _step(task: _Task, batch: _Batch, state: OnlineState) -> tuple[OnlineState, jax.Array]:
     """The solver's `step`, cut short where the padding begins, and the loss of each row.
 
@@ -108,7 +109,7 @@ def _step(task: _Task, batch: _Batch, state: OnlineState) -> tuple[OnlineState, 
     return state, jax.vmap(task.loss.value)(batch.targets, margins.reshape(-1, *task.loss.margin_shape))
 
 
-@jax.jit
+@Staged
 def _params(task: _Task, state: OnlineState) -> LinearModel:
     return task.solver.params(task.problem_like(state.weights.array.dtype), state)
 

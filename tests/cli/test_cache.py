@@ -2,11 +2,14 @@ import os
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxopt_online as jo
 from jaxopt_online.core import shelf
+from jaxopt_online.core.staging import Staged
 
 
 def train(name, cache, *more):
@@ -15,7 +18,7 @@ def train(name, cache, *more):
     command = [sys.executable, "-m", "jaxopt_online", "train", name, "-o", "model", "--l1", "0.01", *more]
     done = subprocess.run(command, env=settings, capture_output=True, text=True, check=True)
     assert "warning:" not in done.stderr
-    return jo.load_model("model").weights, "_advance" in done.stderr
+    return jo.load_model("model").weights, "_advance" in done.stderr or "on_leaves" in done.stderr
 
 
 @pytest.mark.slow
@@ -40,6 +43,22 @@ def test_a_similar_file_traces_and_compiles_nothing_and_a_damaged_cache_mends_it
         file.write_bytes(file.read_bytes()[:40])
     np.testing.assert_array_equal(train("first.svm", cache)[0], first)
     assert all(file.stat().st_size > 40 for file in files())
+
+
+@pytest.mark.slow
+def test_a_second_stream_traces_nothing(write_rows, tmp_path):
+    write_rows("rows.svm", lambda row: int(row[0] > row[1]))
+    (first, has_traced), (second, has_traced_again) = (train("rows.svm", tmp_path / "cache", "--stream") for _ in "ab")
+    assert (has_traced, has_traced_again) == (True, False)
+    np.testing.assert_array_equal(first, second)
+
+
+def test_a_shelved_function_takes_the_memory_of_the_donated_argument_alone(tmp_path):
+    kept, given = jnp.ones(3), {"a": jnp.ones(3), "b": jnp.ones(3)}
+    with shelf.opened(tmp_path):
+        total = Staged(lambda x, tree: jax.tree.map(lambda leaf: leaf + x, tree), donated=1)(kept, given)
+    assert total["b"].tolist() == [2, 2, 2]
+    assert [each.is_deleted() for each in (kept, *given.values())] == [False, True, True]
 
 
 def test_the_oldest_files_leave_a_full_shelf(tmp_path):
