@@ -58,10 +58,11 @@ def an_input(rng: random.Random, *, with_names: bool) -> bytes:
         number = rng.gauss(0, 1) * 10.0 ** rng.randint(-(reach := rng.choices([3, 30, 300], [30, 10, 1])[0]), reach)
         return f"{number:.{rng.randint(1, 21)}{rng.choice('ggE')}}"
 
-    rows = (
-        [rng.choice(labels), *(f"{index()}:{value()}" for _ in range(rng.randint(0, 5)))]
-        for _ in range(rng.randint(1, 6))
-    )
+    def feature() -> str:
+        name = index()
+        return name if with_names and rng.random() < (0.4 if name[0].isalpha() else oddness) else f"{name}:{value()}"
+
+    rows = ([rng.choice(labels), *(feature() for _ in range(rng.randint(0, 5)))] for _ in range(rng.randint(1, 6)))
     text = rng.choice(["", "", "", "3 4 2\n", "# note\n", "2\n"]) + "".join(" ".join(row) + "\n" for row in rows)
     content = text.encode(rng.choice(["utf-8"] * 8 + ["utf-16", "utf-32"]))
     if rng.random() < 0.5:
@@ -132,8 +133,8 @@ def _by_hand(content: bytes, hash_bits: int | None, dtype: np.dtype) -> list[Any
     rows = []
     for label, *pairs in filter(None, map(str.split, content.decode().splitlines())):
         sums = Counter[int]()
-        for name, _, value in (pair.partition(":") for pair in pairs if ":" in pair):
-            sums[murmurhash3_32(name, positive=True) % 2**hash_bits if hash_bits else int(name)] += float(value)  # type: ignore[assignment]
+        for name, _, value in (pair.partition(":") for pair in pairs if hash_bits or ":" in pair):
+            sums[murmurhash3_32(name, positive=True) % 2**hash_bits if hash_bits else int(name)] += float(value or 1)  # type: ignore[assignment]
         entries = [(index, float(dtype.type(total))) for index, total in sorted(sums.items())]
         is_number = re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", label)
         rows.append((float(label) if is_number else label, [entry for entry in entries if entry[1]]))

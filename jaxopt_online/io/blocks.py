@@ -10,7 +10,7 @@ import numpy as np
 from jaxopt_online.io import limits
 from jaxopt_online.io.diagnosis import explain, is_word
 from jaxopt_online.io.errors import FileFormatError, quote, refusal
-from jaxopt_online.io.hashing import hashes
+from jaxopt_online.io.hashing import hashes, starts_a_word
 from jaxopt_online.io.numerals import Scanner, Tokens
 from jaxopt_online.io.source import Lines
 
@@ -69,7 +69,7 @@ def parse_blocks(
 
 def _without_extras(text: bytes) -> bytes:
     """Leaves labels, pairs, spaces and line feeds. Every line keeps its number."""
-    if not text.isascii():  # files that were joined have a byte-order mark each
+    if codecs.BOM_UTF8[:1] in text:  # files that were joined have a byte-order mark each
         text = text.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
     for blank in (b"\t", b"\v", b"\f"):
         if blank in text:
@@ -146,9 +146,12 @@ def _hashed_pairs(scanner: Scanner, starts: np.ndarray, bits: int) -> tuple[np.n
     stops = starts[0] + np.append(np.flatnonzero((span <= ord(" ")) | (span == ord(":"))), len(span) - 1)
     ends = stops[stops.searchsorted(starts)]
     lengths = ends - starts
-    is_name = (scanner.bytes.take(ends) == ord(":")) & (lengths > 0) & (lengths <= limits.MAX_NAME_BYTES)
+    following = scanner.bytes.take(ends)
+    has_colon, is_bare = following == ord(":"), (following <= ord(" ")) & starts_a_word(scanner.bytes.take(starts))
+    is_name = (has_colon | is_bare) & (lengths > 0) & (lengths <= limits.MAX_NAME_BYTES)
     columns = hashes(scanner.quads, starts, lengths * is_name) & (2**bits - 1)
-    values = scanner.floats(ends + 1)
+    values = np.ones(len(starts))
+    values[has_colon] = scanner.floats(ends[has_colon] + 1)
     return columns, values, is_name & np.isfinite(values)
 
 

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxopt_online.core.staging import Staged
 from jaxopt_online.io import hashing, limits
 from jaxopt_online.io.numerals import MAX_EXPONENT, Tokens, split_powers
 from jaxopt_online.sparse.loops import read, when, write
 from jaxopt_online.sparse.native import natively
 
-CAPACITY = 2**21
+CAPACITY = 3 * 2**20
 """The bytes of the longest block."""
 _ALIGNMENT = 64
 _MAX_DIGITS = 19  # fit 64 bits
@@ -46,14 +47,14 @@ class CompiledScanner:
     """Owns the memory that it works in, so it serves one thread."""
 
     def __init__(self, hash_bits: int | None) -> None:
-        self._is_hashing, self._mask = hash_bits is not None, np.uint32(2 ** (hash_bits or 0) - 1)
-        self._device = jax.local_devices(backend="cpu")[0]
+        self._mask = None if hash_bits is None else np.uint32(2**hash_bits - 1)
+        device = jax.local_devices(backend="cpu")[0]
         self._text = aligned_zeros(CAPACITY + _ALIGNMENT, np.uint8)
         rows, entries = (np.zeros(CAPACITY // shortest + 1, np.int32) for shortest in (2, 4))
         with jax.enable_x64(True):
             blank = _Found(rows, rows.copy(), entries, entries.copy(), entries.astype(np.float64))
-            self._found = jax.device_put(blank, self._device, may_alias=False)
-            self._powers = jax.device_put(np.stack(split_powers(), axis=1), self._device)
+            self._found = jax.device_put(blank, device, may_alias=False)
+            self._powers = jax.device_put(np.stack(split_powers(), axis=1), device)
 
     def __call__(self, text: bytes) -> Tokens | None:
         """Of whole lines. A value that is left to the other parser is NaN."""
@@ -61,8 +62,7 @@ class CompiledScanner:
             return None
         self._text[: len(text)] = np.frombuffer(text, np.uint8)
         with jax.enable_x64(True), jax.disable_jit(False), jax.debug_nans(False):  # whatever the user is debugging
-            given = jax.device_put(self._text, self._device), np.uint32(len(text)), self._mask, self._powers
-            end = _kernel(self._is_hashing)(*given, self._found)
+            end = _kernel()(self._text, np.uint32(len(text)), self._mask, self._powers, self._found)
         self._found = end.found
         if not np.asarray(end.is_plain):
             return None
@@ -81,17 +81,18 @@ def aligned_zeros(length: int, dtype: Any) -> np.ndarray:
 
 
 @cache
-def _kernel(is_hashing: bool) -> Callable[..., _Cursor]:
-    def scan_text(text: jax.Array, length: jax.Array, mask: jax.Array, powers: jax.Array, found: _Found) -> _Cursor:
-        reader, zero = _Reader(text, powers, mask if is_hashing else None), jnp.uint32(0)
+def _kernel() -> Callable[..., _Cursor]:
+    """`Staged` lowers for the default backend, and the text stays on the CPU."""
+    return Staged(_scan_text, donated=4) if jax.default_backend() == "cpu" else jax.jit(_scan_text, donate_argnums=4)
 
-        def has_more(cursor: _Cursor) -> jax.Array:
-            return cursor.is_plain & (cursor.at < length)
 
-        start = _Cursor(zero, zero, zero, jnp.asarray(True), found)
-        return natively(partial(lax.while_loop, has_more, reader.line), start)
+def _scan_text(text: jax.Array, length: jax.Array, mask: jax.Array | None, powers: jax.Array, found: _Found) -> _Cursor:
+    def has_more(cursor: _Cursor) -> jax.Array:
+        return cursor.is_plain & (cursor.at < length)
 
-    return jax.jit(scan_text, donate_argnames="found")
+    zero = jnp.uint32(0)
+    start = _Cursor(zero, zero, zero, jnp.asarray(True), found)
+    return natively(partial(lax.while_loop, has_more, _Reader(text, powers, mask).line), start)
 
 
 class _Reader(NamedTuple):
@@ -117,12 +118,16 @@ class _Reader(NamedTuple):
         colon, index, is_index = self._index(start) if self.mask is None else self._hashed_name(start)
         has_colon = self._byte(colon) == ord(":")
         end, value = self._number(colon + _count(has_colon))
+        has_value = has_colon & (end > colon + 1)
+        if self.mask is not None:
+            has_value |= ~has_colon & hashing.starts_a_word(self._byte(start))
+            value = jnp.where(has_colon, value, 1.0)
         found = found._replace(
             entry_starts=write(found.entry_starts, place, start.astype(jnp.int32)),
             indices=write(found.indices, place, index.astype(jnp.int32)),
             values=write(found.values, place, value),
         )
-        is_plain = is_index & has_colon & (colon > start) & (end > colon + 1) & (self._byte(end) <= ord(" "))
+        is_plain = is_index & (colon > start) & has_value & (self._byte(end) <= ord(" "))
         return _Cursor(self._after_spaces(end), cursor.rows, place + 1, is_plain, found)
 
     def _index(self, start: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

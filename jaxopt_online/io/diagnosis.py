@@ -8,7 +8,7 @@ from jaxopt_online.io.numerals import NUMBER
 
 TITLE_ADVICE = "delete the line, or start it with '#'"
 _HOW_TO_HASH = "with --hash-bits, or hash_bits= in Python"
-_VALUE_ADVICE = "give each word a value, as in word:1"
+_VALUE_ADVICE = "a name that starts like a number needs a value, as in 7:1"
 
 _BINARY_KINDS = (
     (rb"\x89JAXOPT-ONLINE", "a jaxopt-online model file"),
@@ -112,6 +112,8 @@ def _explain_feature(token: bytes, row: list[bytes], is_hashed: bool) -> str:
             if row[2].startswith(b":"):
                 return "there must be no space around the colon of index:value"
             return "this looks like an id before the label, or several labels a row; a row takes one label"
+        if is_hashed and token.startswith(b"|"):
+            return "this looks like Vowpal Wabbit's format; leave out the bars and their namespaces"
         if is_hashed:
             return f"expected name:value; the token has no colon, and may be cut short. If not, {_VALUE_ADVICE}"
         return "expected index:value; the token has no colon, and may be cut short"

@@ -23,6 +23,12 @@ def checked_hash_bits(hash_bits: Any) -> int | None:
     return int(hash_bits)
 
 
+def starts_a_word(byte: Any) -> Any:
+    """Whether a name with this first byte may go without a value. A bare number is more often damage than a name."""
+    is_like_number = ((byte >= ord("0")) & (byte <= ord("9"))) | (byte == ord("+")) | (byte == ord("-"))
+    return ~(is_like_number | (byte == ord(".")) | (byte == ord("|")))
+
+
 def hashes(quads: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Of many names in one text, where `quads[i]` holds the four bytes from `i` on."""
     state, places = np.zeros(len(starts), np.uint32), starts.copy()

@@ -20,6 +20,7 @@ class _Row(NamedTuple):
     label: bytes
     is_word: bool
     is_empty: bool
+    has_pairs: bool
 
 
 class LabelCensus:
@@ -35,12 +36,14 @@ class LabelCensus:
         self.spellings: dict[float, str] | None = {}
         self.words = Counter[bytes]()
         self._rows = self._like_first = 0
+        self._has_pairs = False
         self._first: _Row
         self._last: _Row
 
     def extend(self, block: Block) -> None:
         if not self._rows:
             self._first = _row(block, 0)
+        self._has_pairs = self._has_pairs or b":" in block.lines.text
         if (strays := np.flatnonzero(np.isnan(block.labels) != self._first.is_word)).size:
             raise self._mixture(_row(block, strays[0]), self._rows + strays[0])
         self._rows += len(block.labels)
@@ -71,14 +74,14 @@ class LabelCensus:
     def may_have_title(self, known: Collection[str]) -> bool:
         """`known` names the classes of the training file, if any."""
         first = self._first
-        if not first.is_empty or self._like_first > 1:
+        if not self._is_like_prose(first) or self._like_first > 1:
             return False
         if first.is_word:
             return first.label.decode() not in known
         return first.label.isdigit() and float(first.label) not in class_values(known).tolist()
 
     def may_have_footer(self, known: Collection[str]) -> bool:
-        if not self.has_words or not self._last.is_empty or len(self.words) > self._most_words:
+        if not self.has_words or not self._is_like_prose(self._last) or len(self.words) > self._most_words:
             return False
         return self.words[self._last.label] == 1 and self._last.label.decode() not in known
 
@@ -102,9 +105,13 @@ class LabelCensus:
             cause = f"the labels of {other._name} are {kind}; labels must be all numbers or all words"
             raise refusal(self._name, self._first.line, self._first.label, cause)
 
+    def _is_like_prose(self, row: _Row) -> bool:
+        """Bare words, which hashing takes for features, stand out only among rows of pairs."""
+        return row.is_empty or (self._has_pairs and not row.has_pairs)
+
     def _mixture(self, stray: _Row, rows_before: int) -> ValueError:
         first = self._first
-        if first.is_empty and rows_before == 1:
+        if self._is_like_prose(first) and rows_before == 1:
             return refusal(self._name, first.line, first.label, f"this looks like a title; {TITLE_ADVICE}")
         this, other = ("not a number", "one") if stray.is_word else ("a number", "a word")
         cause = (
@@ -114,8 +121,9 @@ class LabelCensus:
         return refusal(self._name, stray.line, stray.label, cause)
 
     def _ambiguity(self, row: _Row, kind: str) -> ValueError:
+        missing = "features" if row.is_empty else "pairs"
         cause = (
-            f"this looks like {kind}, since it has no features and no other row has this label; "
+            f"this looks like {kind}, since it has no {missing} and no other row has this label; "
             f"{TITLE_ADVICE}. If it is a row, give it a stored zero, such as 1:0"
         )
         return refusal(self._name, row.line, row.label, cause)
@@ -151,4 +159,6 @@ class LabelColumn(LabelCensus):
 def _row(block: Block, row: int) -> _Row:
     start = block.label_starts[row]
     is_empty = block.indptr[row] == block.indptr[row + 1]
-    return _Row(block.lines.line_at(start), block.scanner.token(start), np.isnan(block.labels[row]), is_empty)
+    has_pairs = block.lines.text.find(b":", start, block.lines.text.find(b"\n", start)) >= 0
+    label = block.scanner.token(start)
+    return _Row(block.lines.line_at(start), label, np.isnan(block.labels[row]), is_empty, has_pairs)

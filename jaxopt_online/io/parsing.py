@@ -18,7 +18,7 @@ from jaxopt_online.io.waiting import IsCancelled, ahead
 AHEAD = 3
 _THREADS = 2
 """Together they are faster than any solver."""
-_SHARED_BYTES = range(2**16, 2**21)
+_SHARED_BYTES = range(2**16, 3 * 2**20)
 """A shorter text is not worth handing over, and several longer ones at once would take too much memory."""
 _WORTH_COMPILING = 2**24
 """The bytes from which on the compiled scanner saves more time than its compiling takes."""

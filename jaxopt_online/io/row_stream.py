@@ -22,7 +22,7 @@ from jaxopt_online.io.windows import Bookmark, Cutting, Parsed, Piece
 
 
 class RowStream:
-    """`known` names the classes of a model."""
+    """`known` names the classes of a model. A later run can go on from a bookmark only if `is_resumable`."""
 
     def __init__(
         self,
@@ -33,6 +33,7 @@ class RowStream:
         passes: int = 1,
         cutting: Cutting = Cutting(),  # noqa: B008
         known: Collection[str] = (),
+        is_resumable: bool = False,
     ) -> None:
         self.sources = checked_sources(source)
         for name, number, least in (
@@ -49,6 +50,7 @@ class RowStream:
         self.first_zero: ValueError | None = None
         """Where index 0 first occurs, as the error that it is for a caller who has counted from 1."""
         self._hash_bits, self._passes, self._cutting = hash_bits, passes, cutting
+        self._read = partial(read_texts, self.sources, is_summed=is_resumable or passes > 1)
         self._end = Mark()  # of the text that was read last
         self._notices: dict[str, str] = {}
         size = sum(os.path.getsize(each) for each in self.sources if is_regular(each))
@@ -73,7 +75,7 @@ class RowStream:
     def windows(self, place: Bookmark = Bookmark(), is_cancelled: IsCancelled = never) -> Generator[Piece, None, None]:  # noqa: B008
         """Parsed in the caller's thread, not yet shuffled, and with no warnings."""
         if place.whole is not None:
-            last = deque(read_texts(self.sources, is_cancelled), maxlen=1)
+            last = deque(self._read(is_cancelled), maxlen=1)
             if not last or last[0].end != place.whole:
                 raise OtherDataError(f"the text of {self.name} is not what was read before")
         for number in range(place.pass_number, self._passes):
@@ -89,7 +91,7 @@ class RowStream:
             is_whole = number in without_rows
             blocks = self.labels.vetted(self._parser.blocks(own, at_start=is_whole), is_whole=is_whole)
             for block, end in blocks:
-                if self.first_zero is None and self._hash_bits is None and not block.indices.all():
+                if self.first_zero is None and self._hash_bits is None and block.indices.min(initial=1) == 0:
                     cause = "index 0 first occurs here, and the rows are being counted from 1; pass zero_based=True"
                     self.first_zero = block.refuse(block.entry_starts[block.indices == 0].min(), cause)
                 without_rows.discard(number)
@@ -100,7 +102,7 @@ class RowStream:
             self._notices.setdefault("empty", f"{name_of(self.sources[min(without_rows)])} holds no rows{more}")
 
     def _texts(self, place: Bookmark, is_cancelled: IsCancelled) -> Generator[Text, None, None]:
-        with closing(read_texts(self.sources, is_cancelled)) as texts:
+        with closing(self._read(is_cancelled)) as texts:
             for text in from_mark(texts, place.start, place.end) if place.size else texts:
                 self._end = text.end
                 yield text

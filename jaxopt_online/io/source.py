@@ -25,8 +25,9 @@ BLOCK_BYTES = 2**18
 _READ_BYTES = 2**16
 _SHORT_BYTES = 2**16
 _BLOCKS_AHEAD = 2
-_STREAM_SCALE = 4
+_STREAM_SCALE = 8
 """A stream has larger blocks and reads, so that its threads seldom wait for the interpreter."""
+_BARE_WORD = re.compile(rb"(?m)^[ \t]*+[^\s#]++[ \t]++[^\s#0-9]")
 
 # Without a byte-order mark, the zero bytes of the first characters tell the encoding.
 _WIDE_ENCODINGS = (
@@ -105,29 +106,30 @@ def whole_lines(
     name: str, chunks: Iterator[bytes], line: int, scale: int = 1, is_paused: Callable[[], bool] = never
 ) -> Iterator[Lines]:
     """Blocks of about `scale * BLOCK_BYTES`, numbered from `line`; a longer line makes a longer block."""
-    pending = bytearray()
-    whole = 0  # how much of `pending` is whole lines
+    parts: list[bytes | bytearray | memoryview] = []  # Together they are whole lines, which are copied only once.
+    size, unfinished = 0, bytearray()
     try:
         for chunk in chunks:
             line_end = chunk.find(b"\n")
-            if len(pending) - whole + (len(chunk) if line_end < 0 else line_end) > limits.MAX_LINE_BYTES:
+            if len(unfinished) + (len(chunk) if line_end < 0 else line_end) > limits.MAX_LINE_BYTES:
                 cause = f"this line is longer than the limit of {limits.MAX_LINE_BYTES >> 20} MiB"
-                raise refusal(name, line + pending.count(b"\n"), bytes(pending[whole : whole + 80]), cause)
-            if line_end >= 0:
-                whole = len(pending) + chunk.rfind(b"\n") + 1
-            pending += chunk
-            # A line of counts is told by the row after it, so a short block must hold a pair.
-            can_end = whole >= _SHORT_BYTES or pending.find(b":", 0, whole) >= 0
-            if can_end and (whole >= scale * BLOCK_BYTES or is_paused()):
-                text = bytes(memoryview(pending)[:whole])
-                pending, whole = pending[whole:], 0
-                yield Lines(name, line, text)
-                line += int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+                raise refusal(name, line + b"".join(parts).count(b"\n"), bytes(unfinished[:80]), cause)
+            if cut := chunk.rfind(b"\n") + 1:
+                parts += unfinished, memoryview(chunk)[:cut]
+                size, unfinished = size + len(unfinished) + cut, bytearray()
+            unfinished += memoryview(chunk)[cut:]
+            if size and (size >= scale * BLOCK_BYTES or is_paused()):
+                parts = [text := b"".join(parts)]
+                # A line of counts is told by the row after it, so a short block must hold a feature.
+                if size >= _SHORT_BYTES or b":" in text or _BARE_WORD.search(text):
+                    parts, size = [], 0
+                    yield Lines(name, line, text)
+                    line += int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
     except DamagedArchiveError as error:
-        line += pending.count(b"\n")
+        line += b"".join(parts).count(b"\n")
         raise FileFormatError(f"{name}, line {line}: {error}") from None
-    if pending:
-        yield Lines(name, line, bytes(pending) + (b"" if pending.endswith(b"\n") else b"\n"))
+    if size or unfinished:
+        yield Lines(name, line, b"".join([*parts, unfinished, b"\n" if unfinished else b""]))
 
 
 def _chunks(name: str, file: IO[Any], size: int) -> Iterator[bytes]:

@@ -167,7 +167,7 @@ def _chunks(stream: RowStream, columns: _Columns, size: int | None, needs_pairs:
 
 def _has_index_zero(stream: RowStream) -> bool:
     """In those sources that can be read twice. Only a block that may hold it is parsed."""
-    with closing(read_texts(list(filter(is_regular, stream.sources)), never)) as texts:
+    with closing(read_texts(list(filter(is_regular, stream.sources)), never, is_summed=False)) as texts:
         for lines, end in texts:
             if _may_hold_index_zero(lines.text):
                 blocks = parse_blocks([lines], np.dtype(np.float64), {}, at_start=end.offset == len(lines.text))

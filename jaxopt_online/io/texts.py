@@ -56,7 +56,8 @@ def _is_path(source: Any) -> bool:
     return isinstance(source, os.PathLike) or (isinstance(source, str) and source != "-")
 
 
-def read_texts(sources: list[Source], is_cancelled: IsCancelled) -> Generator[Text, None, None]:
+def read_texts(sources: list[Source], is_cancelled: IsCancelled, *, is_summed: bool) -> Generator[Text, None, None]:
+    """Checksums take a third as long as parsing, so they stay 0 unless `is_summed`."""
     checksum = 0
     for number, source in enumerate(sources):
         offset = 0
@@ -64,7 +65,7 @@ def read_texts(sources: list[Source], is_cancelled: IsCancelled) -> Generator[Te
             for lines in blocks:
                 if is_cancelled():
                     raise CancelledError
-                offset, checksum = offset + len(lines.text), zlib.crc32(lines.text, checksum)
+                offset, checksum = offset + len(lines.text), zlib.crc32(lines.text, checksum) if is_summed else 0
                 yield Text(lines, Mark(number, offset, checksum))
 
 

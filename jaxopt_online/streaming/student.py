@@ -68,8 +68,15 @@ class Student:
                 learner.restore(arrays)
                 return cls(settings, loss, notes["classes"], learner, zero_based=zero_based)
         cause = "holds no solver's state" if model.training is None else f"is of {notes['made_by']}"
+        advice = ""
+        if model.training is None:
+            advice = (
+                f" and with l1={settings.l1:g} and l2={settings.l2:g}, whatever it was trained with. "
+                "Only a model from a stream keeps its state and its strengths"
+            )
         warnings.warn(
-            f"the model {cause}, so learning goes on from its weights, with step sizes that start afresh", stacklevel=4
+            f"the model {cause}, so learning goes on from its weights, with step sizes that start afresh{advice}",
+            stacklevel=4,
         )
         weights = model.weights if zero_based else np.concatenate([np.zeros_like(model.weights[:1]), model.weights])
         learner = Learner(settings, loss, weights, model.intercept, len(weights))
@@ -82,7 +89,7 @@ class Student:
         They end before the round in which a new class or index 0 appears, so that it does not matter how rows are cut.
         """
         unit, fixed = self._settings.solver.batch_size, self._settings.n_features
-        if not (self.zero_based or self.is_base_fixed or rows.indices.all()):
+        if not (self.zero_based or self.is_base_fixed or rows.indices.min(initial=1) > 0):
             row = int(rows.indptr.searchsorted(rows.indices.argmin(), side="right")) - 1
             self.zero_based = row < unit
             rows = rows if self.zero_based else rows.part(0, row - row % unit)

@@ -7,6 +7,8 @@ import numpy as np
 _FEWEST_TO_JUDGE = 20
 _SORTED = 0.2
 """Von Neumann's ratio is near 1 for labels in random order, and near 0 for sorted ones."""
+_BLOWN_UP = 10
+"""Times the mean square of the targets, which is about the loss of no model at all, or more."""
 
 
 @dataclass
@@ -40,6 +42,10 @@ class Tally:
     @property
     def is_sorted(self) -> bool:
         return self.rows[0] >= _FEWEST_TO_JUDGE and self.jumps < _SORTED * 2 * self.deviations
+
+    @property
+    def has_blown_up(self) -> bool:
+        return self.progressive_losses[-1] > _BLOWN_UP * (self.mean * self.mean + self.deviations / self.rows[0]) > 0
 
     def _add_targets(self, targets: np.ndarray, before: int) -> None:
         shift, share = float(targets.mean()) - self.mean, len(targets) / (before + len(targets))

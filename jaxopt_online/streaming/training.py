@@ -35,6 +35,7 @@ from jaxopt_online.streaming.tally import Tally
 
 _HEAD_ROWS, _HEAD_ENTRIES = 1000, 2**24
 """The first rows, which choose the loss before any is learnt."""
+_IF_DIVERGED = "Use a smaller step size, or scale the features and the labels"
 
 OnProgress = Callable[[int, int, float], object]
 
@@ -106,7 +107,13 @@ def train_stream(
     names = _checked_classes(classes, continue_from)
     cutting = Cutting(shuffle_buffer, seed, settings.solver.batch_size)
     stream = RowStream(
-        source, np.dtype(settings.dtype), settings.hash_bits, passes=passes, cutting=cutting, known=names
+        source,
+        np.dtype(settings.dtype),
+        settings.hash_bits,
+        passes=passes,
+        cutting=cutting,
+        known=names,
+        is_resumable=checkpoint is not None,
     )
 
     keeper = None
@@ -129,8 +136,7 @@ def train_stream(
             run.learn(names, signals)
             return run.result(is_continued=continue_from is not None)
         except FloatingPointError:
-            advice = "Use a smaller step size, or scale the features and the labels"
-            raise FloatingPointError(f"training diverged after {sum(run.tally.rows):,} rows. {advice}") from None
+            raise FloatingPointError(f"training diverged within {run.rows_begun:,} rows. {_IF_DIVERGED}") from None
 
 
 class _Run:
@@ -140,11 +146,13 @@ class _Run:
         self._settings, self._stream, self._keeper, self._progress = settings, stream, keeper, progress
         self._student: Student | None = None
         self._place, self.tally = Bookmark(), Tally()
+        self.rows_begun = 0
 
     def start(self, earlier: Model | None, passes: int) -> None:
         model = earlier
         if self._keeper and (saved := self._keeper.recall(passes)):
             model, self._place, self.tally = saved
+            self.rows_begun = sum(self.tally.rows)
         if model is not None:
             with reading_notes("the model"):
                 self._student = Student.of(model, self._settings)
@@ -197,6 +205,9 @@ class _Run:
                 "loss is too low; shuffle the file, or give a shuffle buffer that spans all the labels"
             )
             warnings.warn(notice, DataWarning, stacklevel=3)
+        if tally.has_blown_up:  # Not an error, since a mean cannot tell whether the run has recovered.
+            notice = f"the progressive loss, {tally.progressive_losses[-1]:.3g}, is far above that of no model at all"
+            warnings.warn(f"{notice}, so training may have diverged. {_IF_DIVERGED}", stacklevel=3)
         return StreamResult(
             model=model, progressive_loss=tally.progressive_losses, rows=tally.rows[0], entries=tally.nonzeros
         )
@@ -231,6 +242,7 @@ class _Run:
             rows, ignored = student.prepared(
                 piece.rows.part(at, at + -(-most // unit) * unit), self._stream.labels.name_of
             )
+            self.rows_begun += rows.size
             if not math.isfinite(loss := student.learner.learn(rows)):
                 raise FloatingPointError
             at += rows.size

@@ -1,7 +1,10 @@
 """Hashed names, and the compiled scanner, which must give the very blocks of the strict one."""
 
 import io
+import os
 import random
+import threading
+from contextlib import closing
 from decimal import Decimal
 
 import numpy as np
@@ -41,6 +44,31 @@ def test_columns_are_those_of_murmurhash3(scanners, names):
     assert scanners[20](text).indices.tolist() == expected
 
 
+def test_a_bare_word_has_the_value_one(scanners):
+    bare, full = "a cheap é cheap x:3 e\na lunch\n".encode(), "a cheap:2 é:1 x:3 e:1\na lunch:1\n".encode()
+    X, expected = (load_svmlight(io.BytesIO(text), hash_bits=20)[0] for text in (bare, full))
+    assert (X.nnz, (expected != X).nnz) == (5, 0)
+    assert scanners[20](bare).values.tolist() == [1, 1, 1, 3, 1, 1]
+
+
+@pytest.mark.usefixtures("any_block_size")
+@pytest.mark.parametrize("text", ["My mail\n1 a:1\n0 b:1\n", "My mail\nx a:1\ny b:1\n", "x a:1\ny b:1\nThe end\n"])
+def test_a_title_among_pairs_is_not_a_row_of_words(text):
+    for read in (load_svmlight, lambda *source, **options: list(stream_svmlight(*source, **options))):
+        with pytest.raises(ValueError, match="looks like a title"):
+            read(io.StringIO(text), hash_bits=4)
+
+
+def test_bare_words_leave_a_pipe_as_they_arrive():
+    reading, writing = os.pipe()
+    with open(reading, "rb") as pipe, open(writing, "wb", buffering=0) as feed:
+        feed.write(b"spam cheap pills\n" * 40)
+        (give_up := threading.Timer(10, feed.close)).start()
+        with closing(stream_svmlight(pipe, hash_bits=20, chunk_rows=None)) as stream:
+            assert (next(stream)[0].sum(), feed.closed) == (80, False)
+        give_up.cancel()
+
+
 def test_a_model_remembers_its_hashing(tmp_path):
     text = "a 18446744073709551615:1 hello:2 hello:3\nb é:1\n"
     X, _, layout = load_svmlight(io.StringIO(text), hash_bits=4, return_layout=True)
@@ -53,7 +81,11 @@ def test_a_model_remembers_its_hashing(tmp_path):
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
-        (b"1 a:1 cheap pills", "word:1"),
+        (b"1 a:1 cheap 77", "7:1"),
+        (b"1 0.5 -2", "plain numbers"),
+        (b"1 | cheap", "Vowpal Wabbit"),
+        (b"1 cheap:", "cut short"),
+        (b"1 " + b"a" * 1025, "1,024 bytes"),
         (b"1 :1", "name is missing"),
         (b"1 a:b:1", "libffm"),
         (b"1 a:nan", "not a finite"),
@@ -89,7 +121,17 @@ def test_compiled_numbers_are_those_of_float():
 def test_the_compiled_scanner_changes_no_block_and_no_refusal(scanners, bits):
     values = "-0 +1 2. .5 1E-3 1e400 4.9e-324 1e 1e+ . nan 1,5 1e00001 9007199254740993 1:1".split()  # noqa: SIM905
     indices = ["0", "+3", "0" * 30, "268435456", "268435457", "18446744073709551617", "-1", "", "a"]
-    pairs = [*(f"3:{value}" for value in [*values, "", "1" * 30]), *(f"{index}:1" for index in indices), "7", "\0"]
+    pairs = [
+        *(f"3:{value}" for value in [*values, "", "1" * 30]),
+        *(f"{index}:1" for index in indices),
+        "7",
+        "\0",
+        "e",
+        "é",
+        "a\1",
+        "-a",
+        "|",
+    ]
     for pair in pairs:
         text = f"\n  ham 5:1  {pair} 2:1 \nspam\n".encode()
         assert parsed(text, bits, scanners[bits]) == parsed(text, bits, None)

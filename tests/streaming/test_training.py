@@ -116,10 +116,10 @@ def test_the_model_does_not_depend_on_how_the_text_is_cut(path, cut, options):
 
 @pytest.mark.slow
 def test_chunks_of_all_sizes_compile_at_most_five_times(cut, monkeypatch, caplog):
-    cut(300)
+    cut(150)
     monkeypatch.setattr(parsing, "_WORTH_COMPILING", 0)
     for function in (learner._init, learner._step, learner._params):
-        function.clear_cache()
+        function._jitted.clear_cache()
     sizes = set()
     with jax.log_compiles():
         train(lines(4000, widest=3_000_000), progress=lambda _, rows, loss: sizes.add(rows))
@@ -237,3 +237,16 @@ def test_sorted_rows_are_pointed_out_unless_the_buffer_mixes_them():
 def test_refused(rows, options, cause):
     with pytest.raises(ValueError, match=cause):
         train(rows, **options)
+
+
+def test_a_blow_up_is_told_whether_or_not_it_overflows():
+    with pytest.warns(UserWarning, match="may have diverged"):
+        train(ROWS, jo.FTRL(1e7))
+    with pytest.raises(FloatingPointError, match="within 1,500 rows"):
+        train(ROWS, jo.FTRL(1e30), loss="squared")
+
+
+def test_a_model_with_no_state_says_which_strengths_it_goes_on_with():
+    stateless = replace(train(ROWS).model, training=None)
+    with pytest.warns(UserWarning, match="l1=0.001 and l2=0"):
+        train(ROWS, continue_from=stateless)
