@@ -1,9 +1,9 @@
 """`train --stream` as a whole process: its speed and its models against Vowpal Wabbit's, and its peak memory.
 
-Needs no data, but room for two files of 1 GB among the temporary ones. Ours has no cache of compiled code, except in
-the row that says so. Vowpal Wabbit is timed with its default update and with FTRL, and the faster counts. Each
-program's FTRL gets its best step size among the powers of two, and the peer's L1 strength is then moved until it
-leaves as many weights as ours.
+Needs no data, but room for two files of 1 GB among the temporary ones. Ours runs cold, with no cache of compiled code,
+and again with its cache. Vowpal Wabbit is timed with its default update and with FTRL, and the faster counts. Each
+program's FTRL gets the step size, among the powers of two, that is best on the first tenth of the rows. The peer's L1
+strength is then moved until it leaves as many weights as ours on all of them.
 """
 
 import argparse
@@ -55,11 +55,15 @@ class Files(NamedTuple):
     def peer_strength(self) -> float:
         return _STRENGTH * (0.1 if self.kind == "tf-idf" else 1)
 
+    @property
+    def our_strength(self) -> float:
+        return self.peer_strength / self.rows
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", choices=("speed", "memory"))
-    parser.add_argument("--kinds", nargs="+", choices=text_stream.KINDS, default=text_stream.KINDS)
+    parser.add_argument("--kinds", nargs="+", choices=text_stream.KINDS, default=text_stream.KINDS[:1])
     parser.add_argument("--gigabytes", type=float, default=0.001 if common.QUICK else 1.0, help="of the race's files")
     parser.add_argument("--repeats", type=int, default=1 if common.QUICK else 3)
     options = parser.parse_args()
@@ -68,46 +72,60 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         if options.only != "memory":
-            for kind in options.kinds[: 1 if common.QUICK else None]:
+            for kind in options.kinds:
                 _race(kind, options.gigabytes * 1e9, options.repeats, scratch)
         if options.only != "speed":
             _memory((2e6,) if common.QUICK else (5e8, 5e9), scratch)
 
 
 def _race(kind: str, size: float, repeats: int, scratch: Path) -> None:
-    files = _written(kind, size, scratch)
-    step = _best_step(lambda step: _peer_loss(_run_peer(files, _ftrl(step, files.peer_strength), scratch)))
-    our_step = _best_step(lambda step: _our_loss(files, step))
+    part, files = _written(kind, size / 10, scratch / "part"), _written(kind, size, scratch / "rows")
     print(f"{kind}: {files.ours.stat().st_size / 1e9:.2f} GB, {files.rows:,} rows, {files.nonzeros:,} non-zeros\n")
+    step = _best_step(lambda step: _peer_loss(_run_peer(part, _ftrl(step, part.peer_strength), scratch)))
+    our_step = _best_step(lambda step: _our_loss(part, step))
+    tuned, cache_of_code = f"--solver ftrl --step-size {our_step}", {"JAXOPT_ONLINE_CACHE": str(scratch / "cache")}
+    guess = part.peer_strength
+    if not common.QUICK:
+        filling = _run_ours(part, scratch, tuned, **cache_of_code)
+        guess = _strength_for(json.loads(filling.output)["nonzeros"], part, step, guess, scratch, [])
 
-    runs: dict[str, list[Outcome]] = {"default": [], "ftrl": [], "ours": []}
-    strength = files.peer_strength / files.rows
+    runs: dict[str, list[Outcome]] = {"default": [], "ftrl": [], "cold": [], "cached": []}
     for _ in range(repeats):
         runs["default"].append(_run_peer(files, "", scratch))
-        runs["ours"].append(_run_ours(files, strength, scratch, f"--solver ftrl --step-size {our_step}"))
-    runs["untuned"] = runs["ours"] if common.QUICK else [_run_ours(files, strength, scratch, "")]
-    if not common.QUICK:
-        cached = {"JAXOPT_ONLINE_CACHE": str(scratch / "cache")}
-        runs["cached"] = [_run_ours(files, strength, scratch, "", **cached) for _ in range(2)][1:]
-    ours, untuned = (json.loads(runs[name][0].output) for name in ("ours", "untuned"))
-    peer_strength = _strength_for(ours["nonzeros"], files, step, scratch, runs["ftrl"])
+        runs["cold"].append(_run_ours(files, scratch, tuned))
+        if not common.QUICK:
+            runs["cached"].append(_run_ours(files, scratch, tuned, **cache_of_code))
+            runs["untuned"] = runs.get("untuned") or [_run_ours(files, scratch, "")]
+    nonzeros = json.loads(runs["cold"][0].output)["nonzeros"]
+    peer_strength = _strength_for(nonzeros, files, step, guess, scratch, runs["ftrl"])
+    peer_seconds = min(np.median([run.seconds for run in runs[name]]) for name in ("default", "ftrl"))
 
     def row(title: str, name: str, loss: float, nonzeros: Any) -> list[Any]:
         seconds, cpu_seconds = np.median([run[:2] for run in runs[name]], axis=0)
         peak = max(run.peak_bytes for run in runs[name])
-        times = [f"{seconds:.1f}", f"{cpu_seconds:.1f}", f"{seconds / files.nonzeros * 1e9:.0f}"]
+        times = [
+            f"{seconds:.1f}",
+            f"{seconds / peer_seconds:.2f}",
+            f"{cpu_seconds:.1f}",
+            f"{seconds / files.nonzeros * 1e9:.0f}",
+        ]
         return [title, *times, f"{peak / 1e6:.0f}", f"{loss:.4f}", nonzeros]
 
-    def figures(answer: dict[str, Any]) -> tuple[float, str]:
-        return answer["progressive_loss"][0], f"{answer['nonzeros']:,}"
+    def our_row(title: str, name: str) -> list[Any]:
+        answer = json.loads(runs[name][0].output)
+        return row(title, name, answer["progressive_loss"][0], f"{answer['nonzeros']:,}")
 
+    ours = {
+        "cold": f"Ours, cold, --step-size {our_step} --l1 {files.our_strength:.3g}",
+        "cached": "The same, with its cache",
+        "untuned": "Ours, cold, default step size",
+    }
     peer_ftrl = f"Vowpal Wabbit, {_ftrl(step, peer_strength)}"
+    times = ["Seconds", "Over the peer's", "CPU seconds", "ns a non-zero"]
     common.print_table(
-        ["Program", "Seconds", "CPU seconds", "ns a non-zero", "Peak MB", "Progressive loss", "Non-zero weights"],
+        ["Program", *times, "Peak MB", "Progressive loss", "Non-zero weights"],
         [
-            row(f"Ours, --step-size {our_step} --l1 {strength:.3g}", "ours", *figures(ours)),
-            row("Ours, default step size", "untuned", *figures(untuned)),
-            *([row("The same, with its cache", "cached", *figures(untuned))] if "cached" in runs else []),
+            *(our_row(title, name) for name, title in ours.items() if runs.get(name)),
             row(peer_ftrl, "ftrl", _peer_loss(runs["ftrl"][-1]), f"{_peer_nonzeros(scratch):,}"),
             row("Vowpal Wabbit, default", "default", _peer_loss(runs["default"][0]), "all seen"),
         ],
@@ -122,11 +140,12 @@ def _best_step(loss_at: Callable[[float], float]) -> float:
     return step
 
 
-def _strength_for(nonzeros: int, files: Files, step: float, scratch: Path, runs: list[Outcome]) -> float:
+def _strength_for(
+    nonzeros: int, files: Files, step: float, strength: float, scratch: Path, runs: list[Outcome]
+) -> float:
     """The peer's L1 strength that leaves as many weights as ours, within 2%, by secants. The last run has it."""
     tried: list[tuple[float, float]] = []
-    strength = files.peer_strength
-    for _ in range(1 if common.QUICK else 5):
+    for _ in range(1 if common.QUICK else 4):
         runs.append(_run_peer(files, _ftrl(step, strength), scratch))
         tried.append((math.log(strength), miss := math.log(max(_peer_nonzeros(scratch), 1) / max(nonzeros, 1))))
         if abs(miss) < 0.02:
@@ -152,8 +171,8 @@ def _memory(sizes: Iterable[float], scratch: Path) -> None:
     common.print_table(["Through a pipe", "Rows", "Seconds", "Peak MB"], map(row, sizes))
 
 
-def _written(kind: str, size: float, scratch: Path) -> Files:
-    ours, theirs, rows, nonzeros = scratch / "rows.svm", scratch / "rows.vw", 0, 0
+def _written(kind: str, size: float, stem: Path) -> Files:
+    ours, theirs, rows, nonzeros = stem.with_suffix(".svm"), stem.with_suffix(".vw"), 0, 0
     with open(ours, "wb") as our_file, open(theirs, "wb") as their_file:
         for block in _up_to(text_stream.blocks(kind), size):
             our_file.write(block)
@@ -176,13 +195,13 @@ def _our_command(data: object, strength: float, scratch: Path) -> list[str]:
 
 
 def _our_loss(files: Files, step: float) -> float:
-    options = {"l1": files.peer_strength / files.rows, "hash_bits": BITS if files.kind == "words" else None}
+    options = {"l1": files.our_strength, "hash_bits": BITS if files.kind == "words" else None}
     return jo.train_stream(files.ours, jo.FTRL(step), **options).progressive_loss[0]
 
 
-def _run_ours(files: Files, strength: float, scratch: Path, options: str, **variables: str) -> Outcome:
+def _run_ours(files: Files, scratch: Path, options: str, **variables: str) -> Outcome:
     hashing = ["--hash-bits", str(BITS)] if files.kind == "words" else []
-    return _run(_our_command(files.ours, strength, scratch) + hashing + options.split(), **variables)
+    return _run(_our_command(files.ours, files.our_strength, scratch) + hashing + options.split(), **variables)
 
 
 def _ftrl(step: float, strength: float) -> str:
