@@ -27,5 +27,5 @@ def test_scikit_learns_checks_pass(name):
 @pytest.mark.parametrize("name", jo.estimators.__all__)
 def test_without_scikit_learn_each_says_what_to_install(name, monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn", None)
-    with pytest.raises(ImportError, match=rf"{name} needs scikit-learn.*jaxopt-online\[sklearn\]"):
+    with pytest.raises(ImportError, match=f"{name} needs scikit-learn: pip install scikit-learn"):
         getattr(jo.estimators, name)

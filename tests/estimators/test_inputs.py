@@ -72,11 +72,10 @@ def test_degenerate_shapes_are_solved(dense):
 
 @pytest.mark.slow
 def test_one_very_long_row_among_empty_columns():
-    matrix = scipy.sparse.lil_array((N, 10**6))
-    matrix[:, :8], matrix[0, 8:10_008] = X, 0.01
-    same = np.column_stack([X, np.arange(N) == 0])  # Those columns act as one of their joint length.
-    model = LinearRegressor().fit(matrix, QUANTITIES)
-    np.testing.assert_allclose(model.predict(matrix), Ridge().fit(same, QUANTITIES).predict(same), atol=1e-4)
+    values = np.random.default_rng(0).normal(size=150_000) / 400  # Enough for the solver to merge their columns.
+    lone = scipy.sparse.csr_array((values, (np.ones(len(values), int), np.arange(len(values)))), shape=(N, 10**6))
+    matrix = scipy.sparse.hstack([X, lone], format="csr")
+    assert_same_model(LinearRegressor().fit(matrix, QUANTITIES), Ridge(tol=1e-12).fit(matrix, QUANTITIES), 1e-5)
 
 
 def spoilt(array, place, value, dtype=None):

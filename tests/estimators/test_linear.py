@@ -12,6 +12,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.svm import SVC, LinearSVC
 
 import jaxopt_online as jo
+from jaxopt_online.catalog import FINITE_SUM_SOLVERS, ONLINE_SOLVERS
 from jaxopt_online.estimators import LinearClassifier, LinearRegressor
 from jaxopt_online.estimators.padding import padded_for_fit
 from tests.estimators.samples import QUANTITIES, THREE, TWO, WEIGHTS, N, X, assert_same_model, compilations
@@ -147,15 +148,23 @@ def test_a_warm_start_goes_on_from_the_last_model_if_that_fits():
     assert_same_model(model.fit(X[:, :4], TWO), LinearClassifier().fit(X[:, :4], TWO), 0)
 
 
+def test_each_name_gives_its_solver_and_online_ones_shuffle():
+    for name, class_name in (FINITE_SUM_SOLVERS | ONLINE_SOLVERS).items():
+        solver = LinearRegressor(solver=name.replace("-", "_"))._settings().solver
+        assert type(solver) is getattr(jo, class_name)
+        assert name in FINITE_SUM_SOLVERS or solver.shuffle
+
+
 @pytest.mark.slow
 def test_running_out_of_steps_warns_unless_all_were_asked_for():
+    options = {"solver": jo.FOBOS(0.1, shuffle=True), "max_iter": 2}
     with pytest.warns(ConvergenceWarning, match="did not converge.* after 2 steps.*max_iter") as caught:
-        LinearClassifier(solver="lazy-prox", max_iter=2).fit(X, TWO)
+        LinearRegressor(**options).fit(X, QUANTITIES)
     assert caught[0].filename == __file__
     first, again, other = (
-        LinearClassifier(solver="lazy_prox", max_iter=2, tol=0, random_state=seed).fit(X, TWO) for seed in (1, 1, 2)
+        LinearRegressor(**options, tol=0, random_state=seed).fit(X, QUANTITIES) for seed in (1, 1, 2)
     )
-    assert first.score(X, TWO) > 0.8
+    assert first.score(X, QUANTITIES) > 0.6
     assert np.array_equal(first.coef_, again.coef_)
     assert not np.array_equal(first.coef_, other.coef_)
 
@@ -163,7 +172,7 @@ def test_running_out_of_steps_warns_unless_all_were_asked_for():
 @pytest.mark.slow
 def test_a_step_size_far_too_large_warns_and_leaves_a_finite_model():
     with pytest.warns(ConvergenceWarning, match="blew up.*smaller step size"):
-        model = LinearRegressor(solver=jo.FOBOS(1e6)).fit(X, QUANTITIES)
+        model = LinearRegressor(solver=jo.FOBOS(1e6, shuffle=True), max_iter=2).fit(X, QUANTITIES)
     assert np.isfinite(model.coef_).all()
 
 
