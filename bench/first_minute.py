@@ -27,6 +27,7 @@ import pickle, sys
 from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 X, y = load_svmlight_file(sys.argv[1])
+X.indices, X.indptr = X.indices.astype("int32"), X.indptr.astype("int32")
 model = LogisticRegression(alpha={strength} * len(y), l1_ratio=1, solver={solver!r}, tol={tol}, max_iter=1000).fit(X, y)
 with open(sys.argv[2], "wb") as file:
     pickle.dump(model, file)

@@ -138,7 +138,7 @@ def test_a_bookmark_finds_its_row_however_the_text_is_cut(write, monkeypatch, cu
         "1 1:1\nb 1:1\n",
         "1,2,3\n",
         "1 99999999999999999999:1\n",
-        gzip.compress(b"1 1:1\n")[:-3],
+        gzip.compress(b"1 1:1\n", mtime=0)[:-3],
     ],
 )
 def test_refusals_are_those_of_the_whole_file(write, text):
