@@ -106,8 +106,8 @@ class LabelCensus:
             raise refusal(self._name, self._first.line, self._first.label, cause)
 
     def _is_like_prose(self, row: _Row) -> bool:
-        """Bare words, which hashing takes for features, stand out only among rows of pairs."""
-        return row.is_empty or (self._has_pairs and not row.has_pairs)
+        """Bare words, which hashing takes for features, stand out only among rows of pairs whose labels recur."""
+        return row.is_empty or (self._has_pairs and not row.has_pairs and self._rows > len(self.words))
 
     def _mixture(self, stray: _Row, rows_before: int) -> ValueError:
         first = self._first

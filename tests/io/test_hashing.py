@@ -52,7 +52,7 @@ def test_a_bare_word_has_the_value_one(scanners):
 
 
 @pytest.mark.usefixtures("any_block_size")
-@pytest.mark.parametrize("text", ["My mail\n1 a:1\n0 b:1\n", "My mail\nx a:1\ny b:1\n", "x a:1\ny b:1\nThe end\n"])
+@pytest.mark.parametrize("text", ["My mail\n1 a:1\n0 b:1\n", "My mail\nx a:1\nx b:1\n", "x a:1\nx b:1\nThe end\n"])
 def test_a_title_among_pairs_is_not_a_row_of_words(text):
     for read in (load_svmlight, lambda *source, **options: list(stream_svmlight(*source, **options))):
         with pytest.raises(ValueError, match="looks like a title"):
