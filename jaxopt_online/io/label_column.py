@@ -111,7 +111,7 @@ class LabelCensus:
 
     def _mixture(self, stray: _Row, rows_before: int) -> ValueError:
         first = self._first
-        if self._is_like_prose(first) and rows_before == 1:
+        if not first.has_pairs and rows_before == 1:
             return refusal(self._name, first.line, first.label, f"this looks like a title; {TITLE_ADVICE}")
         this, other = ("not a number", "one") if stray.is_word else ("a number", "a word")
         cause = (
