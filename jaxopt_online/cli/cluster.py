@@ -21,7 +21,7 @@ from jaxopt_online.cli.membership import Membership
 from jaxopt_online.cli.native import native_output_held, on_abort
 from jaxopt_online.cli.terminal import CommandError, counted, tell
 from jaxopt_online.core.interrupts import Interrupted
-from jaxopt_online.core.processes import PeerError, Team
+from jaxopt_online.core.processes import PeerError, Team, disagreement
 
 _HEARTBEAT_SECONDS = 20
 """A process that is silent for this long is taken for dead. A thread of the runtime beats, however busy Python is."""
@@ -158,7 +158,7 @@ def _check_device_counts() -> None:
 def _check_same_options(team: Team, options: Namespace) -> None:
     """Processes that took different steps would wait for each other for ever."""
     shared = {name: value for name, value in vars(options).items() if name not in _OWN_OPTIONS}
-    if difference := team.first_difference(shared | {"checkpoint": options.checkpoint is not None}):
+    if difference := disagreement(team.gather(shared | {"checkpoint": options.checkpoint is not None})):
         name, first, rank, other = difference
         found = f"{_spelt(first)} in process 0, but {_spelt(other)} in process {rank}"
         raise ValueError(f"the processes disagree on --{name.replace('_', '-')}: {found}")

@@ -32,12 +32,6 @@ class Team(NamedTuple):
         texts = [head[8:] for head in heads] if longest <= _SHORT else _exchange(text, 1 << longest.bit_length())
         return [json.loads(text[:length]) for text, length in zip(texts, lengths, strict=True)]
 
-    def first_difference(self, settings: dict[str, Any]) -> tuple[str, Any, int, Any] | None:
-        """A setting's name, its value in the first process, the rank of one that disagrees, and its value there."""
-        first, *others = self.gather(settings)
-        pairs = ((name, first[name], rank, other.get(name)) for rank, other in enumerate(others, 1) for name in first)
-        return next((pair for pair in pairs if pair[1] != pair[3]), None)
-
     @contextmanager
     def together(self) -> Iterator[None]:
         """If the block fails on one process it fails on all, so that none waits for ever. It must not communicate."""
@@ -67,3 +61,10 @@ def _exchange(text: bytes, width: int) -> list[bytes]:
     from jax.experimental.multihost_utils import process_allgather
 
     return [row.tobytes() for row in process_allgather(np.frombuffer(text.ljust(width), np.uint8))]
+
+
+def disagreement(settings: list[dict[str, Any]]) -> tuple[str, Any, int, Any] | None:
+    """Of each process's settings: a name, its value in the first, the rank of one that differs, and its value there."""
+    first, *others = settings
+    pairs = ((name, first[name], rank, other.get(name)) for rank, other in enumerate(others, 1) for name in first)
+    return next((pair for pair in pairs if pair[1] != pair[3]), None)

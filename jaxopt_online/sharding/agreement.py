@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxopt_online.core.processes import Team
+from jaxopt_online.core.processes import Team, disagreement
 from jaxopt_online.losses import Loss, Multinomial
 from jaxopt_online.problems import LinearProblem
 from jaxopt_online.sharding.grid import Grid
@@ -33,7 +33,7 @@ def agree(team: Team, grid: Grid, problem: LinearProblem, rows: Piece) -> Agreem
         "the loss": _description(loss),
         "the penalty": _description(problem.penalty),
     }
-    if difference := team.first_difference(settings):
+    if difference := disagreement(team.gather(settings)):
         name, first, rank, other = difference
         raise ValueError(f"the processes disagree on {name}: {first} in process 0, {other} in process {rank}")
 
