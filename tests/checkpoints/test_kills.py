@@ -16,10 +16,10 @@ def test_a_run_that_is_killed_and_terminated_ends_with_the_model_of_an_unbroken_
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     trial = Trial(tmp_path, rows=300, kills=2)
     first, second = trial.killed_runs(random.Random(0))
-    assert 0 < first.saves < second.saves
+    assert 0 < first.saved < second.saved
 
     with trial.start() as process:
-        trial.wait(process, lambda: trial.saves() > second.saves)
+        trial.wait(process, lambda: trial.saves() > second.saved)
         process.terminate()
         _, said = process.communicate()
     assert process.returncode == 128 + signal.SIGTERM
