@@ -103,8 +103,11 @@ def _strength(problem: LinearProblem, scales: Scales, condition: jax.Array) -> j
     if not is_separable(problem.penalty):
         return scales.strength_for(condition)
     l2 = l2_strength(problem)
-    strength = jnp.maximum(l2, scales.strength_for(condition * jnp.where(l2 > 0, _TRUST_IN_L2, 1), by_feature=True))
-    strength = jnp.where((scales.counts <= 1) & (l2 > 0), l2, strength)  # Such a feature ties no rows together.
+    allowed = condition * jnp.where(l2 > 0, _TRUST_IN_L2, 1)
+    strength = scales.strength_for(allowed, by_feature=True)
+    if problem.loss.is_smooth:  # A feature that occurs once ties no rows together, so its size need not count.
+        strength = jnp.where(scales.counts <= 1, jnp.minimum(strength, scales.strength_for(allowed)), strength)
+    strength = jnp.maximum(l2, strength)
 
     # Cap what one feature adds to the stiffness. The cap depends on the stiffness, so it takes a few rounds.
     parts = scales.squares / (strength * scales.n_rows)
