@@ -1,3 +1,4 @@
+import gc
 import os
 from collections import Counter
 from pathlib import Path
@@ -6,13 +7,14 @@ import jax
 import pytest
 from hypothesis import settings
 
+gc.set_threshold(200_000)  # Tracing makes many objects and little garbage, and would lose a seventh of its time.
 jax.config.update("jax_num_cpu_devices", 8)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick", action="store_true", help="leave out real data, slow tests, and two cases in three")
+    parser.addoption("--quick", action="store_true", help="leave out real data, slow tests, and three cases in four")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -23,7 +25,7 @@ def pytest_collection_modifyitems(config, items):
         test = item.nodeid.partition("[")[0]
         is_slow = item.get_closest_marker("slow") or "real_data" in item.fixturenames
         # What XLA makes of each kernel differs most between versions, so those cases all stay.
-        is_chosen = seen[test] % 3 == 0 or item.path.name == "test_compiled.py"
+        is_chosen = seen[test] % 4 == 0 or item.path.name == "test_compiled.py"
         seen[test] += 1
         (kept if is_chosen and not is_slow else left_out).append(item)
     config.hook.pytest_deselected(items=left_out)

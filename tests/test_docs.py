@@ -31,6 +31,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page, text in PAGES.items() if PYTHON.search(text)])
 def test_the_python_examples_hold(page):
     exec("\n".join(PYTHON.findall(PAGES[page])), {})
