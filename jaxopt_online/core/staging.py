@@ -25,7 +25,7 @@ class Staged(Generic[Output]):
 
     def __init__(self, function: Callable[..., Output], donated: int | None = None) -> None:
         functools.update_wrapper(self, function)
-        self._name, self._jitted = (
+        self._name, self.jitted = (
             f"{function.__module__}.{function.__name__}",
             jax.jit(function, donate_argnums=donated),
         )
@@ -34,7 +34,7 @@ class Staged(Generic[Output]):
 
     def __call__(self, *args: Any) -> Output:
         if not _can_be_shelved(args):
-            return self._jitted(*args)
+            return self.jitted(*args)
         leaves, structure = jax.tree.flatten(args)
         types = (structure, tuple(map(jax.typeof, leaves)), jax.config.read("jax_enable_x64"))
         if types not in self._loaded:
@@ -48,10 +48,10 @@ class Staged(Generic[Output]):
 
     def eval_shape(self, *args: Any) -> Output:
         if not _can_be_shelved(args):
-            return self._jitted.eval_shape(*args)  # type: ignore[no-any-return]
+            return self.jitted.eval_shape(*args)  # type: ignore[no-any-return]
 
         def find() -> tuple[Any, Any]:
-            leaves, structure = jax.tree.flatten(self._jitted.eval_shape(*args))
+            leaves, structure = jax.tree.flatten(self.jitted.eval_shape(*args))
             return [_type(leaf) for leaf in leaves], structure
 
         types, structure = self._shelved("types", args, find)
@@ -64,7 +64,7 @@ class Staged(Generic[Output]):
         outputs = []
 
         def on_leaves(*leaves: Any) -> list[Any]:
-            results, found = jax.tree.flatten(self._jitted(*jax.tree.unflatten(structure, leaves)))
+            results, found = jax.tree.flatten(self.jitted(*jax.tree.unflatten(structure, leaves)))
             outputs.append(found)
             return results
 
