@@ -119,7 +119,7 @@ def test_chunks_of_all_sizes_compile_at_most_five_times(cut, monkeypatch, caplog
     cut(150)
     monkeypatch.setattr(parsing, "_WORTH_COMPILING", 0)
     for function in (learner._init, learner._step, learner._params):
-        function._jitted.clear_cache()
+        function.jitted.clear_cache()
     sizes = set()
     with jax.log_compiles():
         train(lines(4000, widest=3_000_000), progress=lambda _, rows, loss: sizes.add(rows))
