@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from collections import Counter
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import pytest
 from hypothesis import settings
 
 gc.set_threshold(200_000)  # Tracing makes many objects and little garbage, and would lose a seventh of its time.
+# A shell makes its background jobs ignore Ctrl-C, and the commands that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_num_cpu_devices", 8)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -36,6 +39,14 @@ def pytest_collection_modifyitems(config, items):
 def _private_cache(tmp_path_factory):
     """The commands that tests start leave the user's cache alone."""
     os.environ["JAXOPT_ONLINE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_compiled_code():
+    """Each kernel maps memory of its own, and Linux lets a process have 65,530 mappings."""
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
