@@ -84,16 +84,16 @@ def drive(
     """
     run = _begin(task, state, max_steps)
     if (report is None and keeper is None) or is_traced((task, state, tol)):
-        run, status = _run_until(task, run, tol, max_steps)
+        run, status = _continued(task, run, tol, max_steps)
     else:
         if keeper is not None:
             run = _resumed(task, run, tol, keeper)
         steps = max(int(run.steps), 0)
-        run, status = _run_until(task, run, tol, steps)
+        run, status = _continued(task, run, tol, steps)
         if keeper is not None:
             keeper.keep(_progress(run), is_last=False)
         while int(run.status) == Status.MAX_STEPS and steps < max_steps:
-            run, status = _run_until(task, run, tol, steps := steps + 1)
+            run, status = _continued(task, run, tol, steps := steps + 1)
             if keeper is not None:
                 keeper.keep(_progress(run), is_last=int(run.status) != Status.MAX_STEPS or steps == max_steps)
             if report is not None and int(run.steps) == steps:
@@ -101,6 +101,10 @@ def drive(
     params, (objective, gap, certified, _), _ = run.review
     ending = status if is_traced(status) else Status(int(status))
     return Result(params, objective, gap, certified, ending, run.steps, task.solver, run.state, run.trace)
+
+
+def _continued(task: Task, run: _Run, tol: Number, until: int) -> tuple[_Run, jax.Array]:
+    return (_run_until if task.problem.gains_from_threads else _run_until.on_one_thread)(task, run, tol, until)
 
 
 def _begin(task: Task, state: Any, max_steps: int) -> _Run:
@@ -120,9 +124,7 @@ def _begin(task: Task, state: Any, max_steps: int) -> _Run:
     unknown = np.full((), np.nan, objective.dtype)
     numbers = (status, steps, passes, unknown, Milestone(steps, unknown, unknown, steps, unknown), trace)  # type: ignore[arg-type]
     placed = (task.problem.place(review), *task.problem.replicate(numbers))
-    return _Run(
-        state, *jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), placed)
-    )
+    return _Run(state, *(jax.device_put(placed) if task.problem.mesh is None else placed))
 
 
 def _progress(run: _Run) -> Progress:
@@ -134,7 +136,7 @@ def _resumed(task: Task, run: _Run, tol: Number, keeper: Keeper) -> _Run:
     """The review and the status are found anew, since the tolerance may be another."""
     if (saved := keeper.recall(_progress(run))) is None:
         return run
-    review = _run_until(task, run._replace(state=saved.state), tol, 0)[0].review
+    review = _continued(task, run._replace(state=saved.state), tol, 0)[0].review
     keeper.confirm(saved, review.assessment.objective)
     status = _verdict(review.assessment, tol, saved.steps, saved.milestone, task.solver.patience)
     return _Run(

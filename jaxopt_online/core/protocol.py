@@ -86,6 +86,11 @@ class Problem(Pytree, abc.ABC):
         """False if its constraint is known by an oracle alone."""
         return True
 
+    @property
+    def gains_from_threads(self) -> bool:
+        """False if a CPU would spend longer waking its other cores than they would save."""
+        return True
+
     def sizes(self) -> dict[str, int]:
         """By name, for saying how two problems differ."""
         return {}

@@ -16,6 +16,9 @@ from jaxopt_online.core.checks import is_traced
 Output = TypeVar("Output")
 
 
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
+
+
 class Staged(Generic[Output]):
     """A jitted function of positional arguments. While the shelf is open, what it lowers to is kept there.
 
@@ -25,23 +28,34 @@ class Staged(Generic[Output]):
 
     def __init__(self, function: Callable[..., Output], donated: int | None = None) -> None:
         functools.update_wrapper(self, function)
-        self._name, self.jitted = (
-            f"{function.__module__}.{function.__name__}",
-            jax.jit(function, donate_argnums=donated),
-        )
-        self._donated = donated
+        self._function, self._donated = function, donated
+        self._name = f"{function.__module__}.{function.__name__}"
+        self.jitted = jax.jit(function, donate_argnums=donated)
         self._loaded: dict[Any, Any] = {}
 
     def __call__(self, *args: Any) -> Output:
+        return self._run(args, self.jitted, None)
+
+    def on_one_thread(self, *args: Any) -> Output:
+        """The same call, in which a CPU shares out no operation. Under a caller's `jit`, that is theirs to decide."""
+        if is_traced(args) or not _can_keep_to_one_thread():
+            return self(*args)
+        return self._run(args, self._jitted_for_one_thread, _ONE_THREAD)
+
+    @functools.cached_property
+    def _jitted_for_one_thread(self) -> Any:
+        return jax.jit(self._function, donate_argnums=self._donated, compiler_options=_ONE_THREAD)
+
+    def _run(self, args: Any, jitted: Callable[..., Output], options: dict[str, Any] | None) -> Output:
         if not _can_be_shelved(args):
-            return self.jitted(*args)
+            return jitted(*args)
         leaves, structure = jax.tree.flatten(args)
         types = (structure, tuple(map(jax.typeof, leaves)), jax.config.read("jax_enable_x64"))
         if types not in self._loaded:
             code, outputs = self._shelved("code", args, lambda: self._export(args))
             owners = [place for place, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
             donated = [leaf for leaf, owner in enumerate(owners) if owner == self._donated]
-            call = jax.jit(jax.export.deserialize(code).call, donate_argnums=donated)
+            call = jax.jit(jax.export.deserialize(code).call, donate_argnums=donated, compiler_options=options)
             self._loaded[types] = call.lower(*leaves).compile(), outputs
         run, outputs = self._loaded[types]
         return jax.tree.unflatten(outputs, run(*leaves))  # type: ignore[no-any-return]
@@ -82,6 +96,16 @@ class Staged(Generic[Output]):
             content = pickle.dumps(made)
             shelf.put(name, hashlib.sha256(content).digest() + content)
         return made
+
+
+@functools.cache
+def _can_keep_to_one_thread() -> bool:
+    """XLA makes no promise to keep its options."""
+    try:
+        jax.jit(lambda: None, compiler_options=_ONE_THREAD).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return jax.default_backend() == "cpu"
 
 
 def _can_be_shelved(args: Any) -> bool:

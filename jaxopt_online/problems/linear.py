@@ -1,6 +1,7 @@
 """Regularised linear models."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +20,11 @@ from jaxopt_online.penalties.nonconvex import NonConvex
 from jaxopt_online.problems.duality import assess_linear, dual_point
 from jaxopt_online.problems.penalised import Evaluation, check_is_penalty
 from jaxopt_online.problems.row_problem import RowProblem
-from jaxopt_online.sparse import Form, as_rows
+from jaxopt_online.sparse import Form, SparseRows, as_rows
 from jaxopt_online.sparse.loops import take
+
+_WORTH_SHARING = 2**17
+"""Arithmetic on this many numbers takes about as long as a sleeping thread takes to wake."""
 
 
 class LinearModel(NamedTuple):
@@ -82,6 +86,12 @@ class LinearProblem(RowProblem):
     @property
     def weights_shape(self) -> tuple[int, ...]:
         return (self.X.shape[1], *self.loss.margin_shape)
+
+    @property
+    def gains_from_threads(self) -> bool:
+        """Sparse rows are visited in turn, so all that threads can share are operations on margins and weights."""
+        longest = max(self.X.shape) * math.prod(self.loss.margin_shape)
+        return not isinstance(self.X, SparseRows) or longest > _WORTH_SHARING
 
     def sizes(self) -> dict[str, int]:
         return super().sizes() | {"the number of features": self.X.shape[1]}
