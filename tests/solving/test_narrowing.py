@@ -60,7 +60,7 @@ def test_columns_that_occur_once_are_merged_and_the_gap_holds_for_the_whole_prob
     result = jo.solve(problem, tol=1e-9)
     whole = problem.assess(result.params)
     assert result.status == jo.Status.CONVERGED
-    assert result.objective == pytest.approx(whole.objective, abs=1e-12)
+    assert result.objective == pytest.approx(float(whole.objective), abs=1e-12)
     assert whole.certified
     assert whole.gap < 1e-7
 
