@@ -8,6 +8,9 @@ from jaxopt_online.sparse.interface import CSR
 from jaxopt_online.sparse.loops import count_up, read, read_run, write
 from jaxopt_online.sparse.native import natively
 
+_BLOCK = 4
+"""A trip of `gram`'s inner loop adds this many pairs, since the trip itself costs more than one of them."""
+
 
 def transposed(csr: CSR) -> CSR:
     """A counting sort."""
@@ -36,27 +39,31 @@ def transposed(csr: CSR) -> CSR:
 
 
 def gram(csr: CSR, coefficients: jax.Array) -> jax.Array:
-    """`X.T @ diag(coefficients) @ X`, dense. Each pair of a row's non-zeros is visited once."""
+    """`X.T @ diag(coefficients) @ X`, dense. Each block of a row's non-zeros meets itself and those after it."""
     n_rows, n_features = csr.shape
 
     def add_row(row: jax.Array, half: jax.Array) -> jax.Array:
-        start, stop = read_run(csr.starts, row, 2)
+        (start, stop), coefficient = read_run(csr.starts, row, 2), read(coefficients, row)
 
-        def add_pairs(first: jax.Array, half: jax.Array) -> jax.Array:
-            offset = read(csr.columns, first) * n_features
-            factor = read(coefficients, row) * read(csr.values, first)
+        def add_block(block: jax.Array, half: jax.Array) -> jax.Array:
+            firsts = [start + _BLOCK * block + place for place in range(_BLOCK)]
+            offsets = [read(csr.columns, first) * n_features for first in firsts]
+            factors = [jnp.where(first < stop, coefficient * read(csr.values, first), 0) for first in firsts]
 
-            def add_pair(second: jax.Array, half: jax.Array) -> jax.Array:
-                place = offset + read(csr.columns, second)
-                return write(half, place, read(half, place) + factor * read(csr.values, second))
+            def add_pairs(second: jax.Array, half: jax.Array) -> jax.Array:
+                column, value = read(csr.columns, second), read(csr.values, second)
+                value = jnp.where(second <= firsts[-1], value / 2, value)  # Within a block, a pair comes up twice.
+                for offset, factor in zip(offsets, factors, strict=True):
+                    half = write(half, offset + column, read(half, offset + column) + factor * value)
+                return half
 
-            return lax.fori_loop(first, stop, add_pair, half)
+            return lax.fori_loop(firsts[0], stop, add_pairs, half)
 
-        return lax.fori_loop(start, jnp.where(read(coefficients, row) != 0, stop, start), add_pairs, half)
+        return count_up(jnp.where(coefficient != 0, (stop - start + _BLOCK - 1) // _BLOCK, 0), add_block, half)
 
     zeros = jnp.zeros(n_features**2, coefficients.dtype)
     half = natively(lambda zeros: count_up(n_rows, add_row, zeros), zeros).reshape(n_features, n_features)
-    return half + half.T - jnp.diag(jnp.diag(half))
+    return half + half.T
 
 
 def positions_of(is_chosen: jax.Array) -> tuple[jax.Array, jax.Array]:
