@@ -29,6 +29,9 @@ _DAMPING_DECAY = 0.2
 _SUFFICIENT = 0.01
 """The share of the promised fall that a step must deliver (Armijo's rule)."""
 _SHORTEST = 2.0**-30
+_STRETCH = 1.5
+_WORTHWHILE = 1e-3
+"""The share of the objective that a stretch must gain. So late steps have none, and land on their exact zeros."""
 _FIRST_SAMPLE = 32
 """Rows for each feature, in the first Hessian of tall data. Far from the optimum, an exact one is no better."""
 _SAMPLE_GROWTH = 1.3
@@ -67,6 +70,13 @@ class _Findings(NamedTuple):
     slopes: jax.Array
     dual_gradient: jax.Array
     assessment: Assessment
+
+
+class _Search(NamedTuple):
+    length: jax.Array
+    """The best so far, and the objective there."""
+    objective: jax.Array
+    next_length: jax.Array
 
 
 class ProxNewton(FiniteSumSolver[ProxNewtonState]):
@@ -167,23 +177,34 @@ def _newton_point(
 def _search(
     problem: LinearProblem, start: LinearModel, target: LinearModel, margin_moves: jax.Array, findings: _Findings
 ) -> tuple[LinearModel, jax.Array]:
-    """Halve the way to `target` until the objective falls enough. The length is zero if it never does."""
+    """Halve the way to `target` until the objective falls enough. The length is zero if it never does.
+
+    Far from the optimum the loss may flatten along the way, so a full step that gains much is stretched. With many
+    features that fits single rows too soon, and costs more steps than it saves.
+    """
     before = findings.assessment.objective
     promised = problem.mean(findings.slopes * margin_moves).sum()
     promised += problem.penalty_term(target) - problem.penalty_term(start)
+    worthwhile = _WORTHWHILE * abs(before)
+    longest = _STRETCH**2 if suits_gram(problem) and not problem.penalty.constrains else 1
 
     def at(length: jax.Array) -> LinearModel:
         weights, intercept = trees.towards(target, 1 - length, start)  # Exactly `target` for a full step.
         return LinearModel(problem.penalty.project(weights), intercept)
 
-    def is_too_long(length: jax.Array) -> jax.Array:
+    def attempt(search: _Search) -> _Search:
+        length = search.next_length
         after = problem.data_term_at(findings.margins + length * margin_moves) + problem.penalty_term(at(length))
         # The gap goes on closing after the objective's last digit has settled.
-        is_enough = after <= before + _SUFFICIENT * length * jnp.minimum(promised, 0) + rounding(before)
-        return ~is_enough & (length >= _SHORTEST)
+        enough = before + _SUFFICIENT * length * jnp.minimum(promised, 0) + rounding(before)
+        is_taken = after <= jnp.where(length > 1, search.objective - worthwhile, enough)
+        goes_on = (length >= 1) & (_STRETCH * length <= longest) & (after < before - worthwhile)
+        taken = _Search(length, after, jnp.where(goes_on, _STRETCH * length, 0))
+        return trees.select(is_taken, taken, search._replace(next_length=jnp.where(length > 1, 0, length / 2)))
 
-    length = lax.while_loop(is_too_long, lambda length: length / 2, jnp.ones_like(before))
-    return trees.select(length >= _SHORTEST, (at(length), length), (start, jnp.zeros_like(length)))
+    nothing = _Search(jnp.zeros_like(before), before, jnp.ones_like(before))
+    length = lax.while_loop(lambda search: search.next_length >= _SHORTEST, attempt, nothing).length
+    return trees.select(length > 0, at(length), start), length
 
 
 def _next_damping(
@@ -197,5 +218,5 @@ def _next_damping(
         along, squared = ((each * margin_moves).reshape(len(bounds), -1).sum(axis=1) for each in (gained, margin_moves))
         return jnp.maximum(damping, jnp.where(jnp.isfinite(along), ratio(along, squared), bounds))
 
-    damping = lax.cond(length == 1, lambda: _DAMPING_DECAY * damping, raised)
+    damping = lax.cond(length >= 1, lambda: _DAMPING_DECAY * damping, raised)
     return jnp.maximum(damping, jnp.finfo(damping.dtype).eps * bounds)

@@ -65,11 +65,28 @@ def test_ridge_iterates_are_those_of_newtons_method(float64, monkeypatch, column
     rows = np.column_stack([X[:, columns], np.ones(len(X))])
     l2, x, state = np.append(np.full(rows.shape[1] - 1, 0.1), 0), np.zeros(rows.shape[1]), solver.init(problem)
     for _ in range(3):
+        state, info = solver.step(problem, state)
+        assert info.step_length == 1 or (suits_gram(problem) and info.step_length > 1)
         wrong = expit(-y * (rows @ x))
         hessian = rows.T * (wrong * (1 - wrong)) @ rows / len(X) + np.diag(l2)
-        x = x - np.linalg.solve(hessian, rows.T @ (-y * wrong) / len(X) + l2 * x)
-        state, _ = solver.step(problem, state)
+        x = x - float(info.step_length) * np.linalg.solve(hessian, rows.T @ (-y * wrong) / len(X) + l2 * x)
         np.testing.assert_allclose(np.append(*state.params), x, atol=1e-9)
+
+
+def test_early_steps_are_stretched_to_the_best_length_and_late_ones_are_not(float64):
+    X = np.random.default_rng(0).normal(size=(400, 5))
+    y = np.sign(X[:, 0] - X[:, 1])
+    problem = jo.LinearProblem(X, y, jo.losses.Logistic(), jo.penalties.L1(0.01), fit_intercept=False)
+    result = jo.solve(problem, jo.ProxNewton(), tol=1e-10)
+    lengths = np.asarray(result.trace.info.step_length)[: int(result.steps)]
+    assert (lengths[0], lengths[-1]) == (2.25, 1)
+    assert np.flatnonzero(result.params.weights).tolist() == [0, 1]
+
+    first = np.asarray(jo.solve(problem, jo.ProxNewton(), max_steps=1).params.weights)
+    along = np.outer(first, [1 / 2.25, 1.5 / 2.25, 1])
+    objectives = np.logaddexp(0, -y[:, None] * (X @ along)).mean(axis=0) + 0.01 * abs(along).sum(axis=0)
+    assert (np.diff(objectives) < 0).all()
+    assert result.trace.objective[0] == pytest.approx(objectives[-1])
 
 
 @functools.cache
