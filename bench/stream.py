@@ -2,8 +2,8 @@
 
 Needs no data, but room for two files of 1 GB among the temporary ones. Ours runs cold, with no cache of compiled code,
 and again with its cache. Vowpal Wabbit is timed with its default update and with FTRL, and the faster counts. Each
-program's FTRL gets the step size, among the powers of two, that is best on the first tenth of the rows. The peer's L1
-strength is then moved until it leaves as many weights as ours on all of them.
+program's FTRL gets the step size, among the powers of two, with the lowest progressive loss. The peer's L1 strength is
+then moved until it leaves as many weights as ours.
 """
 
 import argparse
@@ -81,8 +81,8 @@ def main() -> None:
 def _race(kind: str, size: float, repeats: int, scratch: Path) -> None:
     part, files = _written(kind, size / 10, scratch / "part"), _written(kind, size, scratch / "rows")
     print(f"{kind}: {files.ours.stat().st_size / 1e9:.2f} GB, {files.rows:,} rows, {files.nonzeros:,} non-zeros\n")
-    step = _best_step(lambda step: _peer_loss(_run_peer(part, _ftrl(step, part.peer_strength), scratch)))
-    our_step = _best_step(lambda step: _our_loss(part, step))
+    step = _best_step(lambda step: _peer_loss(_run_peer(files, _ftrl(step, files.peer_strength), scratch)))
+    our_step = _best_step(lambda step: _our_loss(files, step))
     tuned, cache_of_code = f"--solver ftrl --step-size {our_step}", {"JAXOPT_ONLINE_CACHE": str(scratch / "cache")}
     guess = part.peer_strength
     if not common.QUICK:
