@@ -15,22 +15,35 @@ jax.config.update("jax_num_cpu_devices", 8)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
+NO_CASE_LEFT_OUT = {"test_contract.py", "test_docs.py", "test_package.py", "test_formats.py", "test_refusals.py"}
+"""Between them, the two partial runs cover these files."""
+
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="leave out real data, slow tests, and three cases in four")
+    parser.addoption("--beyond-quick", action="store_true", help="real data, slow tests, and another case in four")
+
+
+def is_chosen(item, case, is_quick):
+    is_slow = item.get_closest_marker("slow") or "real_data" in item.fixturenames
+    if is_slow:
+        return not is_quick
+    if item.path.name == "test_compiled.py":  # What XLA makes of each kernel differs most between versions.
+        return True
+    if is_quick:
+        return case % 4 == 0
+    return case % 4 != 0 if item.path.name in NO_CASE_LEFT_OUT else case % 4 == 2
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--quick"):
+    is_quick = config.getoption("--quick")
+    if not is_quick and not config.getoption("--beyond-quick"):
         return
     seen, kept, left_out = Counter(), [], []
     for item in items:
         test = item.nodeid.partition("[")[0]
-        is_slow = item.get_closest_marker("slow") or "real_data" in item.fixturenames
-        # What XLA makes of each kernel differs most between versions, so those cases all stay.
-        is_chosen = seen[test] % 4 == 0 or item.path.name == "test_compiled.py"
+        (kept if is_chosen(item, seen[test], is_quick) else left_out).append(item)
         seen[test] += 1
-        (kept if is_chosen and not is_slow else left_out).append(item)
     config.hook.pytest_deselected(items=left_out)
     items[:] = kept
 

@@ -48,7 +48,7 @@ def test_a_start_on_an_empty_column_is_kept():
 def text(penalty, loss="logistic"):
     """Each row has some of the 13 shared columns, and 120 that are its own, with ties among their values."""
     (X, y), rng = cases.data(loss), np.random.default_rng(0)
-    own = scipy.sparse.block_diag(list(rng.integers(-3, 4, (len(y), 1, 120)) / 10))
+    own = scipy.sparse.block_diag([scipy.sparse.coo_array(rng.integers(-3, 4, (1, 120)) / 10) for _ in y])
     X = scipy.sparse.hstack([X, own], format="csr")[:, rng.permutation(X.shape[1] + own.shape[1])]
     return jo.LinearProblem(X, y, cases.LOSSES[loss], penalty)
 
