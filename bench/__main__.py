@@ -62,6 +62,7 @@ def main() -> int:
         if not settings.get("JAXOPT_ONLINE_DATA"):
             print("There is no real data here, so generated data stands in for it.", flush=True)
             settings["JAXOPT_ONLINE_DATA"] = str(Path(scratch, "data"))
+            settings.pop("BENCH_SETTINGS", None)  # The peers' settings in that file hold for the real data alone.
             subprocess.run([sys.executable, "-m", "bench.stand_ins"], env=settings, cwd=ROOT, check=True)
 
         failed, names = [], options.names or BENCHMARKS
