@@ -111,7 +111,7 @@ def check(content: bytes, hash_bits: int | None, scanner: CompiledScanner, rng: 
     if not re.fullmatch(rb"[ -\"$-~\n]*", content) or b"qid" in content:
         return "read"
     assert rows == _by_hand(content, hash_bits, dtype)[-len(rows) :], "the rows are not those of the text"
-    return "read, and checked by hand"
+    return "read, and matched by a plain parser"
 
 
 def _outcome(read: Callable[[], list[Any]]) -> list[Any] | str:
