@@ -59,28 +59,28 @@ class DelayedProx(Postponing):
             return NEEDS_CATCH_UP
         return super().unmet_need(problem)
 
-    def _memory(self, problem: RowProblem, dtype: Any) -> _Postponed:
+    def first_memory(self, problem: RowProblem, dtype: Any) -> _Postponed:
         return _Postponed.none(dtype)
 
-    def _settled(self, entry: jax.Array, now: Moment) -> jax.Array:
+    def settled(self, entry: jax.Array, now: Moment) -> jax.Array:
         postponed = now.memory
         settled = now.penalty.catch_up(now.penalty.prox(entry, postponed.first), postponed.rest.total)
         return jnp.where(postponed.any, settled, entry)
 
-    def _advanced(self, memory: _Postponed, penalty: Penalty, step: Any, weight: jax.Array) -> _Postponed:
+    def advanced(self, memory: _Postponed, penalty: Penalty, step: Any, weight: jax.Array) -> _Postponed:
         first = jnp.where(memory.any, memory.first, step * weight)
         rest = memory.rest.plus(jnp.where(memory.any, penalty.elapsed(step * weight), 0))
         return _Postponed(jnp.asarray(True), first, rest)
 
     @property
-    def _plays_stored_weights(self) -> bool:
+    def plays_stored_weights(self) -> bool:
         return True
 
-    def _period(self, state: OnlineState) -> Any:
+    def period(self, state: OnlineState) -> Any:
         if self.every is not None:
             return self.every
         return max(state.weights.weights_shape[0] // _FEATURES_PER_ROUND, _SHORTEST_DEFAULT)
 
-    def _flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
+    def flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
         nothing = _Postponed.none(state.memory.first.dtype)
-        return state.holding(*setting.of_whole(state, self._settled)).replace(memory=nothing)
+        return state.holding(*setting.of_whole(state, self.settled)).replace(memory=nothing)

@@ -21,7 +21,7 @@ class FOBOS(OnlineSolver):
 
     batch_size: int = static(default=1)
 
-    def _revised(
+    def revised(
         self, entry: jax.Array, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
     ) -> jax.Array:
         return after.penalty.prox_after(entry, after.step * gradient, after.step * weight)

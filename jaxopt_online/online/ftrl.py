@@ -38,16 +38,16 @@ class FTRL(DualAveraging):
     def _is_per_coordinate(self) -> bool:
         return True
 
-    def _pace(self, view: View) -> Pace:
+    def pace_for(self, view: View) -> Pace:
         return AdaGrad(self.step_size, self.beta)
 
-    def _entry(self, weights: jax.Array, start: Moment) -> jax.Array:
+    def first_entry(self, weights: jax.Array, start: Moment) -> jax.Array:
         return -weights / start.step
 
-    def _played(self, entry: jax.Array, now: Moment) -> jax.Array:
+    def played(self, entry: jax.Array, now: Moment) -> jax.Array:
         return now.penalty.prox(-now.step * entry, now.step * now.memory.total)
 
-    def _revised(
+    def revised(
         self, entry: jax.Array, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
     ) -> jax.Array:
-        return entry + gradient - (1 / after.step - 1 / before.step) * self._played(entry, before)
+        return entry + gradient - (1 / after.step - 1 / before.step) * self.played(entry, before)

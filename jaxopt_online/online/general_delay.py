@@ -76,7 +76,7 @@ class GeneralDelay(Postponing):
         elif self.delayed_penalty is not None:
             self._normalise(delayed_penalty=checks.fraction("delayed_penalty", self.delayed_penalty))
 
-    def _memory(self, problem: RowProblem, dtype: Any) -> _Round:
+    def first_memory(self, problem: RowProblem, dtype: Any) -> _Round:
         batch = Batch(jnp.zeros(self.batch_size, jnp.uint32), jnp.zeros(self.batch_size, dtype))
         shapes = jax.eval_shape(lambda: self._kept(array_form, problem, batch, jnp.zeros((), dtype)))
         if (size := self.every * sum(leaf.size for leaf in jax.tree.leaves(shapes))) > _MOST_STORED:
@@ -93,10 +93,10 @@ class GeneralDelay(Postponing):
         memory = jax.tree.map(lambda kept, new: write(kept, state.clock.since_mark, new), state.memory, this)
         return stepped.replace(memory=memory), outputs
 
-    def _period(self, state: OnlineState) -> int:
+    def period(self, state: OnlineState) -> int:
         return self.every
 
-    def _flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
+    def flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
         _, later = self._penalty_parts(setting.view.problem, state)
 
         def replay(place: jax.Array, state: OnlineState) -> OnlineState:
@@ -108,7 +108,7 @@ class GeneralDelay(Postponing):
     @jax.jit
     def params(self, problem: Any, state: OnlineState) -> Params:
         setting = self._setting_for(problem, state)
-        weights, intercept = setting.of_whole(self._flushed(setting, state), self._played)
+        weights, intercept = setting.of_whole(self.flushed(setting, state), self.played)
         # A postponed gradient step may have left a constraint that belongs to the part for now.
         return views.joined(state, setting.view.penalty.project(weights), intercept)
 
@@ -142,9 +142,9 @@ class GeneralDelay(Postponing):
         """Descend along `sign` times the postponed loss, and apply the prox of `part`."""
         if part is None and self.delayed_loss is None:
             return state
-        point = setting.of_whole(state, self._played)
+        point = setting.of_whole(state, self.played)
         if self.delayed_loss is not None:
-            gradient = jax.grad(self._postponed_loss)(setting.of_whole(gradient_at, self._played), setting, state, this)
+            gradient = jax.grad(self._postponed_loss)(setting.of_whole(gradient_at, self.played), setting, state, this)
             point = jax.tree.map(lambda value, slope: value - sign * this.step * slope, point, gradient)
         weights, intercept = point
         if part is not None:

@@ -67,26 +67,26 @@ class LazyProx(OnlineSolver):
             return "a step size that all weights share, to catch up on an L2 penalty under sample weights"
         return None
 
-    def _entry(self, weights: jax.Array, start: Moment) -> _Stamped:
+    def first_entry(self, weights: jax.Array, start: Moment) -> _Stamped:
         return _Stamped(weights, jnp.zeros_like(weights))
 
-    def _memory(self, problem: RowProblem, dtype: Any) -> _Time:
+    def first_memory(self, problem: RowProblem, dtype: Any) -> _Time:
         return _Time(Sum.zero(dtype), jnp.zeros((), dtype))
 
-    def _played(self, entry: _Stamped, now: Moment) -> jax.Array:
-        return entry.weights if self.catch_up == "after" else self._settled(entry, now)
+    def played(self, entry: _Stamped, now: Moment) -> jax.Array:
+        return entry.weights if self.catch_up == "after" else self.settled(entry, now)
 
-    def _settled(self, entry: _Stamped, now: Moment) -> jax.Array:
+    def settled(self, entry: _Stamped, now: Moment) -> jax.Array:
         return now.penalty.catch_up(entry.weights, self._debt(entry, now))
 
-    def _advanced(self, memory: _Time, penalty: Penalty, step: Any, weight: jax.Array) -> _Time:
+    def advanced(self, memory: _Time, penalty: Penalty, step: Any, weight: jax.Array) -> _Time:
         elapsed = weight if step is None else penalty.elapsed(step * weight)
         return _Time(memory.now.plus(elapsed), elapsed)
 
-    def _revised(
+    def revised(
         self, entry: _Stamped, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
     ) -> _Stamped:
-        penalty, played, move = after.penalty, self._played(entry, before), after.step * gradient
+        penalty, played, move = after.penalty, self.played(entry, before), after.step * gradient
         if self.catch_up == "before":
             weights = penalty.prox_after(played, move, after.step * weight)
         elif penalty.constrains:
@@ -102,23 +102,23 @@ class LazyProx(OnlineSolver):
     def _owed_for(self, time: jax.Array, now: Moment) -> jax.Array:
         return time * now.penalty.elapsed(now.step) if self._is_per_coordinate else time
 
-    def _lazy_part(self, penalty: Penalty) -> Penalty:
+    def lazy_part(self, penalty: Penalty) -> Penalty:
         return penalty
 
     @property
-    def _plays_stored_weights(self) -> bool:
+    def plays_stored_weights(self) -> bool:
         return self.catch_up == "after"
 
-    def _period(self, state: OnlineState) -> Any:
+    def period(self, state: OnlineState) -> Any:
         return self.flush_every
 
-    def _flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
+    def flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
         def flush(entry: _Stamped, now: Moment) -> _Stamped:
-            return _Stamped(self._settled(entry, now), jnp.full_like(entry.stamp, now.memory.now.total))
+            return _Stamped(self.settled(entry, now), jnp.full_like(entry.stamp, now.memory.now.total))
 
         return state.holding(*setting.of_whole(state, flush))
 
-    def _rebased(self, state: OnlineState) -> OnlineState:
+    def rebased(self, state: OnlineState) -> OnlineState:
         time, zero = state.memory, jnp.zeros_like(state.memory.now.total)
         shift = Entry(_Stamped(zero, -time.now.total), jax.tree.map(lambda _: zero, state.weights.whole().pace))
         return state.replace(

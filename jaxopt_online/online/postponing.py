@@ -17,14 +17,14 @@ class Postponing(OnlineSolver):
         if self._is_per_coordinate:
             raise ValueError(f"{type(self).__name__} takes one step size for all weights; for AdaGrad, use LazyProx")
 
-    def _revised(
+    def revised(
         self, entry: jax.Array, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
     ) -> jax.Array:
         return entry - after.step * gradient
 
-    def _lazy_part(self, penalty: Penalty) -> Penalty:
+    def lazy_part(self, penalty: Penalty) -> Penalty:
         return Zero()
 
     @abc.abstractmethod
-    def _flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
+    def flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
         """The state with all that was postponed applied."""

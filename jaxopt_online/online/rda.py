@@ -16,13 +16,13 @@ from jaxopt_online.problems import RowProblem
 class DualAveraging(OnlineSolver):
     """A method whose weights are a closed form of sums, so that nothing is ever owed. Its memory is `t`."""
 
-    def _memory(self, problem: RowProblem, dtype: Any) -> Sum:
+    def first_memory(self, problem: RowProblem, dtype: Any) -> Sum:
         return Sum.zero(dtype)
 
-    def _advanced(self, memory: Sum, penalty: Penalty, step: Any, weight: jax.Array) -> Sum:
+    def advanced(self, memory: Sum, penalty: Penalty, step: Any, weight: jax.Array) -> Sum:
         return memory.plus(weight)
 
-    def _lazy_part(self, penalty: Penalty) -> Penalty | None:
+    def lazy_part(self, penalty: Penalty) -> Penalty | None:
         return None if penalty.coupling is Coupling.ALL else penalty
 
 
@@ -45,11 +45,11 @@ class RDA(DualAveraging):
 
     batch_size: int = static(default=1)
 
-    def _entry(self, weights: jax.Array, start: Moment) -> _Sums:
+    def first_entry(self, weights: jax.Array, start: Moment) -> _Sums:
         return _Sums(weights, jnp.zeros_like(weights))
 
-    def _played(self, entry: _Sums, now: Moment) -> jax.Array:
+    def played(self, entry: _Sums, now: Moment) -> jax.Array:
         return now.penalty.prox(entry.start - now.step * entry.gradients, now.step * now.memory.total)
 
-    def _revised(self, entry: _Sums, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment) -> _Sums:
+    def revised(self, entry: _Sums, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment) -> _Sums:
         return entry._replace(gradients=entry.gradients + gradient)

@@ -1,7 +1,8 @@
 """The pass over the rows that all online methods share.
 
 A method is a subclass that fills in the hooks at the top of `OnlineSolver`. They see the entries of some
-coordinates, which may be one feature, a group or all of them, and never the rows.
+coordinates, which may be one feature, a group or all of them, and never the rows. The optax transformations call the
+same hooks.
 """
 
 import abc
@@ -62,51 +63,51 @@ class OnlineSolver(Solver[OnlineState]):
 
     # The hooks.
 
-    def _entry(self, weights: jax.Array, start: Moment) -> Any:
+    def first_entry(self, weights: jax.Array, start: Moment) -> Any:
         """What coordinates that start at `weights` own."""
         return weights
 
-    def _memory(self, problem: RowProblem, dtype: Any) -> Any:
+    def first_memory(self, problem: RowProblem, dtype: Any) -> Any:
         """What all coordinates share, at the start."""
         return ()
 
-    def _played(self, entry: Any, now: Moment) -> jax.Array:
+    def played(self, entry: Any, now: Moment) -> jax.Array:
         """The weights at which the next round is scored."""
         return entry
 
-    def _settled(self, entry: Any, now: Moment) -> jax.Array:
+    def settled(self, entry: Any, now: Moment) -> jax.Array:
         """The weights that the user gets, with nothing left postponed."""
-        return self._played(entry, now)
+        return self.played(entry, now)
 
-    def _advanced(self, memory: Any, penalty: Penalty, step: Any, weight: jax.Array) -> Any:
+    def advanced(self, memory: Any, penalty: Penalty, step: Any, weight: jax.Array) -> Any:
         """The memory after a round of sample weight `weight`. `step` is None if each coordinate has its own."""
         return memory
 
     @abc.abstractmethod
-    def _revised(self, entry: Any, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment) -> Any:
+    def revised(self, entry: Any, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment) -> Any:
         """The entry after that round."""
 
-    def _lazy_part(self, penalty: Penalty) -> Penalty | None:
+    def lazy_part(self, penalty: Penalty) -> Penalty | None:
         """If a round leaves alone the entries that have no gradient, the penalty that it applies to the rest."""
         return None
 
     @property
-    def _plays_stored_weights(self) -> bool:
+    def plays_stored_weights(self) -> bool:
         """Whether the weights that are played change only when their entries do."""
         return False
 
-    def _period(self, state: OnlineState) -> Any:
+    def period(self, state: OnlineState) -> Any:
         """The rounds between flushes, if there are any."""
         return None
 
-    def _flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
+    def flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
         return state
 
-    def _rebased(self, state: OnlineState) -> OnlineState:
+    def rebased(self, state: OnlineState) -> OnlineState:
         """The same state in smaller numbers. Called once in every `ERA` rounds."""
         return state
 
-    def _pace(self, view: views.View) -> Pace:
+    def pace_for(self, view: views.View) -> Pace:
         if self.step_size is None:
             is_linear = isinstance(view.problem, LinearProblem)
             return step_sizes.FromSmoothness(self.batch_size) if is_linear else step_sizes.DistanceOverGradients()
@@ -142,13 +143,7 @@ class OnlineSolver(Solver[OnlineState]):
 
     @jax.jit
     def step(self, problem: Any, state: OnlineState) -> tuple[OnlineState, OnlineInfo]:
-        def run(form: Form, setting: Setting, order: Order, state: OnlineState) -> tuple[OnlineState, Any]:
-            def play(state: OnlineState, number: jax.Array) -> tuple[OnlineState, jax.Array]:
-                return self._play(form, setting, state, order.batch(number))
-
-            return form.run_rounds(play, state, order.count, order.capacity, self._events(setting, state))
-
-        state, setting, order, outputs = self._sweep(problem, state, run)
+        state, setting, order, outputs = self._sweep(problem, state, self._run_rounds)
         loss = order.mean(setting.view.losses(order.batches().rows, outputs))
         return state, OnlineInfo(loss, order.total_weight, jnp.ones_like(loss))
 
@@ -160,7 +155,7 @@ class OnlineSolver(Solver[OnlineState]):
             play = functools.partial(self._play, form, setting)
             played = functools.partial(self._played_in, setting)
             events = self._events(setting, state)
-            return tallied_rounds(form, setting.view, order, state, play, played, events, self._plays_stored_weights)
+            return tallied_rounds(form, setting.view, order, state, play, played, events, self.plays_stored_weights)
 
         state, setting, order, (outputs, tally) = self._sweep(problem, state, run)
         rows, shares = order.batches()
@@ -169,7 +164,19 @@ class OnlineSolver(Solver[OnlineState]):
 
     @jax.jit
     def params(self, problem: Any, state: OnlineState) -> Params:
-        return views.joined(state, *self._setting_for(problem, state).of_whole(state, self._settled))
+        return views.joined(state, *self._setting_for(problem, state).of_whole(state, self.settled))
+
+    def step_on_first(self, problem: RowProblem, state: OnlineState, n_rows: jax.Array) -> tuple[OnlineState, Any]:
+        """A step that ends after `n_rows` rows, where a stream's padding begins, and the margins of every round.
+
+        Sample weights of zero would do the same, but take twice as long to compile, and not every method takes them.
+        """
+
+        def run(form: Form, setting: Setting, order: Order, state: OnlineState) -> tuple[OnlineState, Any]:
+            return self._run_rounds(form, setting, order.replace(n_shown=n_rows), state)
+
+        state, _, _, margins = self._sweep(problem, state, run)
+        return state, margins
 
     # The machinery.
 
@@ -177,12 +184,12 @@ class OnlineSolver(Solver[OnlineState]):
     def _init(self, problem: RowProblem, key: jax.Array | None, params: Params) -> OnlineState:
         weights, intercept, unravel = views.split(problem, params)
         view, pace = setting = self._setting(problem, unravel)
-        memory, pace_memory = self._memory(problem, weights.dtype), pace.start(weights, unravel is None)
+        memory, pace_memory = self.first_memory(problem, weights.dtype), pace.start(weights, unravel is None)
 
         def entry(weights: jax.Array, penalty: Penalty) -> Entry:
             own = pace.entry(weights)
             start = Moment(penalty, pace.step(own, pace_memory), memory)
-            return Entry(self._entry(penalty.project(weights), start), own)
+            return Entry(self.first_entry(penalty.project(weights), start), own)
 
         return OnlineState(
             weights=view.prepared(Table.of(entry(weights, view.penalty)), self.batch_size),
@@ -204,6 +211,12 @@ class OnlineSolver(Solver[OnlineState]):
         state, outputs = in_best_form(lambda form: run(form, setting, order, state))
         return state.replace(seed=None if seed is None else next_seed(seed)), setting, order, outputs
 
+    def _run_rounds(self, form: Form, setting: Setting, order: Order, state: OnlineState) -> tuple[OnlineState, Any]:
+        def play(state: OnlineState, number: jax.Array) -> tuple[OnlineState, jax.Array]:
+            return self._play(form, setting, state, order.batch(number))
+
+        return form.run_rounds(play, state, order.count, order.capacity, self._events(setting, state))
+
     def _play(self, form: Form, setting: Setting, state: OnlineState, batch: Batch) -> tuple[OnlineState, jax.Array]:
         """One round."""
         view, pace = setting
@@ -211,35 +224,35 @@ class OnlineSolver(Solver[OnlineState]):
         pace_memory = pace.advanced(state.pace, state.clock, score.seen)
         step = None if pace.is_per_coordinate else pace.step((), pace_memory)
         weight = batch.weight
-        memory = self._advanced(state.memory, view.penalty, step, weight)
+        memory = self.advanced(state.memory, view.penalty, step, weight)
 
         def revised(entry: Entry, gradient: jax.Array, penalty: Penalty) -> Entry:
             own = pace.revised(entry.pace, gradient, pace_memory)
             before = setting.moment(state, entry, penalty)
             after = Moment(penalty, pace.step(own, pace_memory), memory)
-            return Entry(self._revised(entry.method, gradient, weight, before, after), own)
+            return Entry(self.revised(entry.method, gradient, weight, before, after), own)
 
         changed = view.revised(form, state, batch, score, revised)
         return changed.replace(memory=memory, pace=pace_memory, clock=state.clock.ticked()), score.outputs
 
     def _played_in(self, setting: Setting, state: OnlineState, entry: Entry, penalty: Penalty) -> jax.Array:
-        return self._played(entry.method, setting.moment(state, entry, penalty))
+        return self.played(entry.method, setting.moment(state, entry, penalty))
 
     def _events(self, setting: Setting, state: OnlineState) -> list[Event]:
         def flush(state: OnlineState) -> OnlineState:
-            return self._flushed(setting, state).replace(clock=state.clock.marked())
+            return self.flushed(setting, state).replace(clock=state.clock.marked())
 
         def rebase(state: OnlineState) -> OnlineState:
-            return self._rebased(state).replace(clock=state.clock.in_next_era())
+            return self.rebased(state).replace(clock=state.clock.in_next_era())
 
         new_era = Event(lambda state: ERA - state.clock.rounds, rebase)
-        if (period := self._period(state)) is None:
+        if (period := self.period(state)) is None:
             return [new_era]
         return [Event(lambda state: jnp.asarray(period, jnp.int32) - state.clock.since_mark, flush), new_era]
 
     def _setting(self, problem: RowProblem, unravel: Any) -> Setting:
-        view = views.view_of(problem, unravel, self._lazy_part)
-        return Setting(view, self._pace(view))
+        view = views.view_of(problem, unravel, self.lazy_part)
+        return Setting(view, self.pace_for(view))
 
     def _setting_for(self, problem: RowProblem, state: OnlineState) -> Setting:
         """Refuses a state that this solver could not have made for a problem like this one."""

@@ -23,13 +23,13 @@ class Subgradient(OnlineSolver):
 
     batch_size: int = static(default=1)
 
-    def _revised(
+    def revised(
         self, entry: jax.Array, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
     ) -> jax.Array:
         return after.penalty.project(entry - after.step * (gradient + weight * after.penalty.subgradient(entry)))
 
-    def _pace(self, view: View) -> Pace:
-        pace = super()._pace(view)
+    def pace_for(self, view: View) -> Pace:
+        pace = super().pace_for(view)
         if not isinstance(pace, FromSmoothness):
             return pace
         # With no prox to tame it, a strong ridge needs a short step. Along a ray, a norm adds no curvature.

@@ -20,11 +20,10 @@ from jaxopt_online.core.staging import Staged
 from jaxopt_online.io.compiled import aligned_zeros
 from jaxopt_online.io.rows import Rows
 from jaxopt_online.online import FTRL, RDA, DelayedProx, LazyProx
-from jaxopt_online.online.order import Order
-from jaxopt_online.online.solver import OnlineSolver, Setting
+from jaxopt_online.online.solver import OnlineSolver
 from jaxopt_online.online.state import OnlineState
 from jaxopt_online.problems import LinearModel, LinearProblem
-from jaxopt_online.sparse import Form, SparseRows
+from jaxopt_online.sparse import SparseRows
 from jaxopt_online.sparse.convert import padded_length
 from jaxopt_online.sparse.interface import CSR
 from jaxopt_online.streaming.settings import Settings
@@ -91,21 +90,8 @@ def _init(task: _Task, start: LinearModel) -> OnlineState:
 
 @partial(Staged, donated=2)
 def _step(task: _Task, batch: _Batch, state: OnlineState) -> tuple[OnlineState, jax.Array]:
-    """The solver's `step`, cut short where the padding begins, and the loss of each row.
-
-    Sample weights of zero would do the same, but take twice as long to compile, and not every solver takes them.
-    """
-    solver = task.solver
-
-    def run(form: Form, setting: Setting, order: Order, state: OnlineState) -> tuple[OnlineState, Any]:
-        order = order.replace(n_shown=batch.size)
-
-        def play(state: OnlineState, number: jax.Array) -> tuple[OnlineState, jax.Array]:
-            return solver._play(form, setting, state, order.batch(number))
-
-        return form.run_rounds(play, state, order.count, order.capacity, solver._events(setting, state))
-
-    state, _, _, margins = solver._sweep(task.problem(batch), state, run)
+    """The new state, and the loss of each row."""
+    state, margins = task.solver.step_on_first(task.problem(batch), state, batch.size)
     return state, jax.vmap(task.loss.value)(batch.targets, margins.reshape(-1, *task.loss.margin_shape))
 
 

@@ -55,21 +55,21 @@ class Method(abc.ABC):
 
     def played(self, weights: jax.Array, slots: Slots, now: Moment) -> jax.Array:
         """The weights at which the method wants its next gradient."""
-        return self.solver._played(*self._entry(weights, slots, now))
+        return self.solver.played(*self._entry(weights, slots, now))
 
     def settled(self, weights: jax.Array, slots: Slots, now: Moment) -> jax.Array:
         """The weights with nothing left postponed."""
-        return self.solver._settled(*self._entry(weights, slots, now))
+        return self.solver.settled(*self._entry(weights, slots, now))
 
     def touched(self, gradient: jax.Array, penalty: Penalty) -> jax.Array:
         """The weights that a lazy step revises."""
         return penalty.spread(gradient != 0)
 
     def memory(self, dtype: Any) -> Any:
-        return self.solver._memory(None, dtype)
+        return self.solver.first_memory(None, dtype)
 
     def advanced(self, memory: Any, penalty: Penalty, step: jax.Array, weight: jax.Array) -> Any:
-        return self.solver._advanced(memory, penalty, step, weight)
+        return self.solver.advanced(memory, penalty, step, weight)
 
     def weighed(self, penalty: Penalty, former: Penalty, step: jax.Array) -> tuple[Penalty, jax.Array]:
         """A round's penalty, as the one that the hooks see and a factor on it. `former` is what they saw last."""
@@ -85,7 +85,7 @@ class Method(abc.ABC):
     @property
     def waits_for_a_gradient(self) -> bool:
         """Whether a weight stays as it is, even in a dense step, until it has a gradient."""
-        return self.solver._plays_stored_weights
+        return self.solver.plays_stored_weights
 
 
 class Fobos(Method):
@@ -97,7 +97,7 @@ class Fobos(Method):
         return ()
 
     def revised(self, weights: jax.Array, slots: Slots, gradient: jax.Array, round_: Round) -> tuple[jax.Array, Slots]:
-        return self.solver._revised(weights, gradient, round_.weight, round_.before, round_.after), ()
+        return self.solver.revised(weights, gradient, round_.weight, round_.before, round_.after), ()
 
     def _entry(self, weights: jax.Array, slots: Slots, now: Moment) -> tuple[Any, Moment]:
         return weights, now
@@ -122,11 +122,11 @@ class Lazy(Method):
 
     def revised(self, weights: jax.Array, slots: Slots, gradient: jax.Array, round_: Round) -> tuple[jax.Array, Slots]:
         entry, before = self._entry(weights, slots, round_.before)
-        entry = self.solver._revised(entry, gradient, round_.weight, before, round_.after)
+        entry = self.solver.revised(entry, gradient, round_.weight, before, round_.after)
         return entry.weights, (jnp.full_like(slots[0], round_.after.memory.now.total),)
 
     def _entry(self, weights: jax.Array, slots: Slots, now: Moment) -> tuple[Any, Moment]:
-        return self.solver._entry(weights, now)._replace(stamp=slots[0]), now
+        return self.solver.first_entry(weights, now)._replace(stamp=slots[0]), now
 
     def settled(self, weights: jax.Array, slots: Slots, now: Moment) -> jax.Array:
         # `init` cannot move the params, so a weight that never had a gradient may still be outside a box.
@@ -165,15 +165,15 @@ class Rda(Method):
     n_slots = 2
 
     def slots(self, weights: jax.Array, start: Moment, damping: Number) -> Slots:
-        return tuple(self.solver._entry(start.penalty.project(weights), start))
+        return tuple(self.solver.first_entry(start.penalty.project(weights), start))
 
     def revised(self, weights: jax.Array, slots: Slots, gradient: jax.Array, round_: Round) -> tuple[jax.Array, Slots]:
         entry, before = self._entry(weights, slots, round_.before)
-        slots = tuple(self.solver._revised(entry, gradient, round_.weight, before, round_.after))
+        slots = tuple(self.solver.revised(entry, gradient, round_.weight, before, round_.after))
         return self.played(weights, slots, round_.after), slots
 
     def _entry(self, weights: jax.Array, slots: Slots, now: Moment) -> tuple[Any, Moment]:
-        return self.solver._entry(weights, now)._replace(start=slots[0], gradients=slots[1]), now
+        return self.solver.first_entry(weights, now)._replace(start=slots[0], gradients=slots[1]), now
 
 
 class Ftrl(Method):
@@ -184,14 +184,14 @@ class Ftrl(Method):
 
     def slots(self, weights: jax.Array, start: Moment, damping: Number) -> Slots:
         paced = self._pace(start.step, damping).entry(weights)
-        return (self.solver._entry(start.penalty.project(weights), start._replace(step=paced.step)), *paced)
+        return (self.solver.first_entry(start.penalty.project(weights), start._replace(step=paced.step)), *paced)
 
     def revised(self, weights: jax.Array, slots: Slots, gradient: jax.Array, round_: Round) -> tuple[jax.Array, Slots]:
         entry, before = self._entry(weights, slots, round_.before)
         pace, gradient = self._pace(round_.after.step, round_.damping), round_.weight * gradient
         paced = pace.revised(pace.entry(weights)._replace(squares=slots[1], step=slots[2]), gradient, None)
         after = round_.after._replace(step=paced.step)
-        slots = (self.solver._revised(entry, gradient, round_.weight, before, after), *paced)
+        slots = (self.solver.revised(entry, gradient, round_.weight, before, after), *paced)
         return self.played(weights, slots, after), slots
 
     def _entry(self, weights: jax.Array, slots: Slots, now: Moment) -> tuple[Any, Moment]:
