@@ -70,10 +70,12 @@ def large(train: np.ndarray, test: np.ndarray, pictures: Path) -> None:
         draw(machine, pictures / f"boltzmann-{name}.png")
         value, error = boltzmann.estimated_log_partition(machine, train, chains=50)
         bound = boltzmann.variational_bound(machine, test, value).mean()
-        return [" and ".join(map(str, hidden)), f"{bound:.1f} ± {error:.1f}"]
+        likelihood = f"{bound:.1f} ± {error:.1f}" + (", a variational bound" if len(hidden) > 1 else "")
+        picture = f"![Filters and samples of the {name} machine](boltzmann-{name}.png)"
+        return [" and ".join(map(str, hidden)), likelihood, picture]
 
     rows = itertools.starmap(row, common.sized([((500,), "restricted"), ((300, 100), "deep")], [((32, 16), "deep")]))
-    common.print_table(["Hidden units", "Annealed; a lower bound if deep"], rows)
+    common.print_table(["Hidden units", "Log-likelihood", "Filters and samples"], rows)
 
 
 def draw(machine: boltzmann.Machine, path: Path) -> None:

@@ -52,8 +52,8 @@ def two_classes(folder: Path, name: str, dtype: Any = np.float32) -> tuple[csr_a
 
 
 def mesh(devices: int) -> jax.sharding.Mesh:
-    """Of accelerators, where there are enough."""
-    found = jax.devices() if jax.device_count() >= devices else jax.devices("cpu")
+    """Of accelerators, where there are enough, and at least two: one device is only ever timed against two."""
+    found = jax.devices() if jax.device_count() >= max(devices, 2) else jax.devices("cpu")
     return jax.make_mesh((devices,), ("devices",), devices=found[:devices])
 
 
@@ -88,15 +88,19 @@ def megabytes(field: str) -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
 
 
-def print_setup(*packages: str, data: Path | None = None) -> None:
+def print_setup(*packages: str, data: Path | None = None, devices: int = 1) -> None:
+    """With fewer accelerators than `devices`, the benchmark runs on CPUs."""
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
-    source = " **on generated data in place of the real sets**," if data and (data / GENERATED).exists() else ""
-    print(
-        f"Measured on {date.today()},{source} on {_hardware()}, with Python {platform.python_version()}, {versions}.\n"
-    )
+    source = " **on generated data in place of the real sets**," if data and is_generated(data) else ""
+    hardware = _hardware(devices)
+    print(f"Measured on {date.today()},{source} on {hardware}, with Python {platform.python_version()}, {versions}.\n")
 
 
-def _hardware() -> str:
+def is_generated(data: Path) -> bool:
+    return (data / GENERATED).exists()
+
+
+def _hardware(devices: int) -> str:
     """Asked of another process, since this one may yet set its devices up, or hand the accelerator to a child."""
     description = Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else ""
     model = re.search(r"model name\s*: (.*)", description)
@@ -104,7 +108,8 @@ def _hardware() -> str:
     if not any(entry_points(group="jax_plugins")) and not find_spec("libtpu"):
         return processor
     question = "import jax; print(jax.device_count(), jax.devices()[0].device_kind)"
-    return f"{subprocess.check_output([sys.executable, '-c', question], text=True).strip()} beside {processor}"
+    found = subprocess.check_output([sys.executable, "-c", question], text=True).strip()
+    return f"{found} beside {processor}" if int(found.split()[0]) >= devices else processor
 
 
 def print_table(headings: Iterable[str], rows: Iterable[Iterable[Any]], file: TextIO | None = None) -> None:

@@ -24,7 +24,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["speed", "accuracy"])
     arguments = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", 8)
-    common.print_setup(data=arguments.data)
+    common.print_setup(data=arguments.data, devices=2)
     svms = {name: reference.load(arguments.data, name) for name in SVMS}
     if arguments.only != "accuracy":
         headings = ["Problem", "C", "One device", "Two", "One ÷ C", "One ÷ two", "The machine's limit", "Compile, s"]

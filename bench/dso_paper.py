@@ -39,7 +39,7 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", 2)
-    common.print_setup(data=arguments.data)
+    common.print_setup(data=arguments.data, devices=2)
 
     curves = {}
     for name in common.sized(("a9a-svm", "books-svm", "news-svm"), ()):

@@ -68,7 +68,8 @@ def main() -> None:
             solvers = [None, "DASVRDA"] if name.startswith("a9a") and not common.QUICK else [None]
             rows += [[name, *row] for row in compare(task, solvers, peers, settings, arguments.repeats)]
     common.print_table(HEADINGS, rows)
-    plot([row for row in rows if row[1].startswith("Default")], common.PLOTS / "optimum.png")
+    defaults = [row for row in rows if row[1].startswith("Default")]
+    plot(defaults, common.PLOTS / "optimum.png", is_generated=common.is_generated(arguments.data))
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -81,7 +82,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def plot(rows: list[list[str]], path: Path) -> None:
+def plot(rows: list[list[str]], path: Path, *, is_generated: bool) -> None:
     (panel,) = jo.plotting.panels()
     panel.figure.set_size_inches(8, 3.6)
     ratios = [float(row[-1]) for row in rows]
@@ -90,7 +91,9 @@ def plot(rows: list[list[str]], path: Path) -> None:
     panel.axvline(1, color="black", linewidth=1)
     panel.invert_yaxis()
     panel.grid(False)
-    panel.set(xlabel="times as fast as the fastest peer", title="Logistic regression, to within 1e-6 of the optimum")
+    source = ", on generated data" if is_generated else ""
+    title = "Logistic regression, to within 1e-6 of the optimum"
+    panel.set(xlabel=f"times as fast as the fastest peer{source}", title=title)
     panel.figure.savefig(path, dpi=100)
 
 

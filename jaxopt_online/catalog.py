@@ -1,4 +1,13 @@
-"""The names of the solvers. Nothing here imports JAX, so the command line can list them at once."""
+"""The names of the losses and solvers. Nothing here imports JAX, so the command line can list them at once."""
+
+BINARY_LOSSES = {"logistic": "Logistic", "hinge": "Hinge", "squared-hinge": "SquaredHinge"}
+REGRESSION_LOSSES = {"squared": "Squared", "huber": "Huber"}
+
+LOSSES = BINARY_LOSSES | REGRESSION_LOSSES | {"multinomial": "Multinomial"}
+"""From the name in a model file, in an estimator or on the command line to the name of the class."""
+
+FAMILIES = ("online", "finite_sum", "distributed", "frank_wolfe", "dc")
+"""The packages that hold solvers."""
 
 FINITE_SUM_SOLVERS = {
     "prox-newton": "ProxNewton",

@@ -1,5 +1,7 @@
 """What every solver promises, whatever its family."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +11,12 @@ import scipy.sparse
 import jaxopt_online as jo
 from jaxopt_online import catalog
 from tests import cases
+from tests.compiling import compilations
 
 STEPS = 2
 FACTORS = (1.0, 2.0)
+VALUES = {"gamma": (4.0, 5.0)}
+"""For the arguments that do not take a fraction."""
 
 
 def linear(dtype, penalty=None):
@@ -90,20 +95,29 @@ def test_solve_under_jit_and_vmap_is_a_loop_of_steps_and_resumes(float64, name):
 @every_solver
 def test_float32_stays_float32_and_new_values_compile_nothing_and_accelerators_get_code(float64, name):
     solver, (problem, start) = getattr(jo, name)(), PROBLEMS[name](np.float32)
-    traces = []
 
-    @jax.jit
-    def run(solver, problem, key):
-        traces.append(None)
-        return own_loop(solver, problem, solver.init(problem, key, start))[1]
+    def run(problem, key):
+        result = jo.solve(problem, solver, params=start, key=key, tol=0, max_steps=STEPS)
+        return jax.tree.leaves(result.params), result.objective, result.gap
 
-    for seed, factor in enumerate(FACTORS):
-        arguments = (solver, scaled(problem, factor), jax.random.key(seed))
-        leaves = jax.tree.leaves(run(*arguments))
-        assert all(leaf.dtype == np.float32 and np.isfinite(leaf).all() for leaf in leaves)
-        assert not np.array_equal(leaves[0], np.zeros(cases.N_FEATURES) if start is None else start)
-    assert len(traces) == 1
-    assert "stablehlo.while" in run.trace(*arguments).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    first, second = ((scaled(problem, factor), jax.random.key(seed)) for seed, factor in enumerate(FACTORS))
+    leaves, *numbers = run(*first)
+    assert {each.dtype.name for each in (*leaves, *numbers)} == {"float32"}
+    with compilations() as compiled:
+        others = run(*second)[0]
+    assert not compiled
+    assert np.isfinite(leaves[0]).all()
+    assert not np.array_equal(leaves[0], others[0])
+    assert "callback" not in jax.jit(run).trace(*first).lower(lowering_platforms=("cuda", "tpu")).as_text()
+
+
+@every_solver
+def test_a_solvers_numbers_are_leaves_and_so_compile_nothing(name):
+    kind = getattr(jo, name)
+    types = {field.name: str(field.type) for field in dataclasses.fields(kind) if field.name != "norm"}
+    numbers = [name for name in types if "float" in types[name] or name == "step_size"]
+    pairs = {number: [kind(**{number: value}) for value in VALUES.get(number, (0.25, 0.5))] for number in numbers}
+    assert [number for number, pair in pairs.items() if len(set(map(jax.tree.structure, pair))) > 1] == []
 
 
 @every_solver

@@ -6,10 +6,11 @@ from pathlib import Path
 import pytest
 
 import jaxopt_online as jo
+from jaxopt_online import catalog
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "jaxopt_online"
-FAMILIES = {"online", "finite_sum", "distributed", "frank_wolfe", "dc"}
+FAMILIES = set(catalog.FAMILIES)
 LAYERS = [
     "catalog",
     "core",
@@ -51,6 +52,12 @@ assert before.items() <= jax.config.values.items() and not jax.live_arrays()
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
 
 
+def test_a_refusal_names_solvers_of_families_that_were_not_yet_loaded():
+    program = "import jaxopt_online as jo; jo.LazyProx().check(jo.CompositeProblem(lambda x: x @ x, None))"
+    done = subprocess.run([sys.executable, "-c", program], check=False, cwd=ROOT, capture_output=True, text=True)
+    assert "ProxGradient" in done.stderr.partition("Solvers that fit this problem")[2]
+
+
 def test_an_unknown_name_is_an_attribute_error():
     with pytest.raises(AttributeError, match="has no attribute 'Adam'"):
         _ = jo.Adam
@@ -64,6 +71,7 @@ def imported_layers(layer):
             assert not getattr(node, "level", 0), "imports are absolute"
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             names |= {prefix + alias.name for alias in node.names}
+    assert layer == "cli" or "jaxopt_online" not in names, "through the whole package, any layer is in reach"
     return {name.split(".")[1] for name in names if name.startswith("jaxopt_online.")} - {layer, "__version__"}
 
 

@@ -71,7 +71,7 @@ def from_rows(machine: AnyMachine, rows: jax.Array) -> Layers:
     return averaged(machine, (rows, *at_rest(machine, len(rows))[1:]), side(machine, ODD))
 
 
-def mean_field(machine: AnyMachine, rows: jax.Array, sweeps: int = MEAN_FIELD_SWEEPS) -> Layers:
+def mean_field(machine: AnyMachine, rows: jax.Array) -> Layers:
     """The factorised approximation to the posterior, which for a restricted machine is exact."""
     if len(machine.weights) == 1:
         return from_rows(machine, rows)
@@ -80,7 +80,7 @@ def mean_field(machine: AnyMachine, rows: jax.Array, sweeps: int = MEAN_FIELD_SW
     def sweep(_: int, layers: Layers) -> Layers:
         return averaged(above, averaged(above, layers, side(machine, EVEN, first=1)), side(machine, ODD))
 
-    return (rows, *lax.fori_loop(0, sweeps, sweep, (None, *from_rows(machine, rows)[1:]))[1:])
+    return (rows, *lax.fori_loop(0, MEAN_FIELD_SWEEPS, sweep, (None, *from_rows(machine, rows)[1:]))[1:])
 
 
 def above_rows(machine: AnyMachine, rows: jax.Array) -> AnyMachine:

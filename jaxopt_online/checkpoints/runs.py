@@ -11,16 +11,13 @@ import numpy as np
 
 from jaxopt_online.checkpoints.arrays import check_has_orbax, placed_like
 from jaxopt_online.checkpoints.fingerprint import fingerprint
+from jaxopt_online.checkpoints.pacing import next_due
 from jaxopt_online.checkpoints.store import Notes, Store
 from jaxopt_online.core import checks
 from jaxopt_online.core.driver import Progress
 from jaxopt_online.core.interrupts import Deferral, Interrupted, deferring_signals
 from jaxopt_online.core.processes import Team
 from jaxopt_online.core.protocol import Problem, Solver
-
-_LEAST_SECONDS = 10
-_WORK_PER_SAVE = 20
-"""Unless told otherwise, saving takes at most a twentieth of the time."""
 
 
 @contextmanager
@@ -83,8 +80,7 @@ class RunKeeper:
     def _save(self, steps: int, progress: Progress) -> None:
         start = time.monotonic()
         self._store.save(_cut_to(steps, progress), {"steps": steps})
-        self._saved_steps, end = steps, time.monotonic()
-        self._due = end + max(_LEAST_SECONDS, _WORK_PER_SAVE * (end - start))
+        self._saved_steps, self._due = steps, next_due(start)
 
     def _agree(self, steps: int) -> tuple[bool, int | None]:
         """Whether a save is due, by the first process's clock; and a signal that any process has had."""

@@ -11,20 +11,11 @@ from jaxopt_online.catalog import (
     DISTRIBUTED_SOLVERS,
     FINITE_SUM_SOLVERS,
     FRANK_WOLFE_SOLVERS,
+    LOSSES,
     ONLINE_SOLVERS,
     SOLVERS,
 )
 from jaxopt_online.cli.terminal import PROGRAM
-
-LOSSES = {
-    "logistic": "Logistic",
-    "hinge": "Hinge",
-    "squared-hinge": "SquaredHinge",
-    "multinomial": "Multinomial",
-    "squared": "Squared",
-    "huber": "Huber",
-}
-"""From the name on the command line to the name of the class."""
 
 NONCONVEX_PENALTIES = {"mcp": "MCP", "scad": "SCAD", "capped-l1": "CappedL1", "log-sum": "LogSum"}
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 import jaxopt_online as jo
-from jaxopt_online.catalog import ONLINE_SOLVERS, SOLVERS
-from jaxopt_online.cli.arguments import LOSSES, NONCONVEX_PENALTIES
+from jaxopt_online.catalog import LOSSES, ONLINE_SOLVERS, SOLVERS
+from jaxopt_online.cli.arguments import NONCONVEX_PENALTIES
 from jaxopt_online.cli.targets import Targets
 from jaxopt_online.core.protocol import Problem
-from jaxopt_online.streaming.learner import simplest_penalty
+from jaxopt_online.penalties.separable import simplest_penalty
 
 
 def build_problem(

@@ -1,9 +1,7 @@
 """The files of `train` and `tune`: the rows that they read, and the model that they write."""
 
-import os
 from argparse import Namespace
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,12 +9,13 @@ from scipy.sparse import csr_array
 
 from jaxopt_online.cli.paths import check_outputs
 from jaxopt_online.cli.plotting import check_can_plot
-from jaxopt_online.cli.run import Fit
+from jaxopt_online.cli.run import Fit, describe_data, describe_model
 from jaxopt_online.cli.scoring import describe_score, measure
 from jaxopt_online.cli.targets import Targets, choose_targets, take_census
-from jaxopt_online.cli.terminal import CommandError, counted, writing
+from jaxopt_online.cli.terminal import CommandError, writing
 from jaxopt_online.core.processes import ALONE, Team
 from jaxopt_online.io import Model, load_svmlight, save_model
+from jaxopt_online.io.limits import installed_memory
 from jaxopt_online.io.scaling import scale_rows_to_unit_length, warn_of_uneven_features
 from jaxopt_online.io.shares import load_share
 
@@ -101,23 +100,9 @@ def _check_paths(options: Namespace) -> None:
 
 
 def _check_memory(X: csr_array, n_columns: int, processes: int) -> None:
-    """A small file can ask for a huge model, and the system would end the process without a word."""
     needed = max(_COPIES_OF_WEIGHTS / processes, 1) * X.shape[1] * n_columns * X.dtype.itemsize
-    with suppress(AttributeError, ValueError):  # not every system tells its memory
-        if needed > (installed := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")) > 0:
-            raise CommandError(
-                f"training {X.shape[1]:,} x {n_columns:,} weights needs at least {needed / 1e9:,.0f} GB, and "
-                f"this machine has {installed / 1e9:,.0f} GB; number the features without gaps, or use fewer"
-            )
-
-
-def describe_data(rows: int, features: int, nonzeros: int, classes: tuple[str, ...] | None) -> str:
-    sizes = [counted(rows, "row"), counted(features, "feature"), counted(nonzeros, "non-zero")]
-    return ", ".join([*sizes, counted(len(classes), "class")] if classes else sizes)
-
-
-def describe_model(loss: str, strengths: Mapping[str, float | None], options: Mapping[str, Any]) -> str:
-    terms = [f"{name} {strength:g}" for name, strength in strengths.items() if strength]
-    switches = [name.replace("_", " ") for name in ("no_intercept", "unit_rows") if options[name]]
-    hashing = [f"hashed to {options['hash_bits']} bits"] if options["hash_bits"] else []
-    return ", ".join([f"{loss} loss", *(terms or ["no penalty"]), *switches, *hashing])
+    if needed > (installed := installed_memory()):
+        raise CommandError(
+            f"training {X.shape[1]:,} x {n_columns:,} weights needs at least {needed / 1e9:,.0f} GB, and "
+            f"this machine has {installed / 1e9:,.0f} GB; number the features without gaps, or use fewer"
+        )

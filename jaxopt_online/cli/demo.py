@@ -26,7 +26,8 @@ def run(options: Namespace) -> None:
             f"Synthetic data: {_TRAINING_ROWS:,} generated documents over {_WORDS:,} words.\n"
             f"A planted model of {_PLANTED} words sets their labels, with noise. Training has to find it.\n"
         )
-    from jaxopt_online.cli.fitting import Settings, fit
+    from jaxopt_online.cli.choosing import Settings
+    from jaxopt_online.cli.fitting import fit
 
     X, y, planted = planted_corpus(_TRAINING_ROWS + _TEST_ROWS, _WORDS, n_planted=_PLANTED, seed=options.seed)
     training, test = slice(_TRAINING_ROWS), slice(_TRAINING_ROWS, None)

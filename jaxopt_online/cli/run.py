@@ -1,6 +1,6 @@
 """The outcome of training, in NumPy, and how it is reported."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -99,3 +99,15 @@ def describe_weights(weights: np.ndarray) -> str:
 def describe_losses(by_pass: Sequence[float]) -> str:
     later = f"; {by_pass[-1]:.4g} in the last" if len(by_pass) > 1 else ""
     return f"{by_pass[0]:.4g} in the first pass, on rows not yet seen{later}"
+
+
+def describe_data(rows: int, features: int, nonzeros: int, classes: tuple[str, ...] | None) -> str:
+    sizes = [counted(rows, "row"), counted(features, "feature"), counted(nonzeros, "non-zero")]
+    return ", ".join([*sizes, counted(len(classes), "class")] if classes else sizes)
+
+
+def describe_model(loss: str, strengths: Mapping[str, float | None], options: Mapping[str, Any]) -> str:
+    terms = [f"{name} {strength:g}" for name, strength in strengths.items() if strength]
+    switches = [name.replace("_", " ") for name in ("no_intercept", "unit_rows") if options[name]]
+    hashing = [f"hashed to {options['hash_bits']} bits"] if options["hash_bits"] else []
+    return ", ".join([f"{loss} loss", *(terms or ["no penalty"]), *switches, *hashing])

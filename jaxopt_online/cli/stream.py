@@ -13,9 +13,8 @@ import numpy as np
 
 from jaxopt_online.catalog import ONLINE_SOLVERS
 from jaxopt_online.cli.advice import warn_of_no_weights
-from jaxopt_online.cli.dataset import describe_data, describe_model
 from jaxopt_online.cli.paths import check_outputs
-from jaxopt_online.cli.run import describe_losses, describe_weights
+from jaxopt_online.cli.run import describe_data, describe_losses, describe_model, describe_weights
 from jaxopt_online.cli.scoring import Score, describe_score, open_rows, scored_chunks
 from jaxopt_online.cli.terminal import CommandError, counted, print_json, print_table, writing
 from jaxopt_online.io import Model, load_model, save_model

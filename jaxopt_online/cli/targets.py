@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxopt_online.catalog import BINARY_LOSSES, REGRESSION_LOSSES
 from jaxopt_online.core.processes import Team
 from jaxopt_online.io.census import Census, loss_for
 from jaxopt_online.io.labels import encode_labels, spell
-from jaxopt_online.io.model import BINARY_LOSSES, REGRESSION_LOSSES
 
 _MOST_SENT = 2**16
 """Of one process's distinct labels. Quantities may have as many as there are rows."""

@@ -93,8 +93,9 @@ def _check_penalty(options: Namespace, *, must_shard: bool) -> None:
 def _train(options: Namespace, team: Team, devices: int | None) -> tuple[Dataset, Run]:
     """Sharded over `devices` of each process, unless that is None."""
     data = _read(options, team, devices or 1)
+    from jaxopt_online.cli.choosing import Settings
     from jaxopt_online.cli.devices import Spread
-    from jaxopt_online.cli.fitting import Settings, fit
+    from jaxopt_online.cli.fitting import fit
 
     chosen = ("l1", "l2", "l1_radius", "solver", "step_size", "passes", "tol", "seed", "dso_method", "checkpoint")
     settings = Settings(

@@ -1,11 +1,13 @@
 """What a problem and a solver promise each other."""
 
 import abc
+import importlib
 import inspect
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 
+from jaxopt_online import catalog
 from jaxopt_online.core.pytree import Params, Pytree
 
 State = TypeVar("State")
@@ -178,6 +180,8 @@ class Solver(Pytree, abc.ABC, Generic[State]):
         """Refuse a problem that does not fit, naming the solvers that do."""
         check_is_problem(problem)
         if need := _need(self, problem):
+            for family in catalog.FAMILIES:  # They load on first use, and the advice must know them all.
+                importlib.import_module(f"jaxopt_online.{family}")
             fitting = ", ".join(sorted(_solvers_that_fit(Solver, problem))) or "none"
             raise ValueError(f"{type(self).__name__} needs {need}. Solvers that fit this problem: {fitting}.")
 

@@ -29,6 +29,10 @@ def squared_norm(tree: Any) -> jax.Array:
     return jnp.asarray(sum(jnp.sum(jnp.square(leaf)) for leaf in jax.tree.leaves(tree)))
 
 
+def norm(tree: Any) -> jax.Array:
+    return jnp.sqrt(squared_norm(tree))
+
+
 def dot(first: Any, second: Any) -> jax.Array:
     return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), first, second))))
 

@@ -63,7 +63,7 @@ def minimise(
         descent, move = trees.minus(params, run.lookahead), trees.minus(params, run.params)
         weight = jnp.where(trees.dot(descent, move) < 0, 1, run.weight)
         next_weight = (1 + jnp.sqrt(1 + 4 * weight**2)) / 2
-        pace = jnp.sqrt(trees.squared_norm(descent)) / step
+        pace = trees.norm(descent) / step
         first_pace = jnp.where(run.steps == 0, pace, run.first_pace)
         is_done = ~(pace > tol * first_pace) | _is_rounding(descent, params)
         lookahead = trees.plus(params, (weight - 1) / next_weight, move)

@@ -40,10 +40,10 @@ def curvature_of_g(problem: DCProblem, params: Params, state: Any, key: jax.Arra
     if problem.g.smoothness is not None:
         return jnp.asarray(problem.g.smoothness, dtype)
     here = problem.g.gradient(params, state, key, *problem.args)[0]
-    length = jnp.finfo(dtype).eps ** 0.25 * (1 + jnp.sqrt(trees.squared_norm(params)))
-    nearby = trees.plus(params, -length / jnp.sqrt(trees.squared_norm(here)), here)
+    length = jnp.finfo(dtype).eps ** 0.25 * (1 + trees.norm(params))
+    nearby = trees.plus(params, -length / trees.norm(here), here)
     there = problem.g.gradient(nearby, state, key, *problem.args)[0]
-    curvature = jnp.sqrt(trees.squared_norm(trees.minus(there, here))) / length
+    curvature = trees.norm(trees.minus(there, here)) / length
     return jnp.where(jnp.isfinite(curvature), curvature, 0).astype(dtype)
 
 

@@ -10,7 +10,7 @@ from jaxopt_online.core.batch_solver import BatchSolver
 from jaxopt_online.core.protocol import Problem, Review
 from jaxopt_online.core.pytree import Number, static
 from jaxopt_online.distributed.primal_dual import DSOState, PrimalDual
-from jaxopt_online.distributed.reduced import ReducedState, VarianceReduced
+from jaxopt_online.distributed.reduced import ReducedForm, ReducedState
 from jaxopt_online.distributed.saddle import BlockGradient, Sweep
 from jaxopt_online.penalties.separable import Net
 from jaxopt_online.problems import LinearModel
@@ -90,9 +90,9 @@ class DSO(BatchSolver[DSOState | ReducedState]):
     def _is_reduced(self) -> bool:
         return self.method == "variance-reduced"
 
-    def _form(self, problem: SplitProblem) -> PrimalDual | VarianceReduced:
+    def _form(self, problem: SplitProblem) -> PrimalDual | ReducedForm:
         if self._is_reduced:
-            return VarianceReduced(self.step_size, self.shuffle)
+            return ReducedForm(self.step_size, self.shuffle)
         method = Sweep() if self.method == "sweep" else BlockGradient.of(problem.X, self.batch_size)
         adagrad = self.schedule == "adagrad"
         return PrimalDual(self.step_size, self.dual_step_size, method, adagrad, self.average, self.shuffle)

@@ -81,7 +81,7 @@ class PSGD(BatchSolver[PSGDState]):
 
     def advance(self, problem: SplitProblem, prepared: CSR, state: PSGDState, findings: None) -> tuple[PSGDState, Work]:
         shares = problem.shares(problem.X.dtype)
-        of_intercept = state.scales.slope * jnp.sqrt(trees.squared_norm(shares)) / problem.mean(problem.curvatures())
+        of_intercept = state.scales.slope * trees.norm(shares) / problem.mean(problem.curvatures())
         steps = LinearModel(state.scales.distances(problem), of_intercept)
         if (given := self.step_size) is not None:
             steps = jax.tree.map(lambda default: jnp.full_like(default, given), steps)

@@ -74,7 +74,7 @@ class _Row(NamedTuple):
     slope: jax.Array
 
 
-class VarianceReduced(Pytree):
+class ReducedForm(Pytree):
     step_size: Number | None
     shuffle: bool = static()
 

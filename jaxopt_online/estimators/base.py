@@ -15,14 +15,14 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from jaxopt_online import finite_sum, losses, online
-from jaxopt_online.catalog import FINITE_SUM_SOLVERS, ONLINE_SOLVERS
+from jaxopt_online.catalog import BINARY_LOSSES, FINITE_SUM_SOLVERS, ONLINE_SOLVERS, REGRESSION_LOSSES
 from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Solver
 from jaxopt_online.core.result import Status
 from jaxopt_online.estimators import inputs
 from jaxopt_online.estimators.examples import Coefficients, Examples
 from jaxopt_online.estimators.fitting import Fit, Settings
-from jaxopt_online.io.model import BINARY_LOSSES, REGRESSION_LOSSES, winning_classes
+from jaxopt_online.io.model import winning_classes
 
 _SOFTMAX_LOSSES = ("logistic", "multinomial")
 _ADVICE = {
@@ -138,7 +138,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
         weights = weights * inputs.class_weights(self.class_weight, classes, indices, weights)[indices]
         if name in _SOFTMAX_LOSSES and len(classes) > 2:
             return Examples(X, y, weights, losses.Multinomial(len(classes)), [indices], classes)
-        loss = {"hinge": losses.Hinge, "squared-hinge": losses.SquaredHinge}.get(name, losses.Logistic)()
+        loss = getattr(losses, BINARY_LOSSES.get(name, "Logistic"))()
         positives = range(len(classes)) if len(classes) > 2 else [1]
         signs = [np.where(indices == positive, np.int8(1), np.int8(-1)) for positive in positives]
         return Examples(X, y, weights, loss, signs, classes)
@@ -157,7 +157,8 @@ class Regressor(RegressorMixin, LinearEstimator):
         return self._margins(X)
 
     def _examples(self, X: Any, y: Any, sample_weight: Any, classes: np.ndarray | None = None) -> Examples:
-        loss = losses.Huber(self.delta) if _loss_name(self.loss, REGRESSION_LOSSES) == "huber" else losses.Squared()
+        name = _loss_name(self.loss, tuple(REGRESSION_LOSSES))
+        loss = losses.Huber(self.delta) if name == "huber" else losses.Squared()
         y = inputs.checked_quantities(y, X.shape[0])
         return Examples(X, y, inputs.checked_weights(sample_weight, X.shape[0]), loss, [y])
 

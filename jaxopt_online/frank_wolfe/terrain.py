@@ -154,6 +154,6 @@ def _length(direction: Params, norm: Norm) -> jax.Array:
             raise ValueError(f"norm must return one number, not an array of shape {length.shape}")
         return length
     if norm == 2:
-        return jnp.sqrt(trees.squared_norm(direction))
+        return trees.norm(direction)
     sizes = abs(joined(direction))
     return sizes.max() if norm == math.inf else sizes.max() * jnp.linalg.norm(sizes / sizes.max(), ord=norm)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, issparse
 
+from jaxopt_online.catalog import BINARY_LOSSES, LOSSES, REGRESSION_LOSSES
 from jaxopt_online.io.hashing import checked_hash_bits
 from jaxopt_online.io.labels import class_values, spell
 from jaxopt_online.io.layout import FileLayout
@@ -13,10 +14,6 @@ from jaxopt_online.io.scaling import row_ranges, scale_rows_to_unit_length
 
 if TYPE_CHECKING:
     from jaxopt_online.problems import LinearModel
-
-BINARY_LOSSES = ("logistic", "hinge", "squared-hinge")
-REGRESSION_LOSSES = ("squared", "huber")
-LOSSES = (*BINARY_LOSSES, *REGRESSION_LOSSES, "multinomial")
 
 
 class Training(NamedTuple):
@@ -76,7 +73,7 @@ class Model:
 
     def _check_classes(self) -> None:
         if self.loss is not None:
-            if self.loss not in LOSSES:
+            if self.loss not in tuple(LOSSES):
                 raise ValueError(f"loss must be None or one of {', '.join(LOSSES)}, not {self.loss!r}")
             if (self.loss == "multinomial") != (self.weights.ndim == 2):
                 raise ValueError(f"weights of shape {self.weights.shape} do not fit the {self.loss} loss")

@@ -6,7 +6,6 @@ import math
 import os
 import struct
 import zlib
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from jaxopt_online.io.atomic import FilePath, atomic_write
 from jaxopt_online.io.diagnosis import binary_kind
 from jaxopt_online.io.errors import FileFormatError
+from jaxopt_online.io.limits import installed_memory
 from jaxopt_online.io.model import Model, Training
 
 MAGIC = b"\x89JAXOPT-ONLINE\r\n"
@@ -162,9 +162,8 @@ def _expand(payload: memoryview, dtype: Any, shape: Any, dtypes: tuple[str, ...]
 
 def _check_memory(needed: int) -> None:
     """Zeros take little room in a file, and the system would end the process without a word."""
-    with suppress(AttributeError, ValueError):  # not every system tells its memory
-        if needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") > 0:
-            raise MemoryError
+    if needed > installed_memory():
+        raise MemoryError
 
 
 def _shown(error: Exception) -> str:

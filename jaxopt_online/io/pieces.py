@@ -18,7 +18,7 @@ _READ_BYTES = 2**16
 _SAMPLES = 16
 
 
-def signature(path: str | os.PathLike[str]) -> str | None:
+def file_digest(path: str | os.PathLike[str]) -> str | None:
     """Tells copies of one file from different files, at a glance. None for what can be read only once."""
     if path == "-" or not stat.S_ISREG((status := os.stat(path)).st_mode):
         return None

@@ -14,7 +14,7 @@ import numpy as np
 from jaxopt_online.io.errors import DataWarning
 from jaxopt_online.io.label_stream import StreamLabels
 from jaxopt_online.io.parsing import AHEAD, Job, Parser
-from jaxopt_online.io.rows import Rows
+from jaxopt_online.io.rows import LabelledRows
 from jaxopt_online.io.source import Source, name_of
 from jaxopt_online.io.texts import Mark, OtherDataError, Text, checked_sources, from_mark, is_regular, read_texts
 from jaxopt_online.io.waiting import IsCancelled, ahead, never
@@ -95,7 +95,8 @@ class RowStream:
                     cause = "index 0 first occurs here, and the rows are being counted from 1; pass zero_based=True"
                     self.first_zero = block.refuse(block.entry_starts[block.indices == 0].min(), cause)
                 without_rows.discard(number)
-                yield Parsed(Rows(self.labels.column(block), block.indptr, block.indices, block.values), start, end)
+                rows = LabelledRows(self.labels.column(block), block.indptr, block.indices, block.values)
+                yield Parsed(rows, start, end)
                 start = end
         if without_rows and len(without_rows) < len(self.sources):
             more = f", nor do {len(without_rows) - 1:,} more files" if len(without_rows) > 1 else ""

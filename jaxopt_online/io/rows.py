@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 
-class Rows(NamedTuple):
+class LabelledRows(NamedTuple):
     """Stored zeros are still there, since they tell the index base and the width."""
 
     y: np.ndarray
@@ -17,7 +17,7 @@ class Rows(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+    def joined(cls, parts: Sequence["LabelledRows"]) -> "LabelledRows":
         if len(parts) == 1:
             return parts[0]
         y, indptrs, indices, values = zip(*parts, strict=True)
@@ -29,26 +29,26 @@ class Rows(NamedTuple):
     def size(self) -> int:
         return len(self.y)
 
-    def part(self, start: int, stop: int | None = None) -> "Rows":
+    def part(self, start: int, stop: int | None = None) -> "LabelledRows":
         indptr = self.indptr[start : None if stop is None else stop + 1]
         entries = slice(indptr[0], indptr[-1])
-        return Rows(self.y[start:stop], indptr - indptr[0], self.indices[entries], self.values[entries])
+        return LabelledRows(self.y[start:stop], indptr - indptr[0], self.indices[entries], self.values[entries])
 
-    def taken(self, order: np.ndarray) -> "Rows":
+    def taken(self, order: np.ndarray) -> "LabelledRows":
         starts = self.indptr[order]
         lengths = self.indptr[order + 1] - starts
         indptr = np.concatenate([[0], lengths.cumsum()])
         places = np.repeat(starts - indptr[:-1], lengths)
         places += np.arange(len(places))
-        return Rows(self.y[order], indptr, self.indices.take(places), self.values.take(places))
+        return LabelledRows(self.y[order], indptr, self.indices.take(places), self.values.take(places))
 
-    def within(self, first: int, stop: int) -> tuple["Rows", int]:
+    def within(self, first: int, stop: int) -> tuple["LabelledRows", int]:
         """The non-zeros with `first ≤ index < stop`, and the count of the other non-zeros."""
         is_inside = self.indices.min(initial=first) >= first and self.indices.max(initial=-1) < stop
         if (n_nonzeros := np.count_nonzero(is_kept := self.values != 0)) == len(is_kept) and is_inside:
             return self, 0
         kept = np.flatnonzero(is_kept & (self.indices >= first) & (self.indices < stop))
-        return Rows(self.y, kept.searchsorted(self.indptr), self.indices[kept], self.values[kept]), int(
+        return LabelledRows(self.y, kept.searchsorted(self.indptr), self.indices[kept], self.values[kept]), int(
             n_nonzeros
         ) - len(kept)
 

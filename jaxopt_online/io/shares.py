@@ -15,7 +15,7 @@ from jaxopt_online.io.blocks import parse_blocks
 from jaxopt_online.io.errors import DataWarning, FileFormatError
 from jaxopt_online.io.label_column import LabelColumn
 from jaxopt_online.io.layout import FileLayout
-from jaxopt_online.io.pieces import Pieces, signature
+from jaxopt_online.io.pieces import Pieces, file_digest
 from jaxopt_online.io.svmlight import check_has_data, checked_columns, load_svmlight, unseen_notice
 
 
@@ -49,7 +49,7 @@ def load_share(
         return Share(*whole, [])
     n_features, _, hash_bits = checked_columns(n_features, "auto", hash_bits, None)
     with team.together():
-        mine = signature(path)
+        mine = file_digest(path)
     paths, signatures = zip(*team.gather([path, mine]), strict=True)
     is_one_file = team.size == 1 or (mine is not None and len(set(signatures)) == 1)
     notices: dict[str, str] = {}

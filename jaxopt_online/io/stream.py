@@ -14,7 +14,7 @@ from jaxopt_online.io.blocks import parse_blocks
 from jaxopt_online.io.errors import DataWarning
 from jaxopt_online.io.layout import FileLayout
 from jaxopt_online.io.row_stream import RowStream, check_whole
-from jaxopt_online.io.rows import Rows
+from jaxopt_online.io.rows import LabelledRows
 from jaxopt_online.io.source import Source
 from jaxopt_online.io.svmlight import IndexBase, check_has_data, checked_columns, checked_dtype, unseen_notice
 from jaxopt_online.io.texts import is_regular, read_texts
@@ -125,7 +125,7 @@ class _Columns:
     def width(self) -> int:
         return self._n_features or max(self.highest + 1 - self.first, 1)
 
-    def chunk(self, rows: Rows, *, is_new: bool) -> Chunk:
+    def chunk(self, rows: LabelledRows, *, is_new: bool) -> Chunk:
         if not self.n_rows and self._zero_based == "auto":
             self.first = int(self._stream.first_zero is None and not _has_index_zero(self._stream))
         if not rows.indices.all():
@@ -143,12 +143,12 @@ class _Columns:
 
 
 def _chunks(stream: RowStream, columns: _Columns, size: int | None, needs_pairs: bool) -> Generator[Chunk, None, None]:
-    parts: list[Rows] = []
+    parts: list[LabelledRows] = []
     held = pass_number = 0
     with closing(stream.pieces()) as pieces:
         for piece in chain(pieces, [None]):
             if held and (piece is None or piece.bookmark.pass_number != pass_number):
-                yield columns.chunk(Rows.joined(parts), is_new=not pass_number)
+                yield columns.chunk(LabelledRows.joined(parts), is_new=not pass_number)
                 parts, held = [], 0
             if piece is None:
                 break
@@ -157,7 +157,7 @@ def _chunks(stream: RowStream, columns: _Columns, size: int | None, needs_pairs:
                 parts.append(rows if size is None else rows.part(at, at + size - held))
                 held, at = held + parts[-1].size, at + parts[-1].size
                 if size in (None, held):
-                    yield columns.chunk(Rows.joined(parts), is_new=not pass_number)
+                    yield columns.chunk(LabelledRows.joined(parts), is_new=not pass_number)
                     parts, held = [], 0
     check_has_data(stream.name, columns.n_rows, columns.highest, None if needs_pairs else columns.width)
     if columns.n_ignored:

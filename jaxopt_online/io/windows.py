@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_online.io.rows import Rows
+from jaxopt_online.io.rows import LabelledRows
 from jaxopt_online.io.texts import Mark
 
 _ENTRIES_AT_ONCE = 2**17
@@ -14,7 +14,7 @@ _ENTRIES_AT_ONCE = 2**17
 class Parsed(NamedTuple):
     """The rows of the text between two marks."""
 
-    rows: Rows
+    rows: LabelledRows
     start: Mark
     end: Mark
 
@@ -44,7 +44,7 @@ class Bookmark(NamedTuple):
 
 
 class Piece(NamedTuple):
-    rows: Rows
+    rows: LabelledRows
     bookmark: Bookmark
     """Before its first row."""
 
@@ -57,11 +57,11 @@ class Cutting(NamedTuple):
 
     def windows(self, blocks: Iterable[Parsed], place: Bookmark) -> Iterator[Piece]:
         """Of one pass, from the one that `place` is in; each in the order of the file."""
-        parts: list[Rows] = []
+        parts: list[LabelledRows] = []
         held, to_skip, wanted = 0, place.skipped, place.size or self._rounded_up(self.shuffle_buffer)
 
         def window(end: Mark) -> Piece:
-            whole = Piece(Rows.joined(parts), place._replace(end=end, size=held))
+            whole = Piece(LabelledRows.joined(parts), place._replace(end=end, size=held))
             parts.clear()
             return whole
 

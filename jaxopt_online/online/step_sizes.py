@@ -149,10 +149,10 @@ class DistanceOverGradients(Pace):
 
     def start(self, weights: jax.Array, is_linear: bool) -> _Travel:
         zero = jnp.zeros((), weights.dtype)
-        return _Travel(zero, weights, _FIRST_DISTANCE * (1 + _length(weights)), zero)
+        return _Travel(zero, weights, _FIRST_DISTANCE * (1 + trees.norm(weights)), zero)
 
     def advanced(self, memory: _Travel, clock: Clock, seen: Point) -> _Travel:
-        distance = jnp.maximum(memory.distance, _length(seen.weights - memory.origin))
+        distance = jnp.maximum(memory.distance, trees.norm(seen.weights - memory.origin))
         squares = memory.squares + trees.squared_norm(seen.gradient)
         return _Travel(ratio(distance, jnp.sqrt(squares)), memory.origin, distance, squares)
 
@@ -237,7 +237,3 @@ def checked_step_size(step_size: StepSize) -> StepSize:
     if callable(step_size):
         return Scheduled(step_size)
     return checks.magnitude("step_size", step_size, positive=True, scalar=True)
-
-
-def _length(vector: jax.Array) -> jax.Array:
-    return jnp.sqrt(trees.squared_norm(vector))

@@ -106,7 +106,7 @@ def _stationarity(problem: "LinearProblem", weights: jax.Array, dual: DualPoint)
         )
     if not problem.fit_intercept:
         return of_weights
-    return jnp.hypot(of_weights, jnp.sqrt(trees.squared_norm(problem.mean(dual.slopes))))
+    return jnp.hypot(of_weights, trees.norm(problem.mean(dual.slopes)))
 
 
 def _of_faint_columns(problem: "LinearProblem", weights: jax.Array, dual: DualPoint) -> jax.Array:

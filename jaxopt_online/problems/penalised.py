@@ -106,8 +106,8 @@ def check_is_penalty(penalty: Any) -> None:
 def stationarity(penalty: Penalty, params: Params, gradient: Params, step: Number = 1.0) -> jax.Array:
     """The length of a proximal gradient step, plus what rounding could hide of it."""
     moved = penalty.prox(trees.plus(params, -step, gradient), step)
-    length = jnp.sqrt(trees.squared_norm(trees.minus(moved, params)))
-    return length + jnp.finfo(length.dtype).eps * jnp.sqrt(trees.squared_norm(params))
+    length = trees.norm(trees.minus(moved, params))
+    return length + jnp.finfo(length.dtype).eps * trees.norm(params)
 
 
 def one_number(value: Any, params: Params, name: str = "fun") -> jax.Array:

@@ -11,20 +11,17 @@ from typing import Any
 
 from jaxopt_online.checkpoints import CheckpointWriteError
 from jaxopt_online.checkpoints.fingerprint import Fingerprint, first_difference
+from jaxopt_online.checkpoints.pacing import next_due
 from jaxopt_online.io.atomic import FilePath, check_writable
 from jaxopt_online.io.model import Model
 from jaxopt_online.io.model_file import load_model, save_model
-from jaxopt_online.io.pieces import signature
+from jaxopt_online.io.pieces import file_digest
 from jaxopt_online.io.source import name_of
 from jaxopt_online.io.texts import is_regular
 from jaxopt_online.io.windows import Bookmark
 from jaxopt_online.streaming.settings import reading_notes
 from jaxopt_online.streaming.student import Student
 from jaxopt_online.streaming.tally import Tally
-
-_LEAST_SECONDS = 10
-_WORK_PER_SAVE = 20
-"""Unless told otherwise, saving takes at most a twentieth of the time."""
 
 
 class Checkpoint:
@@ -33,7 +30,7 @@ class Checkpoint:
         if os.path.exists(path) and not os.path.isfile(path):
             raise self.refusal("is not a file, as that of a stream is; a folder is of a run in memory")
         check_writable(path, inputs=[each for each in sources if is_regular(each)])
-        self._files = [signature(each) if is_regular(each) else None for each in sources]
+        self._files = [file_digest(each) if is_regular(each) else None for each in sources]
         self._saved_rows = 0
         self._due = time.monotonic()  # The first rows are saved, so that a disk that fails does so early.
 
@@ -75,8 +72,7 @@ class Checkpoint:
             save_model(self.name, student.model(run=run))
         except OSError as error:
             raise CheckpointWriteError(f"cannot write the checkpoint {self.name}: {error.strerror or error}") from error
-        self._saved_rows, end = sum(tally.rows), time.monotonic()
-        self._due = end + max(_LEAST_SECONDS, _WORK_PER_SAVE * (end - start))
+        self._saved_rows, self._due = sum(tally.rows), next_due(start)
 
     def refusal(self, cause: str) -> ValueError:
         return ValueError(f"the checkpoint {self.name} {cause}. It was left as it is")

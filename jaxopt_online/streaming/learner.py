@@ -4,9 +4,7 @@ Rows come in batches of one padded size. The table of features has room to spare
 touched: so that entry is what a feature or a class that is seen late would have owned had it been there all along.
 """
 
-import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,13 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_online import losses, penalties
+from jaxopt_online.catalog import LOSSES
 from jaxopt_online.core.pytree import Pytree, static
 from jaxopt_online.core.staging import Staged
 from jaxopt_online.io.compiled import aligned_zeros
-from jaxopt_online.io.rows import Rows
+from jaxopt_online.io.limits import installed_memory
+from jaxopt_online.io.rows import LabelledRows
 from jaxopt_online.online import FTRL, RDA, DelayedProx, LazyProx
 from jaxopt_online.online.solver import OnlineSolver
 from jaxopt_online.online.state import OnlineState
+from jaxopt_online.penalties.separable import simplest_penalty
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.sparse import SparseRows
 from jaxopt_online.sparse.convert import padded_length
@@ -35,13 +36,6 @@ _COSTLY_WEIGHTS = 2**24
 """Beyond this, spare room costs more than compiling again."""
 _COPIES_OF_WEIGHTS = 8
 """A table of three slots, while it is moved or saved, and the model."""
-_LOSSES: dict[str, Callable[[], losses.Loss]] = {
-    "logistic": losses.Logistic,
-    "hinge": losses.Hinge,
-    "squared-hinge": losses.SquaredHinge,
-    "squared": losses.Squared,
-    "huber": losses.Huber,
-}
 
 
 class _Batch(NamedTuple):
@@ -118,7 +112,7 @@ class Learner:
         solver = settings.solver
         if isinstance(solver, DelayedProx) and solver.every is None:
             solver = solver.replace(every=max(first_width // 64, 32))
-        function = losses.Multinomial(weights.shape[1]) if loss == "multinomial" else _LOSSES[loss]()
+        function = losses.Multinomial(weights.shape[1]) if loss == "multinomial" else getattr(losses, LOSSES[loss])()
         capacity = self._capacity(self.width, intercept.size)
         self._task = _Task(
             solver, function, simplest_penalty(settings.l1, settings.l2), capacity, settings.fit_intercept
@@ -131,7 +125,7 @@ class Learner:
     def made_by(self) -> str:
         return self._state.made_by
 
-    def learn(self, rows: Rows) -> float:
+    def learn(self, rows: LabelledRows) -> float:
         """The summed loss of the rows, each scored before it is learnt. Their `y` holds the targets."""
         total = 0.0
         for batch in self._batches(rows):
@@ -195,7 +189,7 @@ class Learner:
         _check_memory(_COPIES_OF_WEIGHTS * capacity * n_margins * self._dtype.itemsize, width, n_margins)
         return capacity
 
-    def _batches(self, rows: Rows) -> Iterator[_Batch]:
+    def _batches(self, rows: LabelledRows) -> Iterator[_Batch]:
         unit = self._task.solver.batch_size
         most, at = -(-_BATCH_ROWS // unit) * unit, 0
         while at < rows.size:
@@ -210,18 +204,9 @@ class Learner:
             at += part.size
 
 
-def simplest_penalty(l1: float, l2: float) -> penalties.Penalty:
-    """The simplest that will do, since a term that is absent costs nothing."""
-    if l1 and l2:
-        return penalties.ElasticNet(l1, l2)
-    return penalties.L1(l1) if l1 else penalties.L2(l2) if l2 else penalties.Zero()
-
-
 def _check_memory(needed: int, width: int, n_margins: int) -> None:
-    """A small file can ask for a huge model, and the system would end the process without a word."""
-    with suppress(AttributeError, ValueError):  # not every system tells its memory
-        if needed > (installed := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")) > 0:
-            raise MemoryError(
-                f"training {width:,} x {n_margins:,} weights needs about {needed / 1e9:,.0f} GB, and this machine "
-                f"has {installed / 1e9:,.0f} GB; hash the features into fewer"
-            )
+    if needed > (installed := installed_memory()):
+        raise MemoryError(
+            f"training {width:,} x {n_margins:,} weights needs about {needed / 1e9:,.0f} GB, and this machine "
+            f"has {installed / 1e9:,.0f} GB; hash the features into fewer"
+        )

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_online import online
-from jaxopt_online.catalog import ONLINE_SOLVERS
+from jaxopt_online.catalog import BINARY_LOSSES, LOSSES, ONLINE_SOLVERS, REGRESSION_LOSSES
 from jaxopt_online.core import checks
-from jaxopt_online.io.model import BINARY_LOSSES, LOSSES, REGRESSION_LOSSES, Model
+from jaxopt_online.io.model import Model
 from jaxopt_online.io.svmlight import checked_columns, checked_dtype
 from jaxopt_online.online.solver import OnlineSolver
 
@@ -39,7 +39,7 @@ class Settings(NamedTuple):
             given = _suggested_by(model, given) | given | fixed
         fields: dict[str, Any] = dict.fromkeys(cls._fields) | _DEFAULTS | given
         if fields["loss"] is not None:
-            checks.one_of("loss", fields["loss"], LOSSES)
+            checks.one_of("loss", fields["loss"], tuple(LOSSES))
         for name in ("l1", "l2"):
             fields[name] = float(checks.magnitude(name, fields[name], scalar=True))
         for name in ("fit_intercept", "unit_rows"):
@@ -79,7 +79,7 @@ def _fixed_by(model: Model, given: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(f"continue_from must be a Model, as load_model gives, not a {type(model).__name__}")
     loss = model.loss or ("multinomial" if model.weights.ndim == 2 else given.get("loss"))
     fitting = (
-        ("multinomial",) if model.weights.ndim == 2 else BINARY_LOSSES + (() if model.labels else REGRESSION_LOSSES)
+        ("multinomial",) if model.weights.ndim == 2 else (*BINARY_LOSSES, *(() if model.labels else REGRESSION_LOSSES))
     )
     if loss not in fitting:
         raise ValueError("the model does not say what its loss was; give one that fits its weights")

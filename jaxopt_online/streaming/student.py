@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxopt_online.catalog import BINARY_LOSSES, REGRESSION_LOSSES
 from jaxopt_online.io import limits
 from jaxopt_online.io.census import FEW, MANY, Census, loss_for
 from jaxopt_online.io.labels import class_indices, class_values, encode_labels
-from jaxopt_online.io.model import BINARY_LOSSES, REGRESSION_LOSSES, Model, Training, class_names
-from jaxopt_online.io.rows import Rows
+from jaxopt_online.io.model import Model, Training, class_names
+from jaxopt_online.io.rows import LabelledRows
 from jaxopt_online.io.scaling import scale_rows_to_unit_length
 from jaxopt_online.streaming.learner import Learner
 from jaxopt_online.streaming.settings import Settings
@@ -32,7 +33,7 @@ class Student:
         self.zero_based, self.is_base_fixed = zero_based, False
 
     @classmethod
-    def new(cls, settings: Settings, head: Rows, classes: Sequence[str], name_of: NameOf) -> Self:
+    def new(cls, settings: Settings, head: LabelledRows, classes: Sequence[str], name_of: NameOf) -> Self:
         """For a stream whose first rows are `head`, and whose classes include `classes`."""
         distinct = np.unique(head.y)
         if classes:
@@ -83,7 +84,7 @@ class Student:
         classes = () if loss in REGRESSION_LOSSES else class_names(model) or ("-1", "1")
         return cls(settings, loss, classes, learner, zero_based=zero_based)
 
-    def prepared(self, rows: Rows, name_of: NameOf) -> tuple[Rows, int]:
+    def prepared(self, rows: LabelledRows, name_of: NameOf) -> tuple[LabelledRows, int]:
         """The first of `rows`, as the learner takes them, and the count of entries that were left out.
 
         They end before the round in which a new class or index 0 appears, so that it does not matter how rows are cut.

@@ -20,7 +20,7 @@ from jaxopt_online.io.errors import DataWarning, FileFormatError
 from jaxopt_online.io.labels import class_values, encode_labels, spell
 from jaxopt_online.io.model import Model, Training
 from jaxopt_online.io.row_stream import RowStream, check_whole
-from jaxopt_online.io.rows import Rows
+from jaxopt_online.io.rows import LabelledRows
 from jaxopt_online.io.scaling import warn_of_uneven_features
 from jaxopt_online.io.source import Source
 from jaxopt_online.io.svmlight import check_has_data, unseen_notice
@@ -224,7 +224,7 @@ class _Run:
             if n_rows == _HEAD_ROWS or n_entries > _HEAD_ENTRIES:
                 break
         if parts:
-            head = Rows.joined(parts)
+            head = LabelledRows.joined(parts)
             head = head.part(0, int(head.indptr.searchsorted(_HEAD_ENTRIES, side="right")))
             self._student = Student.new(self._settings, head, classes, self._stream.labels.name_of)
             if self._settings.hash_bits is None and not self._settings.unit_rows and len(head.values):

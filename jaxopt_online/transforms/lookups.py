@@ -16,7 +16,7 @@ from jax.extend.core import Literal, primitives
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.transforms import rows
 from jaxopt_online.transforms.mixed import Tables, table_flags
-from jaxopt_online.transforms.rows import Rows
+from jaxopt_online.transforms.rows import TouchedRows
 from jaxopt_online.transforms.state import Owner, owners
 
 Nudges: TypeAlias = dict[str, list[jax.Array]]
@@ -90,15 +90,15 @@ class _Table:
     def zeros(self, n_rows: int) -> jax.Array:
         return jnp.zeros((n_rows, *self.weights.shape[1:]), self.weights.dtype)
 
-    def gradient(self, reads: list[Rows], parts: list[jax.Array]) -> Any:
+    def gradient(self, reads: list[TouchedRows], parts: list[jax.Array]) -> Any:
         """From that of each lookup."""
         length, ids = len(self.weights), [read.ids for read in reads]
         # Makes the step's writes wait for these reads; XLA would otherwise copy the table to keep them apart.
         parts = [jnp.where(jnp.isnan(read.values), jnp.nan, part) for read, part in zip(reads, parts, strict=True)]
         if len(ids) == 1:
-            return Rows.at(ids[0], parts[0], length).as_bcoo(length)
+            return TouchedRows.at(ids[0], parts[0], length).as_bcoo(length)
         joined = jnp.concatenate([jnp.zeros(0, jnp.int32), *ids]), jnp.concatenate([self.zeros(0), *parts])
-        return Rows.summed(*joined, length).as_bcoo(length)
+        return TouchedRows.summed(*joined, length).as_bcoo(length)
 
     def misused(self, use: str) -> ValueError:
         return ValueError(
@@ -111,7 +111,7 @@ class _Table:
 class _Replay:
     nudges: Nudges | None
     """None while their shapes are being found."""
-    reads: dict[str, list[Rows]]
+    reads: dict[str, list[TouchedRows]]
     """The rows of each lookup so far."""
 
     def run(self, trace: Any, inputs: Sequence[Any]) -> list[Any]:
@@ -151,7 +151,7 @@ class _Replay:
             places = jnp.where((wanted >= 0) & (wanted < length), places, len(ids))
         small = table.read(ids)
         number = len(self.reads[table.name])
-        self.reads[table.name].append(Rows(ids, small))
+        self.reads[table.name].append(TouchedRows(ids, small))
         if self.nudges is not None:
             small += self.nudges[table.name][number]
         for dtype in table.casts:

@@ -11,7 +11,7 @@ from jaxopt_online.core import checks, trees
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.sparse.bcoo import is_jax_sparse
 from jaxopt_online.transforms import rows
-from jaxopt_online.transforms.rows import Rows
+from jaxopt_online.transforms.rows import TouchedRows
 
 Tables: TypeAlias = str | Callable[[Params], Any] | Any
 """A key on the path to each table, such as "embedding"; or a mask, as `Penalty.on` takes."""
@@ -20,8 +20,8 @@ Tables: TypeAlias = str | Callable[[Params], Any] | Any
 def apply_updates(params: Params, updates: Any) -> Params:
     """`optax.apply_updates`, but a BCOO leaf writes only its own rows: in place, if `jit` has the params donated."""
 
-    def applied(weights: jax.Array, update: Rows | jax.Array) -> jax.Array:
-        if not isinstance(update, Rows):
+    def applied(weights: jax.Array, update: TouchedRows | jax.Array) -> jax.Array:
+        if not isinstance(update, TouchedRows):
             return optax.apply_updates(weights, update)
         weights = jnp.asarray(weights)
         return weights.at[update.ids].add(update.values.astype(weights.dtype), mode="drop")
@@ -37,13 +37,13 @@ def clip_by_global_norm(max_norm: Number) -> optax.GradientTransformation:
     def update(updates: Any, state: optax.EmptyState, params: Params = None) -> tuple[Any, optax.EmptyState]:
         leaves, structure = rows.named_leaves("gradients", updates)
         parts = [rows.with_rows(name, leaf) for name, leaf in leaves.items()]
-        values = [jnp.asarray(part.values if isinstance(part, Rows) else part) for part in parts]
+        values = [jnp.asarray(part.values if isinstance(part, TouchedRows) else part) for part in parts]
         wide = [each.astype(jnp.promote_types(each.dtype, jnp.float32)) for each in values]
-        factor = max_norm / jnp.maximum(jnp.sqrt(trees.squared_norm(wide)), max_norm)
+        factor = max_norm / jnp.maximum(trees.norm(wide), max_norm)
 
         def clipped(leaf: Any, part: Any, value: jax.Array) -> Any:
             value = (value * factor).astype(value.dtype)
-            return Rows(part.ids, value).as_bcoo(leaf.shape[0]) if isinstance(part, Rows) else value
+            return TouchedRows(part.ids, value).as_bcoo(leaf.shape[0]) if isinstance(part, TouchedRows) else value
 
         return structure.unflatten(map(clipped, leaves.values(), parts, values)), state
 

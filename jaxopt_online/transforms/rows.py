@@ -14,25 +14,25 @@ _STRIPS = 4
 """Rows are read a strip of columns at a time. In so short a loop a CPU waits for many rows at once, and not in turn."""
 
 
-class Rows(NamedTuple):
+class TouchedRows(NamedTuple):
     ids: jax.Array
     """Rising, and then padded with the table's length."""
     values: jax.Array
 
     @classmethod
-    def at(cls, ids: jax.Array, values: jax.Array, length: int) -> "Rows":
+    def at(cls, ids: jax.Array, values: jax.Array, length: int) -> "TouchedRows":
         """For ids that are distinct already. The values of the padding become zero."""
         return cls(ids, jnp.where(_along_rows(ids < length, values), values, 0))
 
     @classmethod
-    def summed(cls, ids: jax.Array, values: jax.Array, length: int) -> "Rows":
+    def summed(cls, ids: jax.Array, values: jax.Array, length: int) -> "TouchedRows":
         """With the values of repeated ids added up, and those of ids out of range left out."""
         ids, places = distinct(ids, length)
         wide = values.astype(jnp.promote_types(values.dtype, jnp.float32))
         return cls.at(ids, jax.ops.segment_sum(wide, places, len(ids)).astype(values.dtype), length)
 
     @classmethod
-    def of(cls, name: str, leaf: Any) -> "Rows":
+    def of(cls, name: str, leaf: Any) -> "TouchedRows":
         """Of a BCOO leaf. As in its `todense`, a negative index counts from the end."""
         _refuse_if(not jnp.issubdtype(leaf.indices.dtype, jnp.integer), name, f"of type {leaf.indices.dtype}")
         leaf = leaf.to_bcoo() if hasattr(leaf, "to_bcoo") else leaf
@@ -56,7 +56,7 @@ class Rows(NamedTuple):
 
 
 def distinct(ids: jax.Array, length: int) -> tuple[jax.Array, jax.Array]:
-    """The ids of `Rows`, which end in at least one of padding, and the place among them of each given id."""
+    """The ids of `TouchedRows`, which end in at least one of padding, and the place among them of each given id."""
     ids = jnp.where((ids >= 0) & (ids < length), ids, length).astype(jnp.int32)
     ordered, order = lax.sort((ids, jnp.arange(len(ids), dtype=jnp.int32)), num_keys=1, is_stable=False)
     places = jnp.cumsum(jnp.diff(ordered, prepend=ordered[:1]) != 0, dtype=jnp.int32)
@@ -76,8 +76,8 @@ def read(tables: Any, ids: jax.Array) -> Any:
     return jax.tree.map(rows_of, tables)
 
 
-def with_rows(name: str, leaf: Any) -> Rows | jax.Array:
-    return Rows.of(name, leaf) if is_jax_sparse(leaf) else leaf
+def with_rows(name: str, leaf: Any) -> TouchedRows | jax.Array:
+    return TouchedRows.of(name, leaf) if is_jax_sparse(leaf) else leaf
 
 
 def named_leaves(prefix: str, tree: Any) -> tuple[dict[str, Any], Any]:
@@ -86,8 +86,8 @@ def named_leaves(prefix: str, tree: Any) -> tuple[dict[str, Any], Any]:
     return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in leaves}, structure
 
 
-def matched(prefix: str, tree: Any, params: Any) -> list[Rows | jax.Array]:
-    """A leaf of `tree` for each leaf of `params`, checked, with `Rows` for those that are sparse."""
+def matched(prefix: str, tree: Any, params: Any) -> list[TouchedRows | jax.Array]:
+    """A leaf of `tree` for each leaf of `params`, checked, with `TouchedRows` for those that are sparse."""
     leaves, _ = named_leaves(prefix, tree)
     wanted, _ = named_leaves(prefix, params)
     if odd := sorted(leaves.keys() ^ wanted.keys()):

@@ -17,7 +17,7 @@ from jaxopt_online.penalties.base import Masked
 from jaxopt_online.sparse.loops import when
 from jaxopt_online.transforms import rows
 from jaxopt_online.transforms.methods import METHODS, Method, Round, Slots
-from jaxopt_online.transforms.rows import Rows
+from jaxopt_online.transforms.rows import TouchedRows
 from jaxopt_online.transforms.state import ProximalState, on_rows
 
 
@@ -45,7 +45,7 @@ def start(made_by: str, penalty: Penalty, rate: Number, damping: Number, params:
 def advance(
     state: ProximalState, penalty: Penalty, rate: Number, damping: Number, gradients: list[Any], params: Params
 ) -> tuple[Params, ProximalState]:
-    """The updates and the next state. `gradients` has an array or `Rows` for each leaf of the params."""
+    """The updates and the next state. `gradients` has an array or `TouchedRows` for each leaf of the params."""
     method, dtype = state.method, state.step.dtype
     step, penalty = jnp.asarray(rate, dtype), _floats_as(dtype, penalty)
     weight, kept = jnp.ones_like(step), None
@@ -67,7 +67,7 @@ def _leaf_by_leaf(state: ProximalState, round_: Round, gradients: list[Any], par
     leaves, structure = jax.tree.flatten(params)
     results = []
     for weights, gradient, (slots, penalty) in zip(leaves, gradients, state.by_leaf(len(leaves)), strict=True):
-        if isinstance(gradient, Rows) and state.takes_rows(penalty):
+        if isinstance(gradient, TouchedRows) and state.takes_rows(penalty):
             results.append(_some_rows(state.method, round_.under(penalty), weights, slots, gradient))
         else:
             gradient, is_picky = _dense(gradient, weights), state.method.waits_for_a_gradient
@@ -88,7 +88,9 @@ def _all_together(state: ProximalState, round_: Round, gradients: list[Any], par
     return updates, tuple(map(unravel, joined))
 
 
-def _some_rows(method: Method, round_: Round, table: jax.Array, slots: Slots, gradient: Rows) -> tuple[Any, Slots]:
+def _some_rows(
+    method: Method, round_: Round, table: jax.Array, slots: Slots, gradient: TouchedRows
+) -> tuple[Any, Slots]:
     ids = gradient.ids
     weights, old = rows.read((table, slots), ids)
     round_ = round_.under(on_rows(round_.after.penalty, ids))
@@ -98,7 +100,7 @@ def _some_rows(method: Method, round_: Round, table: jax.Array, slots: Slots, gr
         # A write that owes nothing to the gradient need not wait for the model's reads, and would cost a copy.
         return slot if new is old else slot.at[ids].set(new, mode="drop")
 
-    return Rows(ids, update).as_bcoo(len(table)), tuple(map(written, slots, old, new))
+    return TouchedRows(ids, update).as_bcoo(len(table)), tuple(map(written, slots, old, new))
 
 
 def _revised(
@@ -118,8 +120,8 @@ def _revised(
     return (moved - weights).astype(dtype), new
 
 
-def _dense(gradient: Rows | jax.Array, weights: jax.Array) -> jax.Array:
-    if not isinstance(gradient, Rows):
+def _dense(gradient: TouchedRows | jax.Array, weights: jax.Array) -> jax.Array:
+    if not isinstance(gradient, TouchedRows):
         return gradient
     return jnp.zeros_like(weights, gradient.values.dtype).at[gradient.ids].set(gradient.values, mode="drop")
 

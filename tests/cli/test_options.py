@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import jaxopt_online as jo
-from jaxopt_online.catalog import FINITE_SUM_SOLVERS, ONLINE_SOLVERS, SOLVERS
-from jaxopt_online.cli import arguments
-from jaxopt_online.io import model, shares
+from jaxopt_online.catalog import FINITE_SUM_SOLVERS, LOSSES, ONLINE_SOLVERS, SOLVERS
+from jaxopt_online.io import shares
 
 
 def sign(row):
@@ -117,9 +116,9 @@ def test_settings(asked):
     assert asked("--l2 2").problem.penalty.strengths == (None, 2)
 
 
-@pytest.mark.parametrize("name", model.LOSSES)
+@pytest.mark.parametrize("name", LOSSES)
 def test_every_loss_that_a_model_can_hold(asked, name):
-    assert type(asked(f"--loss {name}").problem.loss).__name__ == arguments.LOSSES[name]
+    assert type(asked(f"--loss {name}").problem.loss).__name__ == name.title().replace("-", "")
 
 
 @pytest.mark.parametrize(

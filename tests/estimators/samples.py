@@ -1,8 +1,5 @@
 """Data for the linear estimators. It all pads to the smallest shape, so that little compiles."""
 
-import contextlib
-
-import jax
 import numpy as np
 
 _rng = np.random.default_rng(0)
@@ -12,22 +9,6 @@ TWO = np.where(QUANTITIES > 1.5, "spam", "ham")
 THREE = np.array([7, -2, 30])[(X[:, :3] + _rng.normal(size=(120, 3)) / 2 + [0.4, 0, 0]).argmax(axis=1)]
 WEIGHTS = _rng.integers(0, 4, 120).astype(float)
 N = len(X)
-
-
-@contextlib.contextmanager
-def compilations():
-    """A list that grows with each function that is lowered, whether or not a cache then has its machine code."""
-    events = []
-
-    def listen(event, duration, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            events.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def assert_same_model(ours, theirs, atol=1e-4):

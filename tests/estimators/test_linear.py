@@ -15,7 +15,8 @@ import jaxopt_online as jo
 from jaxopt_online.catalog import FINITE_SUM_SOLVERS, ONLINE_SOLVERS
 from jaxopt_online.estimators import LinearClassifier, LinearRegressor
 from jaxopt_online.estimators.padding import padded_for_fit
-from tests.estimators.samples import QUANTITIES, THREE, TWO, WEIGHTS, N, X, assert_same_model, compilations
+from tests.compiling import compilations
+from tests.estimators.samples import QUANTITIES, THREE, TWO, WEIGHTS, N, X, assert_same_model
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning", "ignore::FutureWarning")
 TIGHT = {"tol": 1e-12, "max_iter": 100_000}

@@ -6,7 +6,8 @@ from sklearn.linear_model import ElasticNetCV, LassoCV, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
 from jaxopt_online.estimators import LinearClassifier, LinearClassifierCV, LinearRegressorCV
-from tests.estimators.samples import QUANTITIES, THREE, TWO, WEIGHTS, N, X, assert_same_model, compilations
+from tests.compiling import compilations
+from tests.estimators.samples import QUANTITIES, THREE, TWO, WEIGHTS, N, X, assert_same_model
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning", "ignore::FutureWarning")
 

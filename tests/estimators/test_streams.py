@@ -9,7 +9,8 @@ from sklearn.pipeline import make_pipeline
 
 import jaxopt_online as jo
 from jaxopt_online.estimators import LinearClassifier, LinearRegressor
-from tests.estimators.samples import QUANTITIES, THREE, TWO, WEIGHTS, N, X, assert_same_model, compilations
+from tests.compiling import compilations
+from tests.estimators.samples import QUANTITIES, THREE, TWO, WEIGHTS, N, X, assert_same_model
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning", "ignore::FutureWarning")
 

@@ -105,9 +105,9 @@ def test_ftrl_takes_a_schedule_that_starts_and_ends_at_zero(float64):
     def rate(count):
         return jnp.where((count > 0) & (count < 25), 0.3, 0.0)
 
-    _, settled = iterates(transforms.ftrl(rate, L1(0.0)), is_sparse=False)
+    _, settled = iterates(transforms.ftrl(rate, L1(0.0), beta=0.5), is_sparse=False)
     rounds = [(functools.partial(gradient_at, step), 0.3, Net()) for step in range(1, 25)]
-    *_, (wanted, _) = loops.ftrl(START, rounds)
+    *_, (wanted, _) = loops.ftrl(START, rounds, beta=0.5)
     np.testing.assert_allclose(settled[0], START, atol=1e-12)
     np.testing.assert_allclose(settled[-1], wanted, atol=1e-6)
 
