@@ -111,7 +111,8 @@ def _places(is_kept: np.ndarray) -> np.ndarray:
 def _can_hold(narrowing: Narrowing, weights: np.ndarray) -> bool:
     if not weights.any():
         return True
-    held = narrowing.widen(narrowing.narrow(LinearModel(jnp.asarray(weights), jnp.zeros(())))).weights
+    with jax.core.eval_context():  # The answer is needed now, even under a caller's `jit`.
+        held = narrowing.widen(narrowing.narrow(LinearModel(jnp.asarray(weights), jnp.zeros(())))).weights
     return np.allclose(held, weights, rtol=_ROUNDINGS * np.finfo(held.dtype).eps, atol=0)
 
 

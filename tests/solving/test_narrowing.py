@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
@@ -74,3 +75,13 @@ def test_a_run_on_merged_columns_resumes_and_a_start_outside_them_is_kept(float6
     start = jo.LinearModel(np.random.default_rng(0).normal(size=problem.X.shape[1]), 0.0)
     narrowing = narrowed(problem, start, may_merge=True)[1]
     np.testing.assert_array_equal(narrowing.widen(narrowing.narrow(start)).weights, start.weights)
+
+
+def test_a_known_start_on_known_rows_can_be_checked_under_jit(float64):
+    problem = text(jo.penalties.L2(0.002))
+    start = jo.solve(problem, tol=0, max_steps=1).params
+
+    def solved(strength):
+        return jo.solve(problem.replace(penalty=jo.penalties.L2(strength)), params=start, tol=0, max_steps=1).params
+
+    np.testing.assert_allclose(jax.jit(solved)(0.004).weights, solved(0.004).weights, atol=1e-9)
