@@ -17,6 +17,7 @@ from jaxopt_online import boltzmann
 
 SEEDS, RATES = common.sized(((0, 1, 2), (0.03, 0.1, 0.3)), ((0, 1), (0.1,)))
 FEW_UNITS = common.sized(16, 4)
+TEMPERATURES = common.sized(10_000, 100)
 METHODS = {
     "SPD": {},
     "SPD, Hessian metric": {"metric": "hessian"},
@@ -40,7 +41,7 @@ def exact(machine: boltzmann.Machine, images: np.ndarray) -> float:
 def small(train: np.ndarray, test: np.ndarray, _: Path) -> None:
     def row(seed: int) -> list[Any]:
         machine = boltzmann.fit(train, FEW_UNITS, key=jax.random.key(seed))
-        values, error = boltzmann.estimated_log_likelihood(machine, test)
+        values, error = boltzmann.estimated_log_likelihood(machine, test, temperatures=TEMPERATURES)
         return [seed, f"{exact(machine, test):.2f}", f"{values.mean():.2f} ± {error:.2f}"]
 
     common.print_table(["Seed", "Exact", "Annealed"], map(row, SEEDS))
@@ -66,9 +67,9 @@ def methods(train: np.ndarray, test: np.ndarray, _: Path) -> None:
 
 def large(train: np.ndarray, test: np.ndarray, pictures: Path) -> None:
     def row(hidden: tuple[int, ...], name: str) -> list[str]:
-        machine = boltzmann.fit(train, hidden, epochs=30, batch_size=40)
+        machine = boltzmann.fit(train, hidden, epochs=common.sized(30, 1), batch_size=40)
         draw(machine, pictures / f"boltzmann-{name}.png")
-        value, error = boltzmann.estimated_log_partition(machine, train, chains=50)
+        value, error = boltzmann.estimated_log_partition(machine, train, chains=50, temperatures=TEMPERATURES)
         bound = boltzmann.variational_bound(machine, test, value).mean()
         likelihood = f"{bound:.1f} ± {error:.1f}" + (", a variational bound" if len(hidden) > 1 else "")
         picture = f"![Filters and samples of the {name} machine](boltzmann-{name}.png)"

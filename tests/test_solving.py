@@ -101,6 +101,7 @@ class TestOneCompilation:
         assert not traces
 
 
+@pytest.mark.slow
 def test_vmap_sweeps_strengths_and_step_sizes_under_jit():
     def fit(problem, strength, step_size):
         return jo.solve(problem.replace(penalty=jo.penalties.L1(strength)), jo.LazyProx(step_size, flush_every=7))

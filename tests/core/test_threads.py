@@ -22,6 +22,7 @@ def test_xla_still_knows_the_options():
     assert staging._can_keep_to_one_thread()
 
 
+@pytest.mark.slow
 def test_a_callers_jit_may_close_over_the_problem_and_the_state():
     problem, solver = cases.problem("logistic", "l1", scipy.sparse.csr_array), jo.ProxNewton()
     state = jo.solve(problem, solver, max_steps=3).state

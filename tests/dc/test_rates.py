@@ -110,6 +110,7 @@ def test_adam_finds_the_exact_zeros_of_a_masked_penalty():
     np.testing.assert_allclose([result.params["w"], result.params["b"]], [[5, 0], [6, 0.4]], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_searches_along_lines_will_do():
     solver = jo.SPD(optax.lbfgs(), 5, warm_start=False)
     state = solver.init(wells(), params=np.float32([1, -1]))

@@ -82,6 +82,7 @@ def test_psgd(by, loss, penalty):
         ("columns", "huber", "rows", False),
     ],
 )
+@pytest.mark.slow
 def test_dasvrda_has_the_iterates_that_it_has_on_one_device(by, loss, penalty, lazy):
     problem = cases.problem(loss, penalty, sample_weight=WEIGHTS)
     sharded = jo.shard(problem, cases.mesh(3), by, row_cuts=[9, 30])

@@ -32,6 +32,7 @@ def solved(loss, penalty, solver, by="blocks", **options):
         ("squared hinge", "elastic net", jo.PSGD()),
     ],
 )
+@pytest.mark.slow
 def test_the_slow_methods_come_near_in_float32(loss, penalty, solver):
     result, errors = solved(loss, penalty, solver, tol=0, max_steps=1000)
     assert result.params.weights.dtype == np.float32

@@ -251,6 +251,7 @@ def test_a_loss_with_only_a_value():
     np.testing.assert_allclose(found, scipy.optimize.minimize(objective, np.zeros(D + 1)).x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_float32_under_jit_and_vmap():
     strengths = np.array([1e-3, 0.1], np.float32)
     best = [optimum.linear(X, Y, "logistic", reference.Net(l2=float(l2)))[0] for l2 in strengths]

@@ -73,6 +73,7 @@ def test_ridge_iterates_are_those_of_newtons_method(float64, monkeypatch, column
         np.testing.assert_allclose(np.append(*state.params), x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_early_steps_are_stretched_to_the_best_length_and_late_ones_are_not(float64):
     X = np.random.default_rng(0).normal(size=(400, 5))
     y = np.sign(X[:, 0] - X[:, 1])
@@ -100,6 +101,7 @@ def wide_optimum(kind, n_features):
 
 
 @pytest.mark.parametrize(("kind", "n_features"), [("net", 3000), ("groups", 150)])
+@pytest.mark.slow
 def test_screening_is_safe_and_leaves_little_but_the_support(float64, kind, n_features):
     (problem, best, weights), solver = wide_optimum(kind, n_features), jo.ProxNewton()
     result = jo.solve(problem, solver, tol=1e-10)
@@ -219,6 +221,7 @@ def test_one_sparse_row_is_solved():
     np.testing.assert_allclose(result.params.weights, [0, 1.4, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_tall_data_needs_few_steps_from_sampled_hessians(float64):
     rng = np.random.default_rng(0)
     X = rng.normal(1, size=(3000, 8)) * (rng.random((3000, 8)) < np.geomspace(0.003, 0.9, 8))

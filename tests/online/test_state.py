@@ -31,6 +31,7 @@ def as_one_shape(X):
     ],
     ids=["lazy", "ftrl", "general delay"],
 )
+@pytest.mark.slow
 def test_chunks_of_any_size_give_the_same_weights(solver, loss, sizes):
     whole = cases.problem(loss, "elastic net", sample_weight=cases.sample_weights())
     X, y = cases.data(loss)

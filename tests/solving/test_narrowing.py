@@ -77,6 +77,7 @@ def test_a_run_on_merged_columns_resumes_and_a_start_outside_them_is_kept(float6
     np.testing.assert_array_equal(narrowing.widen(narrowing.narrow(start)).weights, start.weights)
 
 
+@pytest.mark.slow
 def test_a_known_start_on_known_rows_can_be_checked_under_jit(float64):
     problem = text(jo.penalties.L2(0.002))
     start = jo.solve(problem, tol=0, max_steps=1).params

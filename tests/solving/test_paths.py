@@ -71,6 +71,7 @@ def test_bad_arguments_are_refused_by_name(penalty, options, message):
         jo.path(cases.problem(penalty=penalty), **options)
 
 
+@pytest.mark.slow
 def test_a_path_runs_on_a_sparse_problem_that_jit_closes_over():
     problem = cases.problem("multinomial")
     path = jax.jit(lambda strengths: jo.path(problem, strengths))(np.array([0.1, 0.03]))
