@@ -21,6 +21,10 @@ _FEATURES_PER_ROUND = 64
 _SHORTEST_DEFAULT = 32
 
 
+def default_period(n_features: int) -> int:
+    return max(n_features // _FEATURES_PER_ROUND, _SHORTEST_DEFAULT)
+
+
 class _Postponed(NamedTuple):
     """The first prox step is kept apart, since it alone may start outside a constraint."""
 
@@ -79,7 +83,7 @@ class DelayedProx(Postponing):
     def period(self, state: OnlineState) -> Any:
         if self.every is not None:
             return self.every
-        return max(state.weights.weights_shape[0] // _FEATURES_PER_ROUND, _SHORTEST_DEFAULT)
+        return default_period(state.weights.weights_shape[0])
 
     def flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
         nothing = _Postponed.none(state.memory.first.dtype)

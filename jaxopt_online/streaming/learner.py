@@ -20,6 +20,7 @@ from jaxopt_online.io.compiled import aligned_zeros
 from jaxopt_online.io.limits import installed_memory
 from jaxopt_online.io.rows import LabelledRows
 from jaxopt_online.online import FTRL, RDA, DelayedProx, LazyProx
+from jaxopt_online.online.delayed_prox import default_period
 from jaxopt_online.online.solver import OnlineSolver
 from jaxopt_online.online.state import OnlineState
 from jaxopt_online.penalties.separable import simplest_penalty
@@ -111,7 +112,7 @@ class Learner:
         self._columns, self._values = _Buffer(np.uint32), _Buffer(self._dtype)
         solver = settings.solver
         if isinstance(solver, DelayedProx) and solver.every is None:
-            solver = solver.replace(every=max(first_width // 64, 32))
+            solver = solver.replace(every=default_period(first_width))
         function = losses.Multinomial(weights.shape[1]) if loss == "multinomial" else getattr(losses, LOSSES[loss])()
         capacity = self._capacity(self.width, intercept.size)
         self._task = _Task(
