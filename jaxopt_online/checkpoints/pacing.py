@@ -2,7 +2,7 @@
 
 import time
 
-LEAST_SECONDS = 10
+_LEAST_SECONDS = 10
 _WORK_PER_SAVE = 20
 """Saving takes at most a twentieth of the time."""
 
@@ -10,4 +10,4 @@ _WORK_PER_SAVE = 20
 def next_due(save_start: float) -> float:
     """On the monotonic clock, after a save that has just ended."""
     now = time.monotonic()
-    return now + max(LEAST_SECONDS, _WORK_PER_SAVE * (now - save_start))
+    return now + max(_LEAST_SECONDS, _WORK_PER_SAVE * (now - save_start))

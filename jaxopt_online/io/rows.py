@@ -48,9 +48,8 @@ class LabelledRows(NamedTuple):
         if (n_nonzeros := np.count_nonzero(is_kept := self.values != 0)) == len(is_kept) and is_inside:
             return self, 0
         kept = np.flatnonzero(is_kept & (self.indices >= first) & (self.indices < stop))
-        return LabelledRows(self.y, kept.searchsorted(self.indptr), self.indices[kept], self.values[kept]), int(
-            n_nonzeros
-        ) - len(kept)
+        inside = LabelledRows(self.y, kept.searchsorted(self.indptr), self.indices[kept], self.values[kept])
+        return inside, int(n_nonzeros) - len(kept)
 
     def matrix(self, first: int, n_features: int) -> csr_array:
         """Of rows that lie `within` those columns. It shares no memory with them."""

@@ -50,8 +50,8 @@ def load_share(
     n_features, _, hash_bits = checked_columns(n_features, "auto", hash_bits, None)
     with team.together():
         mine = file_digest(path)
-    paths, signatures = zip(*team.gather([path, mine]), strict=True)
-    is_one_file = team.size == 1 or (mine is not None and len(set(signatures)) == 1)
+    paths, digests = zip(*team.gather([path, mine]), strict=True)
+    is_one_file = team.size == 1 or (mine is not None and len(set(digests)) == 1)
     notices: dict[str, str] = {}
     if not is_one_file and mine is not None and len(set(paths)) == 1:
         notices["own"] = f"{path} is not the same file for all processes, so each took the whole of its own"
