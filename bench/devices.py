@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxopt_online as jo
 from bench import common, reference
-from jaxopt_online.core.shuffling import shuffled
+from jaxopt_online.core.random import shuffled
 
 SVMS = common.sized(("a9a-svm", "books-svm", "news-svm"), ("a9a-svm",))
 EPOCHS = 10

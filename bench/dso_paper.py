@@ -77,12 +77,14 @@ def curve(solver: jo.Solver[Any], sharded: jo.ShardedProblem, optimum: float, se
 
 @functools.partial(jax.jit, donate_argnames="state")
 def _step(solver: jo.Solver[Any], problem: jo.Problem, prepared: Any, state: Any) -> Any:
-    return problem.place(solver.advance(problem, prepared, state, solver.review(problem, prepared, state).findings)[0])
+    return problem.place(
+        solver.step_from(problem, prepared, state, solver.evaluate_state(problem, prepared, state).evaluation)[0]
+    )
 
 
 @jax.jit
 def _objective(solver: jo.Solver[Any], problem: jo.Problem, prepared: Any, state: Any) -> jax.Array:
-    return solver.review(problem, prepared, state).assessment.objective
+    return solver.evaluate_state(problem, prepared, state).assessment.objective
 
 
 def summary(solver: str, curve: Curve) -> list[str]:

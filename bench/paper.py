@@ -153,8 +153,8 @@ def run(case: reference.Reference, problem: jo.LinearProblem, solver: jo.Solver,
 
 @jax.jit
 def review_and_advance(problem: jo.LinearProblem, solver: jo.Solver, prepared: Any, state: Any) -> tuple[Any, ...]:
-    model, assessment, findings = solver.review(problem, prepared, state)
-    state, info = solver.advance(problem, prepared, state, findings)
+    model, assessment, evaluation = solver.evaluate_state(problem, prepared, state)
+    state, info = solver.step_from(problem, prepared, state, evaluation)
     return assessment.objective, model, state, info.passes
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxopt_online as jo
 from bench import common
-from jaxopt_online.online.solver import OnlineSolver
+from jaxopt_online.online import OnlineSolver
 
 STRENGTH = 0.01
 STEP_SIZES = (0.1, 0.05, 0.01, 0.001)

@@ -15,6 +15,8 @@ Names load on first use, so importing the package imports no JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxopt_online import stored_names as _stored_names  # noqa: F401  Lets older pickles find their classes.
+
 if TYPE_CHECKING:
     from jaxopt_online import boltzmann, estimators, losses, penalties, plotting, sets, step_rules, transforms
     from jaxopt_online.core.protocol import Problem, Solver

@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.pytree import Number, Pytree
-from jaxopt_online.sparse.branching import only_if
+from jaxopt_online.sparse.loops import only_if
 
 __all__ = ["Adaptive", "Holder", "LineSearch", "OpenLoop"]
 

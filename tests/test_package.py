@@ -13,6 +13,7 @@ PACKAGE = ROOT / "jaxopt_online"
 FAMILIES = set(catalog.FAMILIES)
 LAYERS = [
     "catalog",
+    "stored_names",
     "core",
     "losses",
     "penalties",

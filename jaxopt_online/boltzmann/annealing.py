@@ -25,7 +25,8 @@ from jaxopt_online.boltzmann.machine import (
     side,
 )
 from jaxopt_online.core import checks, trees
-from jaxopt_online.core.shuffling import branch, seed_from
+from jaxopt_online.core.pytree import stored
+from jaxopt_online.core.random import fold_in, seed_from
 
 _WARM_UP = 100
 """Sweeps of the machine itself, to find its means where there is no data."""
@@ -33,6 +34,7 @@ _FEW_UNITS = 32
 """Up to this many in the odd layers, there is time to redraw them one by one."""
 
 
+@stored
 class Estimate(NamedTuple):
     """In nats."""
 
@@ -93,7 +95,7 @@ def _anneal_by_blocks(
             jax.nn.sigmoid(first[layer][None] + heat * drive(change, layers, layer)) if layer in chosen else None
             for layer in range(len(first))
         )
-        return gibbs.drawn(means, chosen, branch(seed, index))
+        return gibbs.drawn(means, chosen, fold_in(seed, index))
 
     def step(index: Any, run: tuple[Layers, jax.Array]) -> tuple[Layers, jax.Array]:
         layers, log_weights = redrawn(run[0], evens, index), run[1]
@@ -127,11 +129,11 @@ def _anneal_by_units(machine: Machine, key: jax.Array, chains: int, temperatures
         states, scores, log_weights = run
         flipped = jnp.where(jnp.arange(units)[None] == index % units, 1 - states, states)
         rivals, heat = score(flipped), jnp.asarray(index + 1, dtype) / temperatures
-        is_taken = gibbs.flip(branch(seed, index + 1), jax.nn.sigmoid(heat * (rivals - scores))) > 0
+        is_taken = gibbs.flip(fold_in(seed, index + 1), jax.nn.sigmoid(heat * (rivals - scores))) > 0
         log_weights += (scores - level) / temperatures
         return jnp.where(is_taken[:, None], flipped, states), jnp.where(is_taken, rivals, scores), log_weights
 
-    states = gibbs.flip(branch(seed, 0), jnp.full((chains, units), 0.5, dtype))
+    states = gibbs.flip(fold_in(seed, 0), jnp.full((chains, units), 0.5, dtype))
     scores = score(states)
     level = scores.max()  # Small sums lose less to rounding.
     log_weights = lax.fori_loop(0, temperatures, step, (states, scores, jnp.zeros_like(scores)))[2]

@@ -22,7 +22,7 @@ from jaxopt_online.boltzmann.machine import (
     with_visible,
 )
 from jaxopt_online.core import checks
-from jaxopt_online.core.shuffling import branch, random_words, seed_from
+from jaxopt_online.core.random import fold_in, random_words, seed_from
 
 MEAN_FIELD_SWEEPS = 30
 _BITS = 24
@@ -44,7 +44,7 @@ def averaged(machine: AnyMachine, layers: Layers, chosen: Sequence[int]) -> Laye
 
 def drawn(layers: Layers, chosen: Sequence[int], seed: jax.Array) -> Layers:
     """The `chosen` layers, drawn from their means."""
-    return tuple(flip(branch(seed, layer), old) if layer in chosen else old for layer, old in enumerate(layers))
+    return tuple(flip(fold_in(seed, layer), old) if layer in chosen else old for layer, old in enumerate(layers))
 
 
 def swept(machine: AnyMachine, layers: Layers, seed: jax.Array, sweeps: Any, *, clamped: bool = False) -> Layers:
@@ -55,7 +55,7 @@ def swept(machine: AnyMachine, layers: Layers, seed: jax.Array, sweeps: Any, *, 
     evens, odds = side(machine, EVEN, first=int(clamped)), side(machine, ODD)
 
     def sweep(index: Any, layers: Layers) -> Layers:
-        own = branch(seed, index)
+        own = fold_in(seed, index)
         return averaged(machine, drawn(averaged(machine, drawn(layers, odds, own), evens), evens, own), odds)
 
     return sweep(0, layers) if isinstance(sweeps, int) and sweeps == 1 else lax.fori_loop(0, sweeps, sweep, layers)
@@ -115,6 +115,6 @@ def sample(
 @functools.partial(jax.jit, static_argnames="means")
 def _sample(machine: Machine, layers: Layers, key: jax.Array, sweeps: Any, means: bool) -> jax.Array:
     seed = seed_from(key)
-    layers = swept(machine, layers, branch(seed, 0), sweeps - 1)
-    visible = averaged(machine, drawn(layers, [1], branch(seed, 1)), [0])[0]
-    return visible if means else flip(branch(seed, 2), visible)
+    layers = swept(machine, layers, fold_in(seed, 0), sweeps - 1)
+    visible = averaged(machine, drawn(layers, [1], fold_in(seed, 1)), [0])[0]
+    return visible if means else flip(fold_in(seed, 2), visible)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.pytree import stored
 
 Layers = tuple[Any, ...]
 """For each layer, the states or the means of its units, with a row for each chain. None where they are not needed."""
@@ -22,6 +23,7 @@ SLACK = 1e-6
 """Scaling to [0, 1] may overshoot by a rounding."""
 
 
+@stored
 class Machine(NamedTuple):
     """`p(s) ∝ exp(Σ ⟨biases[l], s_l⟩ + Σ s_lᵀ·weights[l]·s_{l+1})`, over layers `s_l` of zeros and ones.
 
@@ -34,6 +36,7 @@ class Machine(NamedTuple):
     """One vector for each layer, the visible one first."""
 
 
+@stored
 class Centred(NamedTuple):
     """A machine whose energy is written in the units less their offsets (Montavon and Müller 2012).
 

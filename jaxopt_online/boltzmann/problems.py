@@ -21,7 +21,7 @@ from jaxopt_online.boltzmann.statistics import Clamped, Examples, PersistentChai
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Params, static
-from jaxopt_online.core.shuffling import seed_from, shuffled
+from jaxopt_online.core.random import seed_from, shuffled
 from jaxopt_online.penalties import Penalty, Zero
 from jaxopt_online.problems import DCProblem
 from jaxopt_online.problems.penalised import check_is_penalty

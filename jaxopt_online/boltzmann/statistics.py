@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxopt_online.boltzmann import gibbs
 from jaxopt_online.boltzmann.machine import EVEN, ODD, Centred, Layers, Machine, deviation, side
-from jaxopt_online.core.pytree import static
+from jaxopt_online.core.pytree import static, stored
 from jaxopt_online.problems import GradientEstimator
 
 _HIDDEN_OFFSET = 0.5
@@ -18,6 +18,7 @@ _CLAMPED_SWEEPS = 5
 _SMOOTHNESS = 10.0
 
 
+@stored
 class Examples(NamedTuple):
     rows: jax.Array
     order: jax.Array
@@ -74,6 +75,7 @@ class RestartedChains(PersistentChains):
         return super().gradient(params, layers, key, examples)[0], cursor
 
 
+@stored
 class ClampedState(NamedTuple):
     cursor: jax.Array
     chains: dict[int, jax.Array]

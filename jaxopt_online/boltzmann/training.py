@@ -41,7 +41,7 @@ class Recipe(Pytree):
     def run(self, working: DCProblem, state: SamplingState, iterations: int) -> SamplingState:
         """With none of the assessments that `solve` would make, which cost as much as the steps."""
         solver = self._solver(trees.dtype(state.params))
-        return lax.fori_loop(0, iterations, lambda _, state: solver.advance(working, None, state, None)[0], state)
+        return lax.fori_loop(0, iterations, lambda _, state: solver.step_from(working, None, state, None)[0], state)
 
     def _solver(self, dtype: Any) -> SPD:
         def rate(count: Any) -> jax.Array:

@@ -1,6 +1,6 @@
 """Save a run as it goes, and take it up again."""
 
-from jaxopt_online.checkpoints.runs import keeping
+from jaxopt_online.checkpoints.runs import checkpoint_writer
 from jaxopt_online.checkpoints.store import CheckpointWriteError
 
-__all__ = ["CheckpointWriteError", "keeping"]
+__all__ = ["CheckpointWriteError", "checkpoint_writer"]

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_online.core.digests import as_numbers, is_key, is_split
-from jaxopt_online.core.processes import Team
+from jaxopt_online.core.checksums import as_numbers, is_key, is_split
+from jaxopt_online.core.processes import ProcessGroup
 
 Arrays = Mapping[str, Any]
 
@@ -54,11 +54,11 @@ def check_is_local(path: str) -> None:
         raise ValueError(f"the checkpoint {path} would be taken for cloud storage; give a folder on a file system")
 
 
-def write_arrays(folder: Path, arrays: Arrays, team: Team) -> None:
-    _checkpointer(team).save(folder, _not_empty(arrays))
+def write_arrays(folder: Path, arrays: Arrays, group: ProcessGroup) -> None:
+    _checkpointer(group).save(folder, _not_empty(arrays))
 
 
-def read_arrays(folder: Path, like: Arrays, team: Team) -> dict[str, Any]:
+def read_arrays(folder: Path, like: Arrays, group: ProcessGroup) -> dict[str, Any]:
     import orbax.checkpoint as ocp
 
     def placement(array: Any) -> Any:
@@ -67,14 +67,14 @@ def read_arrays(folder: Path, like: Arrays, team: Team) -> dict[str, Any]:
         return ocp.RestoreArgs(restore_type=np.ndarray)
 
     wanted = {name: placement(array) for name, array in _not_empty(like).items()}
-    return dict(like) | _checkpointer(team).restore(folder, restore_args=wanted)
+    return dict(like) | _checkpointer(group).restore(folder, restore_args=wanted)
 
 
-def _checkpointer(team: Team) -> Any:
+def _checkpointer(group: ProcessGroup) -> Any:
     import orbax.checkpoint as ocp
 
     options = ocp.options.MultiprocessingOptions()
-    if team.size < jax.process_count():  # The others are busy with problems of their own.
+    if group.size < jax.process_count():  # The others are busy with problems of their own.
         options = ocp.options.MultiprocessingOptions(jax.process_index(), {jax.process_index()})
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=options)
     return ocp.Checkpointer(handler, multiprocessing_options=options)

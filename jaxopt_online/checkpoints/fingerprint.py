@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_online.core.digests import as_numbers, digests
-from jaxopt_online.online.step_sizes import Scheduled
+from jaxopt_online import stored_names
+from jaxopt_online.core.checksums import as_numbers, checksums
+from jaxopt_online.online import Scheduled
 
 Fingerprint = dict[str, str]
 """From a place, such as `problem.penalty.strength`, to a description of what is there."""
@@ -26,7 +27,7 @@ _PROBED_COUNTS = (0, *(10**power for power in range(10)))
 def fingerprint(**parts: Any) -> Fingerprint:
     """Settings are spelt out, and arrays give their type and a checksum."""
     found = dict(entry for name, part in parts.items() for entry in _entries(name, part, _DEEPEST))
-    sums = digests({place: entry for place, entry in found.items() if not isinstance(entry, str)})
+    sums = checksums({place: entry for place, entry in found.items() if not isinstance(entry, str)})
     return {place: f"{entry.dtype} #{sums[place]}" if place in sums else entry for place, entry in found.items()}
 
 
@@ -63,12 +64,14 @@ def _entries(place: str, node: Any, depth: int) -> Iterator[tuple[str, Any]]:
 def _kind(node: Any) -> str:
     if type(node) in (tuple, list, dict):
         return f"{len(node)} items"
-    return str(node) if isinstance(node, np.dtype) else getattr(node, "__name__", type(node).__name__)
+    return (
+        str(node) if isinstance(node, np.dtype) else getattr(node, "__name__", stored_names.short_name_of(type(node)))
+    )
 
 
 def _children(node: Any) -> list[tuple[str, Any]]:
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
-        return [(f".{field.name}", getattr(node, field.name)) for field in dataclasses.fields(node)]
+        return [(f".{stored}", getattr(node, field)) for field, stored in stored_names.fields_of(type(node)).items()]
     if isinstance(node, functools.partial):
         return [(".func", node.func), (".args", node.args), (".keywords", node.keywords)]
     if inspect.isfunction(node):

@@ -16,8 +16,8 @@ from typing import Any
 
 from jaxopt_online.checkpoints.arrays import check_is_local, filled, named_arrays, read_arrays, write_arrays
 from jaxopt_online.checkpoints.fingerprint import Fingerprint, first_difference
-from jaxopt_online.core.digests import digests
-from jaxopt_online.core.processes import Team
+from jaxopt_online.core.checksums import checksums
+from jaxopt_online.core.processes import ProcessGroup
 from jaxopt_online.io.atomic import FilePath, atomic_write, sync_path
 
 FORMAT = "jaxopt-online checkpoint"
@@ -39,34 +39,34 @@ class CheckpointWriteError(OSError):
 
 
 class Store:
-    """Open it with `opened`. Every process of the team makes every call."""
+    """Open it with `opened`. Every process of the group makes every call."""
 
-    def __init__(self, path: FilePath, fingerprint: Fingerprint, team: Team) -> None:
-        self.name, self._fingerprint, self._team = os.fspath(path), fingerprint, team
+    def __init__(self, path: FilePath, fingerprint: Fingerprint, group: ProcessGroup) -> None:
+        self.name, self._fingerprint, self._group = os.fspath(path), fingerprint, group
         self._home = self._folder = Path(os.path.realpath(path))
         self._latest: dict[str, Any] | None = None
         self._version = VERSION
 
     @classmethod
     @contextmanager
-    def opened(cls, path: FilePath, fingerprint: Fingerprint, team: Team) -> Iterator["Store"]:
+    def opened(cls, path: FilePath, fingerprint: Fingerprint, group: ProcessGroup) -> Iterator["Store"]:
         """Refuses a path that cannot be written, or that holds anything but a checkpoint of this fingerprint."""
-        store = cls(path, fingerprint, team)
+        store = cls(path, fingerprint, group)
         with ExitStack() as locks:
-            with team.together():
+            with group.failing_together():
                 store._latest = store._inspect()
             if not store._home.exists():
                 store._folder = store._home.with_name(f".{store._home.name}{_UNFINISHED}")
-            sights = team.gather([store._folder.name, store._latest and store._latest["number"]])
-            with team.together():
-                if team.leads:
+            sights = group.gather([store._folder.name, store._latest and store._latest["number"]])
+            with group.failing_together():
+                if group.is_root:
                     store._claim(locks)
             try:
-                if any(sight != sights[0] for sight in sights) or not all(team.gather(store._folder.is_dir())):
+                if any(sight != sights[0] for sight in sights) or not all(group.gather(store._folder.is_dir())):
                     raise store.refusal("is not the same folder for all processes; put it on a shared file system")
                 yield store
             finally:
-                if team.leads:
+                if group.is_root:
                     with suppress(OSError):
                         store._release()
 
@@ -82,37 +82,37 @@ class Store:
             raise self.refusal(f"is of another run: {place} was {then}, and is now {now}")
         save = self._folder / f"save-{latest['number']}"
         # A process that met a bad file while Orbax reads would leave the others waiting.
-        with self._team.together():
-            if self._team.leads and _listing(save) != latest["files"]:
+        with self._group.failing_together():
+            if self._group.is_root and _listing(save) != latest["files"]:
                 raise self.refusal(f"is damaged: the files in {save.name} are not those that were saved")
         try:
-            arrays = read_arrays(save, like, self._team)
+            arrays = read_arrays(save, like, self._group)
         except Exception as error:  # Orbax raises errors of many types, the bare one included.
             raise self.refusal(f"is damaged: its arrays cannot be read ({_first_line(error)})") from error
-        if _types(arrays) != saved or digests(arrays) != latest["digests"]:
+        if _types(arrays) != saved or checksums(arrays) != latest["digests"]:
             raise self.refusal("is damaged: its arrays do not match their checksums")
         return filled(template, arrays), latest["notes"]
 
     def save(self, tree: Any, notes: Notes) -> None:
         arrays, number = named_arrays(tree), 1 if self._latest is None else self._latest["number"] + 1
-        latest = {"number": number, "notes": notes, "types": _types(arrays), "digests": digests(arrays)}
+        latest = {"number": number, "notes": notes, "types": _types(arrays), "digests": checksums(arrays)}
         save = self._folder / f"save-{number}"
-        with self._writing(), self._team.together():
-            if self._team.leads:
+        with self._writing(), self._group.failing_together():
+            if self._group.is_root:
                 self._tidy()
         try:
             with self._writing():
-                write_arrays(save, arrays, self._team)
+                write_arrays(save, arrays, self._group)
         except CheckpointWriteError:
-            if self._team.leads:
+            if self._group.is_root:
                 with suppress(OSError):  # What was written may be what fills the disk.
                     self._tidy()
             raise
-        with self._writing(), self._team.together():
-            if self._team.leads:
+        with self._writing(), self._group.failing_together():
+            if self._group.is_root:
                 self._commit(save, latest)
             self._folder, self._latest = self._home, latest
-            if self._team.leads:
+            if self._group.is_root:
                 self._tidy()
 
     def refusal(self, cause: str) -> ValueError:

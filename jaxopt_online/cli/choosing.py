@@ -7,7 +7,7 @@ from typing import Any
 import jaxopt_online as jo
 from jaxopt_online.catalog import FINITE_SUM_SOLVERS
 from jaxopt_online.cli.building import build_solver, name_of
-from jaxopt_online.dc.dca import like_subproblems
+from jaxopt_online.dc import like_subproblems
 from jaxopt_online.solving.choosing import default_online_solver, default_solver
 
 

@@ -21,7 +21,7 @@ from jaxopt_online.cli.membership import Membership
 from jaxopt_online.cli.native import native_output_held, on_abort
 from jaxopt_online.cli.terminal import CommandError, counted, tell
 from jaxopt_online.core.interrupts import Interrupted
-from jaxopt_online.core.processes import PeerError, Team, disagreement
+from jaxopt_online.core.processes import PeerError, ProcessGroup, disagreement
 
 _HEARTBEAT_SECONDS = 20
 """A process that is silent for this long is taken for dead. A thread of the runtime beats, however busy Python is."""
@@ -33,9 +33,9 @@ _OWN_OPTIONS = ("data", "output", "test", "plot", "json", "coordinator", "proces
 
 
 @contextmanager
-def joined(member: Membership, options: Namespace) -> Iterator[Team]:
+def joined(member: Membership, options: Namespace) -> Iterator[ProcessGroup]:
     """Any failure ends the process from here, since Python's own exit would wait for the other processes."""
-    team, timeout = Team(member.process_id, member.processes), options.join_timeout
+    group, timeout = ProcessGroup(member.process_id, member.processes), options.join_timeout
     jax.config.update("jax_enable_compilation_cache", False)  # On CPUs, processes that load their code from it hang.
     with native_output_held() as native_log:
         ending = _Ending(native_log, _absence(member, timeout))
@@ -45,14 +45,14 @@ def joined(member: Membership, options: Namespace) -> Iterator[Team]:
                 ending.if_lost = _loss(member, options.checkpoint)
                 _check_device_counts()
                 # This comes before the reading also because gloo connects on first use, and will not wait long.
-                _check_same_options(team, options)
-                if not team.leads:
+                _check_same_options(group, options)
+                if not group.is_root:
                     warnings.simplefilter("ignore")
-                yield team
+                yield group
                 sys.stdout.flush()
                 jax.distributed.shutdown()
             except Interrupted as stop:
-                if team.leads:
+                if group.is_root:
                     tell("interrupted", stop)
                 ending.at_once(stop.exit_code, None)
             except KeyboardInterrupt:
@@ -155,10 +155,10 @@ def _check_device_counts() -> None:
         raise ValueError(f"{found}; give all the same --devices, and no more than each has")
 
 
-def _check_same_options(team: Team, options: Namespace) -> None:
+def _check_same_options(group: ProcessGroup, options: Namespace) -> None:
     """Processes that took different steps would wait for each other for ever."""
     shared = {name: value for name, value in vars(options).items() if name not in _OWN_OPTIONS}
-    if difference := disagreement(team.gather(shared | {"checkpoint": options.checkpoint is not None})):
+    if difference := disagreement(group.gather(shared | {"checkpoint": options.checkpoint is not None})):
         name, first, rank, other = difference
         found = f"{_spelt(first)} in process 0, but {_spelt(other)} in process {rank}"
         raise ValueError(f"the processes disagree on --{name.replace('_', '-')}: {found}")

@@ -13,7 +13,7 @@ from jaxopt_online.cli.run import Fit, describe_data, describe_model
 from jaxopt_online.cli.scoring import describe_score, measure
 from jaxopt_online.cli.targets import Targets, choose_targets, take_census
 from jaxopt_online.cli.terminal import CommandError, writing
-from jaxopt_online.core.processes import ALONE, Team
+from jaxopt_online.core.processes import SINGLE_PROCESS, ProcessGroup
 from jaxopt_online.io import Model, load_svmlight, save_model
 from jaxopt_online.io.limits import installed_memory
 from jaxopt_online.io.scaling import scale_rows_to_unit_length, warn_of_uneven_features
@@ -26,7 +26,7 @@ _COPIES_OF_WEIGHTS = 4
 class Dataset:
     """Checks the outputs and reads the inputs, test file included, so that a mistake in one costs no training.
 
-    Each process of a team reads its own rows, cut into runs for its `devices`. Only the first has outputs.
+    Each process of a group reads its own rows, cut into runs for its `devices`. Only the first has outputs.
     """
 
     def __init__(
@@ -36,15 +36,15 @@ class Dataset:
         needs_float64: Callable[[Targets], bool] | None = None,
         *,
         n_features: int | None = None,
-        team: Team = ALONE,
+        group: ProcessGroup = SINGLE_PROCESS,
         devices: int = 1,
     ) -> None:
-        with team.together():
-            if team.leads:
+        with group.failing_together():
+            if group.is_root:
                 _check_paths(options)
-        X, y, layout, self.row_cuts = load_share(options.data, team, devices, dtype, n_features, options.hash_bits)
-        census = take_census(y, team)
-        with team.together():
+        X, y, layout, self.row_cuts = load_share(options.data, group, devices, dtype, n_features, options.hash_bits)
+        census = take_census(y, group)
+        with group.failing_together():
             try:
                 self.targets = choose_targets(y, census, layout.labels, options.loss)
             except ValueError as error:
@@ -53,16 +53,16 @@ class Dataset:
             X = X.astype(np.float64, copy=False)
 
         self._options, self._layout, self._rows, self._test = options, layout, [X], None
-        with team.together():
-            _check_memory(X, len(self.targets.classes or ()) if self.targets.loss == "multinomial" else 1, team.size)
+        with group.failing_together():
+            _check_memory(X, len(self.targets.classes or ()) if self.targets.loss == "multinomial" else 1, group.size)
             if options.unit_rows:
                 scale_rows_to_unit_length(X)
-            if team.leads:
+            if group.is_root:
                 warn_of_uneven_features(X, first_index=int(not layout.zero_based))
                 if options.test is not None:
                     self._test = load_svmlight(options.test, layout=layout, dtype=X.dtype)
         self.figures: dict[str, Any] = {"rows": census.rows, "features": X.shape[1], "loss": self.targets.loss}
-        self.description = describe_data(census.rows, X.shape[1], sum(team.gather(int(X.nnz))), self.targets.classes)
+        self.description = describe_data(census.rows, X.shape[1], sum(group.gather(int(X.nnz))), self.targets.classes)
 
     def take_rows(self) -> csr_array:
         """Gives up the only reference, since JAX keeps a copy of its own."""

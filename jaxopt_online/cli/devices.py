@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 import jaxopt_online as jo
 from jaxopt_online.catalog import DISTRIBUTED_SOLVERS
 from jaxopt_online.cli.terminal import counted
-from jaxopt_online.core.processes import Team
+from jaxopt_online.core.processes import ProcessGroup
 from jaxopt_online.core.protocol import Problem
 
 _ALWAYS_ALLOWED = 8
@@ -21,7 +21,7 @@ _NARROW = 2**12
 
 
 class Spread(NamedTuple):
-    team: Team
+    group: ProcessGroup
     devices: int
     """Of each process."""
     by: str | None
@@ -30,12 +30,12 @@ class Spread(NamedTuple):
     def lay_out(self, problem: jo.LinearProblem, solver: str | None) -> Problem:
         """`problem` holds this process's rows."""
         mesh, by = self._mesh(), self.by or _layout_for(problem, solver)
-        if self.team.size > 1:
+        if self.group.size > 1:
             return jo.shard_local(problem, mesh, by)
         return jo.shard(problem, mesh, by, row_cuts=self.row_cuts)
 
     def _mesh(self) -> Mesh:
-        by_process = (jax.local_devices(process) for process in range(self.team.size))
+        by_process = (jax.local_devices(process) for process in range(self.group.size))
         return Mesh([device for devices in by_process for device in devices[: self.devices]], ("devices",))
 
 

@@ -23,7 +23,7 @@ from jaxopt_online.cli.padding import padded
 from jaxopt_online.cli.run import Run
 from jaxopt_online.cli.targets import Targets
 from jaxopt_online.cli.terminal import CommandError
-from jaxopt_online.core.processes import ALONE
+from jaxopt_online.core.processes import SINGLE_PROCESS
 from jaxopt_online.core.protocol import Problem
 
 
@@ -32,11 +32,11 @@ def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings
 
     `take_rows` hands the rows over, so that they can be freed.
     """
-    start, team = time.perf_counter(), ALONE if spread is None else spread.team
+    start, group = time.perf_counter(), SINGLE_PROCESS if spread is None else spread.group
     X = take_rows()
     in_float64 = X.dtype == np.float64
     with jax.enable_x64(in_float64):
-        with team.together():
+        with group.failing_together():
             problem: Any = build_problem(
                 X, targets, settings.l1, settings.l2, fit_intercept=settings.fit_intercept, l1_radius=settings.l1_radius
             )
@@ -53,7 +53,7 @@ def fit(take_rows: Callable[[], csr_array], targets: Targets, settings: Settings
     # Hinge with L1 alone is a linear programme. In float32 its gap wanders above the tolerance for long.
     is_linear_programme = targets.loss == "hinge" and settings.l1 > 0 and not settings.l2
     in_float64 |= is_linear_programme and spread is None and not _is_online(solver)
-    shows_bar = team.leads and sys.stderr.isatty()
+    shows_bar = group.is_root and sys.stderr.isatty()
     with jax.enable_x64(in_float64):
         problem = _in_float64(problem) if in_float64 else problem
         results = [first := _solve(problem, solver, settings, shows_bar)]

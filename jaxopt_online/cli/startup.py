@@ -10,7 +10,7 @@ from pathlib import Path
 from platformdirs import user_cache_path
 
 from jaxopt_online.cli.terminal import PROGRAM
-from jaxopt_online.core import shelf
+from jaxopt_online.core import compilation_cache
 
 _OBJECTS_PER_COLLECTION = 100_000
 """Importing and tracing make a million objects, and hardly any garbage."""
@@ -26,7 +26,7 @@ def quick_start() -> Iterator[None]:
     if (folder := _cache_folder()) is not None:
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    with nullcontext() if folder is None else shelf.opened(folder):
+    with nullcontext() if folder is None else compilation_cache.opened(folder):
         yield
     gc.freeze()  # Or Python would search them all once more as it exits.
 
@@ -35,7 +35,7 @@ def is_about_the_cache(warning: object) -> bool:
     """JAX leaves half a file if it is killed while writing, and warns of it for ever. So the cache is emptied."""
     if "persistent compilation cache" not in str(warning):
         return False
-    shelf.trim(0)
+    compilation_cache.trim(0)
     return True
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_online.catalog import BINARY_LOSSES, REGRESSION_LOSSES
-from jaxopt_online.core.processes import Team
+from jaxopt_online.core.processes import ProcessGroup
 from jaxopt_online.io.census import Census, loss_for
 from jaxopt_online.io.labels import encode_labels, spell
 
@@ -19,11 +19,11 @@ class Targets(NamedTuple):
     classes: tuple[str, ...] | None
 
 
-def take_census(y: np.ndarray, team: Team) -> Census:
+def take_census(y: np.ndarray, group: ProcessGroup) -> Census:
     distinct = np.unique(y)
-    if team.size == 1:
+    if group.size == 1:
         return Census(distinct, len(y), True)
-    labels, counts, rows = zip(*team.gather([distinct[:_MOST_SENT].tolist(), len(distinct), len(y)]), strict=True)
+    labels, counts, rows = zip(*group.gather([distinct[:_MOST_SENT].tolist(), len(distinct), len(y)]), strict=True)
     return Census(np.unique(np.concatenate(labels)), sum(rows), max(counts) <= _MOST_SENT)
 
 

@@ -17,7 +17,7 @@ from jaxopt_online.cli.plotting import plot_run
 from jaxopt_online.cli.run import Run
 from jaxopt_online.cli.targets import Targets
 from jaxopt_online.cli.terminal import CommandError, counted, print_json, print_table
-from jaxopt_online.core.processes import ALONE, Team
+from jaxopt_online.core.processes import SINGLE_PROCESS, ProcessGroup
 
 _FINEST_FLOAT32_GAP = 1e-5
 """As a share of the objective. A hundred roundings: below that, float32 cannot be trusted to show a gap."""
@@ -37,19 +37,19 @@ def run(options: Namespace) -> None:
     member = find_membership(options, wants_sharding=wants_sharding)
     _check_options(options, has_peers=member is not None)
     if member is None and not wants_sharding:
-        _conclude(options, *_train(options, ALONE, None))
+        _conclude(options, *_train(options, SINGLE_PROCESS, None))
         return
 
     from jaxopt_online.cli.cluster import joined
     from jaxopt_online.cli.devices import count_devices, provide_cpu_devices
 
     provide_cpu_devices(options.devices)
-    with nullcontext(ALONE) if member is None else joined(member, options) as team:
-        with team.together():
+    with nullcontext(SINGLE_PROCESS) if member is None else joined(member, options) as group:
+        with group.failing_together():
             devices = count_devices(options.devices)
-        is_sharded = team.size * devices > 1 or options.shard_by or options.solver in DISTRIBUTED_SOLVERS
-        data, outcome = _train(options, team, devices if is_sharded else None)
-    if team.leads:  # The cluster is left first, so that no process waits for the test or the plot.
+        is_sharded = group.size * devices > 1 or options.shard_by or options.solver in DISTRIBUTED_SOLVERS
+        data, outcome = _train(options, group, devices if is_sharded else None)
+    if group.is_root:  # The cluster is left first, so that no process waits for the test or the plot.
         _conclude(options, data, outcome)
     elif outcome.status == "diverged":
         raise CommandError("training diverged, so no model was saved")
@@ -90,9 +90,9 @@ def _check_penalty(options: Namespace, *, must_shard: bool) -> None:
         raise ValueError(f"with {penalty}, --step-size needs a --solver for the subproblems, such as dasvrda")
 
 
-def _train(options: Namespace, team: Team, devices: int | None) -> tuple[Dataset, Run]:
+def _train(options: Namespace, group: ProcessGroup, devices: int | None) -> tuple[Dataset, Run]:
     """Sharded over `devices` of each process, unless that is None."""
-    data = _read(options, team, devices or 1)
+    data = _read(options, group, devices or 1)
     from jaxopt_online.cli.choosing import Settings
     from jaxopt_online.cli.devices import Spread
     from jaxopt_online.cli.fitting import fit
@@ -105,8 +105,8 @@ def _train(options: Namespace, team: Team, devices: int | None) -> tuple[Dataset
         checkpoint_every=options.checkpoint_every and math.ceil(options.checkpoint_every / data.figures["rows"]),
         **{name: vars(options)[name] for name in chosen},
     )
-    spread = None if devices is None else Spread(team, devices, options.shard_by, data.row_cuts)
-    data.figures |= {"devices": team.size * (devices or 1), "processes": team.size}
+    spread = None if devices is None else Spread(group, devices, options.shard_by, data.row_cuts)
+    data.figures |= {"devices": group.size * (devices or 1), "processes": group.size}
     return data, fit(data.take_rows, data.targets, settings, spread)
 
 
@@ -138,18 +138,18 @@ def _conclude(options: Namespace, data: Dataset, outcome: Run) -> None:
         print_table(summary)
 
 
-def _read(options: Namespace, team: Team, devices: int) -> Dataset:
+def _read(options: Namespace, group: ProcessGroup, devices: int) -> Dataset:
     tol = options.tol or math.inf
 
     def has_large_labels(targets: Targets) -> bool:
-        return targets.classes is None and tol < _FINEST_FLOAT32_GAP * _variance(targets.values, team) / 2
+        return targets.classes is None and tol < _FINEST_FLOAT32_GAP * _variance(targets.values, group) / 2
 
     dtype = np.float64 if tol < _FINEST_FLOAT32_GAP else np.float32
-    return Dataset(options, dtype, has_large_labels, n_features=options.features, team=team, devices=devices)
+    return Dataset(options, dtype, has_large_labels, n_features=options.features, group=group, devices=devices)
 
 
-def _variance(values: np.ndarray, team: Team) -> float:
+def _variance(values: np.ndarray, group: ProcessGroup) -> float:
     with np.errstate(over="ignore", invalid="ignore"):
-        counts, means, variances = np.transpose(team.gather([len(values), values.mean(), values.var()]))
+        counts, means, variances = np.transpose(group.gather([len(values), values.mean(), values.var()]))
         shares = counts / counts.sum()
         return float(shares @ (variances + np.square(means - shares @ means)))

@@ -1,4 +1,4 @@
-"""Solvers for data that stays in memory: one step is a review of the state, and then an advance."""
+"""Solvers for data that stays in memory: each step first evaluates the state, and then uses what that computed."""
 
 import abc
 from typing import Any, NamedTuple
@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks
-from jaxopt_online.core.meshes import entering, leaving
-from jaxopt_online.core.protocol import Assessment, Problem, Review, Solver, State
-from jaxopt_online.core.pytree import Params
-from jaxopt_online.core.shuffling import seed_from
-from jaxopt_online.core.staging import Staged
+from jaxopt_online.core.compilation import Compiled
+from jaxopt_online.core.meshes import for_caller_mesh, on_problem_mesh
+from jaxopt_online.core.protocol import Assessment, Iterate, Problem, Solver, State
+from jaxopt_online.core.pytree import Params, stored
+from jaxopt_online.core.random import seed_from
 
 
+@stored
 class Work(NamedTuple):
     """Of one step."""
 
@@ -22,7 +23,7 @@ class Work(NamedTuple):
 
 
 class BatchSolver(Solver[State]):
-    """A subclass gives `start`, `review` and `advance`. They see the problem's working form.
+    """A subclass gives `initial_state`, `evaluate_state` and `step_from`. They see the problem's working form.
 
     Its state has a field `params`.
     """
@@ -30,21 +31,21 @@ class BatchSolver(Solver[State]):
     default_max_steps = 1000
 
     @abc.abstractmethod
-    def start(self, problem: Any, params: Params, seed: jax.Array) -> State:
-        """The first state, from what `admitted` made of the start."""
+    def initial_state(self, problem: Any, params: Params, seed: jax.Array) -> State:
+        """The first state, from what `starting_point` made of the start."""
 
     @abc.abstractmethod
-    def review(self, problem: Any, prepared: Any, state: State) -> Review: ...
+    def evaluate_state(self, problem: Any, prepared: Any, state: State) -> Iterate: ...
 
     @abc.abstractmethod
-    def advance(self, problem: Any, prepared: Any, state: State, findings: Any) -> tuple[State, Any]: ...
+    def step_from(self, problem: Any, prepared: Any, state: State, evaluation: Any) -> tuple[State, Any]: ...
 
-    def admitted(self, problem: Any, params: Params) -> Params:
+    def starting_point(self, problem: Any, params: Params) -> Params:
         """The point at which to begin, if the user asks for `params`."""
         return params
 
     def init(self, problem: Problem, key: jax.Array | None = None, params: Params | None = None) -> State:
-        with entering(problem, (self, problem, key, params)) as (solver, problem, key, params):
+        with on_problem_mesh(problem, (self, problem, key, params)) as (solver, problem, key, params):
             solver.check(problem)
             checks.random_key(key)
             problem.check_complete()
@@ -52,22 +53,22 @@ class BatchSolver(Solver[State]):
             return _init(solver, working, key, working.initial_params(problem.to_working(params)))
 
     def step(self, problem: Problem, state: State) -> tuple[State, Any]:
-        with entering(problem, (self, problem)) as (solver, problem):
+        with on_problem_mesh(problem, (self, problem)) as (solver, problem):
             solver.check_state(problem, state)
             state, info = _step(solver, problem.working_form(), state)
-        return state, leaving(problem, info)
+        return state, for_caller_mesh(problem, info)
 
     def params(self, problem: Problem, state: State) -> Params:
-        with entering(problem, (self, problem)) as (solver, problem):
+        with on_problem_mesh(problem, (self, problem)) as (solver, problem):
             solver.check_state(problem, state)
             params = problem.from_working(_params(solver, problem.working_form(), state))
-        return leaving(problem, params)
+        return for_caller_mesh(problem, params)
 
     def assess(self, problem: Problem, state: State) -> Assessment:
-        with entering(problem, (self, problem)) as (solver, problem):
+        with on_problem_mesh(problem, (self, problem)) as (solver, problem):
             solver.check_state(problem, state)
             assessment: Assessment = _assess(solver, problem.working_form(), state)
-        return leaving(problem, assessment)
+        return for_caller_mesh(problem, assessment)
 
     def check_state(self, problem: Problem, state: Any) -> None:
         self.check(problem)
@@ -89,23 +90,23 @@ def _layout(state: Any) -> Any:
     return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
 
 
-@Staged
+@Compiled
 def _init(solver: BatchSolver[State], problem: Problem, key: jax.Array | None, params: Params) -> State:
-    return problem.place(solver.start(problem, solver.admitted(problem, params), seed_from(key)))
+    return problem.place(solver.initial_state(problem, solver.starting_point(problem, params), seed_from(key)))
 
 
 @jax.jit
 def _step(solver: BatchSolver[State], problem: Problem, state: State) -> tuple[State, Any]:
     prepared = solver.prepare(problem)
-    state, info = solver.advance(problem, prepared, state, solver.review(problem, prepared, state).findings)
+    state, info = solver.step_from(problem, prepared, state, solver.evaluate_state(problem, prepared, state).evaluation)
     return problem.place(state), info
 
 
 @jax.jit
 def _params(solver: BatchSolver[State], problem: Problem, state: State) -> Params:
-    return solver.review(problem, solver.prepare(problem), state).params
+    return solver.evaluate_state(problem, solver.prepare(problem), state).params
 
 
 @jax.jit
 def _assess(solver: BatchSolver[State], problem: Problem, state: State) -> Assessment:
-    return solver.review(problem, solver.prepare(problem), state).assessment
+    return solver.evaluate_state(problem, solver.prepare(problem), state).assessment

@@ -1,4 +1,4 @@
-"""The one loop that runs any solver: it owns the limits, the trace and the check for blow-ups."""
+"""The one loop that runs any solver: it owns the limits, the stopping rule, the trace and the check for blow-ups."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -10,11 +10,66 @@ from jax import lax
 
 from jaxopt_online.core import trees
 from jaxopt_online.core.checks import is_traced
-from jaxopt_online.core.protocol import Assessment, Problem, Review, Solver
-from jaxopt_online.core.pytree import Number
+from jaxopt_online.core.compilation import Compiled
+from jaxopt_online.core.protocol import Assessment, Iterate, Problem, Solver
+from jaxopt_online.core.pytree import Number, stored
 from jaxopt_online.core.result import Result, Status, Trace
-from jaxopt_online.core.staging import Staged
-from jaxopt_online.core.stopping import Milestone, next_milestone, verdict
+
+_ROUNDING = 8
+"""A gap within this many roundings of the objective cannot be told from zero."""
+
+_JITTER = 100
+"""An objective that moves by fewer roundings than this stands still."""
+
+_FALL = 0.95
+"""A gap that has not come below this share of its former self stands still."""
+
+_WANDERING = 5
+"""A gap wanders if it sets no record in this many times the solver's patience, nor in the latter half of the run."""
+
+_NOISE = 10
+"""Rounding may be the cause of that, up to this many square roots of the objective's rounding."""
+
+
+@stored
+class LastImprovement(NamedTuple):
+    """The last step at which more than rounding moved."""
+
+    step: jax.Array
+    objective: jax.Array
+    gap: jax.Array
+    best_step: jax.Array
+    best_gap: jax.Array
+    """The gap when it last fell below all before it."""
+
+
+def track_improvement(
+    last: LastImprovement, step: jax.Array, assessment: Assessment, first_objective: jax.Array
+) -> LastImprovement:
+    objective, gap = assessment.objective, assessment.gap
+    eps = jnp.finfo(objective.dtype).eps
+    jitter = _JITTER * eps * (abs(objective) + eps * abs(first_objective))  # An optimum of zero has no digits to lose.
+    stands_still = (abs(objective - last.objective) <= jitter) & (gap >= _FALL * last.gap)
+    moved = trees.select(stands_still, (last.step, last.objective, last.gap), (step, objective, gap))
+    return LastImprovement(
+        *moved, *trees.select(gap >= _FALL * last.best_gap, (last.best_step, last.best_gap), (step, gap))
+    )
+
+
+def stopping_status(
+    assessment: Assessment, tol: Number, step: jax.Array, last: LastImprovement, patience: int | None
+) -> jax.Array:
+    """`MAX_STEPS` for as long as there is no other reason to stop."""
+    objective, gap = assessment.objective, assessment.gap
+    may_stop = (tol > 0) & jnp.isfinite(objective)
+    has_stalled = assessment.certified & (gap <= _ROUNDING * jnp.finfo(gap.dtype).eps * abs(objective))
+    if patience is not None:  # A long run is a slow one, and is given longer.
+        has_stalled |= step - last.step >= jnp.maximum(patience, step // 4)
+        is_noise = assessment.certified & (last.best_gap <= _NOISE * jnp.finfo(gap.dtype).eps ** 0.5 * abs(objective))
+        has_stalled |= is_noise & (step - last.best_step >= jnp.maximum(_WANDERING * patience, step // 2))
+    status = jnp.where(may_stop & has_stalled, Status.STALLED.value, Status.MAX_STEPS.value)
+    return jnp.where(may_stop & (gap <= tol), Status.CONVERGED.value, status).astype(jnp.int32)
+
 
 Report = Callable[[int, Assessment], None]
 
@@ -22,7 +77,7 @@ _BLOW_UP = 10
 """A run that ends this many times worse than its start and than no model at all has diverged."""
 
 _UNASSESSED = -1
-"""The count of steps at first. The loop's first trip reviews the start, so that reviewing compiles once."""
+"""The count of steps at first. The loop's first trip evaluates the start, so that evaluating compiles once."""
 
 
 class Task(NamedTuple):
@@ -35,70 +90,76 @@ class Task(NamedTuple):
 
 class _Run(NamedTuple):
     state: Any
-    review: Review
+    iterate: Iterate
     status: jax.Array
     """`MAX_STEPS` for as long as there is no other reason to stop."""
     steps: jax.Array
     passes: jax.Array
     first_objective: jax.Array
-    milestone: Milestone
+    last_improvement: LastImprovement
     trace: Any
 
 
-class Progress(NamedTuple):
-    """All that a run needs to go on as if it had never stopped. The names are part of the checkpoint format."""
+@stored
+class SavedRun(NamedTuple):
+    """All that a run needs to go on as if it had never stopped."""
 
     state: Any
     steps: jax.Array
     passes: jax.Array
     first_objective: jax.Array
     objective: jax.Array
-    milestone: Milestone
+    last_improvement: LastImprovement
     trace: Trace
 
 
-class Keeper(Protocol):
+class CheckpointWriter(Protocol):
     """Saves a run."""
 
-    def recall(self, blank: Progress) -> Progress | None:
+    def load(self, blank: SavedRun) -> SavedRun | None:
         """What was saved, if anything, in the shapes of `blank` and on its devices."""
 
-    def confirm(self, recalled: Progress, objective: jax.Array) -> None:
-        """Refuse to go on if the recalled state now has another objective."""
+    def verify(self, loaded: SavedRun, objective: jax.Array) -> None:
+        """Refuse to go on if the loaded state now has another objective."""
 
-    def keep(self, progress: Progress, *, is_last: bool) -> None:
+    def save_if_due(self, saved_run: SavedRun, *, is_last: bool) -> None:
         """Called at the start and after each step. It may end the run by raising."""
 
 
-@Staged
+@Compiled
 def prepare(problem: Problem, solver: Solver[Any]) -> Any:
     return solver.prepare(problem)
 
 
 def drive(
-    task: Task, state: Any, tol: Number, max_steps: int, report: Report | None = None, keeper: Keeper | None = None
+    task: Task,
+    state: Any,
+    tol: Number,
+    max_steps: int,
+    report: Report | None = None,
+    writer: CheckpointWriter | None = None,
 ) -> Result:
-    """Step from `state`, or from where `keeper` left off, until the gap is within `tol`.
+    """Step from `state`, or from where `writer` left off, until the gap is within `tol`.
 
     Unless traced, `report` hears of every step.
     """
     run = _begin(task, state, max_steps)
-    if (report is None and keeper is None) or is_traced((task, state, tol)):
+    if (report is None and writer is None) or is_traced((task, state, tol)):
         run, status = _continued(task, run, tol, max_steps)
     else:
-        if keeper is not None:
-            run = _resumed(task, run, tol, keeper)
+        if writer is not None:
+            run = _resumed(task, run, tol, writer)
         steps = max(int(run.steps), 0)
         run, status = _continued(task, run, tol, steps)
-        if keeper is not None:
-            keeper.keep(_progress(run), is_last=False)
+        if writer is not None:
+            writer.save_if_due(_to_save(run), is_last=False)
         while int(run.status) == Status.MAX_STEPS and steps < max_steps:
             run, status = _continued(task, run, tol, steps := steps + 1)
-            if keeper is not None:
-                keeper.keep(_progress(run), is_last=int(run.status) != Status.MAX_STEPS or steps == max_steps)
+            if writer is not None:
+                writer.save_if_due(_to_save(run), is_last=int(run.status) != Status.MAX_STEPS or steps == max_steps)
             if report is not None and int(run.steps) == steps:
-                report(steps, run.review.assessment)
-    params, (objective, gap, certified, _), _ = run.review
+                report(steps, run.iterate.assessment)
+    params, (objective, gap, certified, _), _ = run.iterate
     ending = status if is_traced(status) else Status(int(status))
     return Result(params, objective, gap, certified, ending, run.steps, task.solver, run.state, run.trace)
 
@@ -115,51 +176,58 @@ def _begin(task: Task, state: Any, max_steps: int) -> _Run:
             (max_steps, *entry.shape), np.nan if jnp.issubdtype(entry.dtype, jnp.floating) else 0, entry.dtype
         )
 
-    review = _review.eval_shape(task, state)
-    info = _advance.eval_shape(task, state, review.findings)[1]
-    objective, gap, _, nonzeros = review.assessment
+    iterate = _evaluate_state.eval_shape(task, state)
+    info = _step_from.eval_shape(task, state, iterate.evaluation)[1]
+    objective, gap, _, nonzeros = iterate.assessment
     trace = jax.tree.map(blank, Trace(objective, gap, info.passes, nonzeros, info))
-    review, passes = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (review, info.passes))
+    iterate, passes = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (iterate, info.passes))
     status, steps = np.int32(Status.MAX_STEPS), np.int32(_UNASSESSED)
     unknown = np.full((), np.nan, objective.dtype)
-    numbers = (status, steps, passes, unknown, Milestone(steps, unknown, unknown, steps, unknown), trace)  # type: ignore[arg-type]
-    placed = (task.problem.place(review), *task.problem.replicate(numbers))
+    numbers = (status, steps, passes, unknown, LastImprovement(steps, unknown, unknown, steps, unknown), trace)  # type: ignore[arg-type]
+    placed = (task.problem.place(iterate), *task.problem.replicate(numbers))
     return _Run(state, *(jax.device_put(placed) if task.problem.mesh is None else placed))
 
 
-def _progress(run: _Run) -> Progress:
-    objective = run.review.assessment.objective
-    return Progress(run.state, run.steps, run.passes, run.first_objective, objective, run.milestone, run.trace)
+def _to_save(run: _Run) -> SavedRun:
+    objective = run.iterate.assessment.objective
+    return SavedRun(run.state, run.steps, run.passes, run.first_objective, objective, run.last_improvement, run.trace)
 
 
-def _resumed(task: Task, run: _Run, tol: Number, keeper: Keeper) -> _Run:
-    """The review and the status are found anew, since the tolerance may be another."""
-    if (saved := keeper.recall(_progress(run))) is None:
+def _resumed(task: Task, run: _Run, tol: Number, writer: CheckpointWriter) -> _Run:
+    """The iterate is evaluated anew, since the tolerance may be another."""
+    if (saved := writer.load(_to_save(run))) is None:
         return run
-    review = _continued(task, run._replace(state=saved.state), tol, 0)[0].review
-    keeper.confirm(saved, review.assessment.objective)
-    status = _verdict(review.assessment, tol, saved.steps, saved.milestone, task.solver.patience)
+    iterate = _continued(task, run._replace(state=saved.state), tol, 0)[0].iterate
+    writer.verify(saved, iterate.assessment.objective)
+    status = _stopping_status(iterate.assessment, tol, saved.steps, saved.last_improvement, task.solver.patience)
     return _Run(
-        saved.state, review, status, saved.steps, saved.passes, saved.first_objective, saved.milestone, saved.trace
+        saved.state,
+        iterate,
+        status,
+        saved.steps,
+        saved.passes,
+        saved.first_objective,
+        saved.last_improvement,
+        saved.trace,
     )
 
 
-_verdict = jax.jit(verdict, static_argnames="patience")
+_stopping_status = jax.jit(stopping_status, static_argnames="patience")
 
 # Jitted, so that the tracing that finds their shapes serves the loop too.
 
 
-@Staged
-def _review(task: Task, state: Any) -> Review:
-    return task.solver.review(task.problem, task.prepared, state)
+@Compiled
+def _evaluate_state(task: Task, state: Any) -> Iterate:
+    return task.solver.evaluate_state(task.problem, task.prepared, state)
 
 
-@Staged
-def _advance(task: Task, state: Any, findings: Any) -> tuple[Any, Any]:
-    return task.solver.advance(task.problem, task.prepared, state, findings)
+@Compiled
+def _step_from(task: Task, state: Any, evaluation: Any) -> tuple[Any, Any]:
+    return task.solver.step_from(task.problem, task.prepared, state, evaluation)
 
 
-@Staged
+@Compiled
 def _run_until(task: Task, run: _Run, tol: Number, until: int) -> tuple[_Run, jax.Array]:
     """The run, and its status if it ends here."""
     no_info = jax.tree.map(lambda column: jnp.zeros(column.shape[1:], column.dtype), run.trace.info)
@@ -169,23 +237,23 @@ def _run_until(task: Task, run: _Run, tol: Number, until: int) -> tuple[_Run, ja
         state, info = lax.cond(
             is_start,
             lambda state: (state, no_info),
-            lambda state: _advance(task, state, run.review.findings),
+            lambda state: _step_from(task, state, run.iterate.evaluation),
             run.state,
         )
-        review = _review(task, state)
-        assessment = review.assessment
-        telltale = assessment.objective if task.problem.has_objective else assessment.gap
-        is_kept = is_start | trees.all_finite((telltale, review.params))
+        iterate = _evaluate_state(task, state)
+        assessment = iterate.assessment
+        watched = assessment.objective if task.problem.has_objective else assessment.gap
+        is_kept = is_start | trees.all_finite((watched, iterate.params))
 
         passes = run.passes + info.passes
         entry = Trace(assessment.objective, assessment.gap, passes, assessment.nonzeros, info)
         trace = _with_entry(run.trace, run.steps, entry, is_kept & ~is_start)
         first = jnp.where(is_start, assessment.objective, run.first_objective)
-        milestone = next_milestone(run.milestone, steps, assessment, first)
-        status = verdict(assessment, tol, steps, milestone, task.solver.patience)
-        advanced = _Run(state, review, status, steps, passes, first, milestone, None)
+        last_improvement = track_improvement(run.last_improvement, steps, assessment, first)
+        status = stopping_status(assessment, tol, steps, last_improvement, task.solver.patience)
+        stepped = _Run(state, iterate, status, steps, passes, first, last_improvement, None)
         abandoned = run._replace(status=jnp.int32(Status.DIVERGED), trace=None)
-        return lax.cond(is_kept, lambda: advanced, lambda: abandoned)._replace(trace=trace)
+        return lax.cond(is_kept, lambda: stepped, lambda: abandoned)._replace(trace=trace)
 
     run = lax.while_loop(lambda run: (run.status == Status.MAX_STEPS.value) & (run.steps < until), take_step, run)
     return run, jnp.where(_has_blown_up(task.problem, run), Status.DIVERGED.value, run.status)
@@ -201,6 +269,6 @@ def _with_entry(trace: Trace, step: jax.Array, entry: Trace, is_wanted: jax.Arra
 
 def _has_blown_up(problem: Problem, run: _Run) -> jax.Array:
     """Judged only at the end, since a falling step size often recovers from a wild start."""
-    yardsticks = (run.first_objective, problem.objective_at_zero(run.review.params))
-    yardstick = jnp.fmax(*(jnp.where(jnp.isfinite(each), each, jnp.nan) for each in yardsticks))
-    return run.review.assessment.objective > yardstick + (_BLOW_UP - 1) * jnp.maximum(abs(yardstick), 1)
+    references = (run.first_objective, problem.objective_at_zero(run.iterate.params))
+    reference = jnp.fmax(*(jnp.where(jnp.isfinite(each), each, jnp.nan) for each in references))
+    return run.iterate.assessment.objective > reference + (_BLOW_UP - 1) * jnp.maximum(abs(reference), 1)

@@ -27,7 +27,7 @@ class Interrupted(KeyboardInterrupt):
         return f"stopped by {self.signal.name}" + (self.message and f"; {self.message}")
 
 
-class Deferral:
+class PendingSignal:
     """The signal that waits to be acted on, if any. It is also the handler."""
 
     def __init__(self) -> None:
@@ -50,15 +50,15 @@ class Deferral:
 
 
 @contextmanager
-def deferring_signals() -> Iterator[Deferral]:
+def deferring_signals() -> Iterator[PendingSignal]:
     """Within the block a first SIGINT or SIGTERM is only noted, and a second raises `Interrupted` at once.
 
-    One that is still pending when the block ends is raised then. A block within another shares its `Deferral`.
+    One that is still pending when the block ends is raised then. A block within another shares its `PendingSignal`.
     Off the main thread, where Python hears no signals, nothing is ever pending.
     """
     is_main = threading.current_thread() is threading.main_thread()
     before = {number: signal.getsignal(number) for number in (Signals.SIGINT, Signals.SIGTERM) if is_main}
-    deferral = next((handler for handler in before.values() if isinstance(handler, Deferral)), Deferral())
+    deferral = next((handler for handler in before.values() if isinstance(handler, PendingSignal)), PendingSignal())
     with ExitStack() as stack:
         for number, handler in before.items():
             if handler not in (signal.SIG_IGN, None):  # None is a handler from C, which could not be put back.

@@ -14,7 +14,7 @@ from jaxopt_online.core.trees import Tree
 
 
 @contextmanager
-def entering(problem: Any, arguments: Tree) -> Iterator[Tree]:
+def on_problem_mesh(problem: Any, arguments: Tree) -> Iterator[Tree]:
     """The `arguments`, fit for work on the problem's mesh within this block."""
     if (mesh := getattr(problem, "mesh", None)) is None:
         yield arguments
@@ -25,7 +25,7 @@ def entering(problem: Any, arguments: Tree) -> Iterator[Tree]:
         yield arguments
 
 
-def leaving(problem: Any, results: Tree) -> Tree:
+def for_caller_mesh(problem: Any, results: Tree) -> Tree:
     """The `results`, fit for the mesh that the caller has set. Not for states, since it gathers what is split."""
     if getattr(problem, "mesh", None) is None or not get_abstract_mesh().explicit_axes:
         return results

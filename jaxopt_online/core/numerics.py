@@ -1,11 +1,18 @@
 """Small numerical routines that several families share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from jaxopt_online.core.pytree import Number, Params
+
+_POWER_STEPS = 4
+_REACH = 1e-2
+"""Of the probe, relative to the params. Far enough that float32 can tell the two gradients apart."""
 
 
 def matmul(left: Any, right: Any) -> jax.Array:
@@ -27,3 +34,56 @@ def bisect(
         return jnp.where(goes_on, middle, ends[0]), jnp.where(goes_on, ends[1], middle)
 
     return lax.fori_loop(0, jnp.finfo(far.dtype).nmant + spare_bits, halve, (near, far))  # type: ignore[no-any-return]
+
+
+def ratio(top: Any, bottom: jax.Array) -> jax.Array:
+    """`top / bottom`, and zero where `bottom` is."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+
+
+def curvature_near(gradient: Callable[[Params], Params], params: Params) -> jax.Array:
+    """The Hessian's largest eigenvalue, by the power method on differences of gradients.
+
+    Differences need no forward-mode rule, which a `custom_vjp` lacks.
+    """
+    point, unravel = ravel_pytree(params)
+    reach = _REACH * jnp.maximum(jnp.linalg.norm(point), 1)
+
+    def gradient_at(point: jax.Array) -> jax.Array:
+        return ravel_pytree(gradient(unravel(point)))[0]
+
+    def probe(_: int, direction: jax.Array) -> jax.Array:
+        return (gradient_at(point + reach * ratio(direction, jnp.linalg.norm(direction))) - here) / reach
+
+    here = gradient_at(point)
+    # The gradient is the very eigenvector for a linear model, but may be zero.
+    arbitrary = jnp.sin(jnp.arange(1, point.size + 1, dtype=point.dtype))
+    return jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, probe, jnp.where(here.any(), -here, arbitrary)))
+
+
+class ConjugateGradients(NamedTuple):
+    """The preconditioned method of Hestenes and Stiefel (1952), for a positive semi-definite matrix.
+
+    Its caller decides when to stop.
+    """
+
+    point: jax.Array
+    residual: jax.Array
+    direction: jax.Array
+    squared_norm: jax.Array
+    """Of the former residual, in the preconditioner's norm."""
+    decrease: jax.Array
+    """Twice what the last step took off the quadratic. Zero if its direction had no positive curvature."""
+
+    @classmethod
+    def start(cls, point: jax.Array, residual: jax.Array) -> "ConjugateGradients":
+        zero = jnp.zeros((), residual.dtype)
+        return cls(point, residual, jnp.zeros_like(point), zero, zero)
+
+    def step(self, product: Callable[[jax.Array], jax.Array], preconditioner: Number = 1) -> "ConjugateGradients":
+        squared_norm = jnp.sum(preconditioner * jnp.square(self.residual))
+        direction = preconditioner * self.residual + ratio(squared_norm, self.squared_norm) * self.direction
+        image = product(direction)
+        length = ratio(squared_norm, jnp.sum(direction * image))
+        point, residual = self.point + length * direction, self.residual - length * image
+        return ConjugateGradients(point, residual, direction, squared_norm, length * squared_norm)

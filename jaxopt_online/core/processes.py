@@ -11,14 +11,14 @@ _SHORT = 256
 """Bytes that travel with their length, so that most messages take one exchange, and one compilation serves them."""
 
 
-class Team(NamedTuple):
+class ProcessGroup(NamedTuple):
     """Either all processes, or this one alone. A process that is alone needs no JAX."""
 
     rank: int = 0
     size: int = 1
 
     @property
-    def leads(self) -> bool:
+    def is_root(self) -> bool:
         return self.rank == 0
 
     def gather(self, value: Any) -> list[Any]:
@@ -33,7 +33,7 @@ class Team(NamedTuple):
         return [json.loads(text[:length]) for text, length in zip(texts, lengths, strict=True)]
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def failing_together(self) -> Iterator[None]:
         """If the block fails on one process it fails on all, so that none waits for ever. It must not communicate."""
         try:
             yield
@@ -46,7 +46,7 @@ class Team(NamedTuple):
                 raise (PeerInputError if is_bad_input else PeerError)(f"process {rank} failed: {message}")
 
 
-ALONE = Team()
+SINGLE_PROCESS = ProcessGroup()
 
 
 class PeerError(RuntimeError):

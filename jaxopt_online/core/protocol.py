@@ -8,11 +8,12 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 import jax
 
 from jaxopt_online import catalog
-from jaxopt_online.core.pytree import Params, Pytree
+from jaxopt_online.core.pytree import Params, Pytree, stored
 
 State = TypeVar("State")
 
 
+@stored
 class Assessment(NamedTuple):
     """How good a point is."""
 
@@ -23,13 +24,13 @@ class Assessment(NamedTuple):
     nonzeros: jax.Array
 
 
-class Review(NamedTuple):
-    """What a state stands for."""
+class Iterate(NamedTuple):
+    """The model that a state stands for, and how good it is."""
 
     params: Params
     assessment: Assessment
-    findings: Any = None
-    """Work of the assessment that the next step can use, such as a full gradient."""
+    evaluation: Any = None
+    """What was computed for the assessment and serves the next step too, such as a full gradient."""
 
 
 class Baseline(NamedTuple):
@@ -165,12 +166,12 @@ class Solver(Pytree, abc.ABC, Generic[State]):
         """What serves every step, such as the matrix by columns. It must not depend on the penalty's strengths."""
         return None
 
-    def review(self, problem: Any, prepared: Any, state: State) -> Review:
+    def evaluate_state(self, problem: Any, prepared: Any, state: State) -> Iterate:
         """`params` and `assess` at once."""
-        return Review(self.params(problem, state), self.assess(problem, state))
+        return Iterate(self.params(problem, state), self.assess(problem, state))
 
-    def advance(self, problem: Any, prepared: Any, state: State, findings: Any) -> tuple[State, Info]:
-        """`step`, after a `review` of the same state."""
+    def step_from(self, problem: Any, prepared: Any, state: State, evaluation: Any) -> tuple[State, Info]:
+        """`step`, given what `evaluate_state` computed for the same state."""
         return self.step(problem, state)
 
     def check_state(self, problem: Problem, state: Any) -> None:

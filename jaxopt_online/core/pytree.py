@@ -1,15 +1,19 @@
-"""Immutable dataclasses that JAX can trace."""
+"""Immutable dataclasses that JAX can trace, and that are stored under the names of `stored_names`."""
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
+from typing import Any, ClassVar, Self, SupportsIndex, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+
+from jaxopt_online import stored_names
 
 Params: TypeAlias = Any
 """Any pytree of floating-point arrays."""
 
 Number: TypeAlias = float | jax.Array
+
+TupleClass = TypeVar("TupleClass", bound=type[Any])
 
 
 def static(**options: Any) -> Any:
@@ -35,13 +39,14 @@ def _register(cls: Any) -> None:
     fields = dataclasses.fields(cls)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(stored_names.fields_of(cls)[name]) for name in traced]
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(node, name) for name in traced], tuple([getattr(node, name) for name in fixed])
 
     def flatten_with_keys(node: Any) -> tuple[Iterable[Any], tuple[Any, ...]]:
         children, settings = flatten(node)
-        return list(zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)), settings
+        return list(zip(keys, children, strict=True)), settings
 
     def unflatten(settings: tuple[Any, ...], children: Iterable[Any]) -> Any:
         node = object.__new__(cls)
@@ -61,3 +66,30 @@ class Pytree(_Dataclass):
     def _normalise(self, **fields: Any) -> None:
         """For `__post_init__` alone: store the checked form of the arguments."""
         vars(self).update(fields)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        if (name := stored_names.name_of(type(self))) is None:
+            return super().__reduce_ex__(protocol)
+        fields = stored_names.fields_of(type(self))
+        return stored_names.new, (name,), {stored: getattr(self, field) for field, stored in fields.items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = {stored: field for field, stored in stored_names.fields_of(type(self)).items()}
+        vars(self).update({fields.get(name, name): value for name, value in state.items()})
+
+
+def stored(cls: TupleClass) -> TupleClass:
+    """Marks a named tuple that users may store, such as a state. It needs a row in `stored_names.STORED_FIELDS`."""
+    name, fields = stored_names.name_of(cls), stored_names.fields_of(cls)
+    if name is None:
+        raise TypeError(f"{cls.__module__}.{cls.__name__} has no row in stored_names")
+    cls.__reduce__ = lambda self: (stored_names.new, (name, *self))  # type: ignore[misc, assignment]
+    if list(fields) != list(fields.values()):
+        keys = [jax.tree_util.GetAttrKey(each) for each in fields.values()]
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda node: (list(zip(keys, node, strict=True)), None),
+            lambda _, children: cls(*children),
+            lambda node: (tuple(node), None),
+        )
+    return cls

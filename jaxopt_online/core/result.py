@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxopt_online.core.protocol import Solver
-from jaxopt_online.core.pytree import Params, Pytree
+from jaxopt_online.core.pytree import Params, Pytree, stored
 
 
 class Status(enum.IntEnum):
@@ -40,6 +40,7 @@ _ADVICE = {
 }
 
 
+@stored
 class Trace(NamedTuple):
     """One entry for each of `max_steps` steps. From `Result.steps` on, floats are NaN and counts are zero."""
 

@@ -9,20 +9,20 @@ from jax import lax
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import BatchSolver, Work, rounding
-from jaxopt_online.core.protocol import Problem, Review
-from jaxopt_online.core.pytree import Number, Params, static
-from jaxopt_online.core.shuffling import next_seed
+from jaxopt_online.core.protocol import Iterate, Problem
+from jaxopt_online.core.pytree import Number, Params, static, stored
+from jaxopt_online.core.random import next_seed
 from jaxopt_online.dc.descent import lengthened, minimise
 from jaxopt_online.penalties import L1
 from jaxopt_online.penalties.nonconvex import NonConvex
 from jaxopt_online.problems import CompositeProblem, DCProblem, LinearProblem, PenalisedProblem
-from jaxopt_online.problems.dc import key_at
-from jaxopt_online.problems.dc_estimators import NoisyFunction
+from jaxopt_online.problems.dc import NoisyFunction, key_at
 
 _LINEAR_TOL = 1e-2
 """The next reweighting would undo any more accuracy."""
 
 
+@stored
 class DCAState(NamedTuple):
     params: Params
     step: jax.Array
@@ -70,20 +70,20 @@ class DCA(BatchSolver[DCAState]):
         need = self.inner and self.inner.unmet_need(like_subproblems(problem))
         return f"an inner solver that fits its subproblems, and this one needs {need}" if need else None
 
-    def admitted(self, problem: Any, params: Params) -> Params:
+    def starting_point(self, problem: Any, params: Params) -> Params:
         return problem.penalty.project(params)
 
-    def start(self, problem: Problem, params: Params, seed: jax.Array) -> DCAState:
+    def initial_state(self, problem: Problem, params: Params, seed: jax.Array) -> DCAState:
         return DCAState(params, jnp.ones((), trees.dtype(params)), seed)
 
     def prepare(self, problem: Any) -> Any:
         is_linear = isinstance(problem, LinearProblem)
         return self.inner.prepare(like_subproblems(problem)) if self.inner and is_linear else None
 
-    def review(self, problem: Problem, prepared: Any, state: DCAState) -> Review:
-        return Review(state.params, problem.assess(state.params))
+    def evaluate_state(self, problem: Problem, prepared: Any, state: DCAState) -> Iterate:
+        return Iterate(state.params, problem.assess(state.params))
 
-    def advance(self, problem: Any, prepared: Any, state: DCAState, findings: None) -> tuple[DCAState, Work]:
+    def step_from(self, problem: Any, prepared: Any, state: DCAState, evaluation: None) -> tuple[DCAState, Work]:
         params, step, seed = state
         convex = _subproblem(problem, params, seed)
         default_tol = _LINEAR_TOL if isinstance(problem, LinearProblem) else 0.0
@@ -138,7 +138,7 @@ def _run(
     """The best point that `inner` finds, and its passes."""
 
     def go_on(run: _InnerRun) -> _InnerRun:
-        params, (objective, gap, _, _), findings = inner.review(convex, prepared, run.state)
+        params, (objective, gap, _, _), evaluation = inner.evaluate_state(convex, prepared, run.state)
         target = jnp.where(run.steps == 0, tol * gap, run.target)
         has_fallen = (objective < run.objective - rounding(objective)) | (gap < run.least_gap)
         idle = jnp.where(has_fallen, 0, run.idle + 1)
@@ -147,7 +147,7 @@ def _run(
         is_done = is_met | (idle >= (inner.patience or DCA.patience)) | (run.steps >= most_steps)
 
         def advance(state: Any) -> tuple[Any, jax.Array]:
-            state, info = inner.advance(convex, prepared, state, findings)
+            state, info = inner.step_from(convex, prepared, state, evaluation)
             return state, run.passes + info.passes.astype(run.passes.dtype)
 
         state, passes = lax.cond(is_done, lambda state: (state, run.passes), advance, run.state)
@@ -155,7 +155,7 @@ def _run(
         return _InnerRun(state, *best, jnp.minimum(gap, run.least_gap), target, idle, run.steps + 1, passes, is_done)
 
     zero, none = jnp.zeros_like(outer.step), jnp.int32(0)
-    state = inner.start(convex, outer.params, jax.random.key_data(key_at(outer.seed, 1)))
+    state = inner.initial_state(convex, outer.params, jax.random.key_data(key_at(outer.seed, 1)))
     first = _InnerRun(state, outer.params, zero + jnp.inf, zero + jnp.inf, zero, none, none, zero, jnp.asarray(False))
     last = lax.while_loop(lambda run: ~run.is_done, go_on, first)
     return last.params, last.passes

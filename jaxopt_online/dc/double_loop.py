@@ -32,11 +32,11 @@ class DoubleLoopSPD(SPD):
         super().__post_init__()
         self._normalise(iterations=checks.count("iterations", self.iterations))
 
-    def advance(
-        self, problem: DCProblem, prepared: None, state: SamplingState, findings: None
+    def step_from(
+        self, problem: DCProblem, prepared: None, state: SamplingState, evaluation: None
     ) -> tuple[SamplingState, Work]:
         state, work = lax.scan(
-            lambda state, _: SPD.advance(self, problem, None, state, None), state, length=self.iterations
+            lambda state, _: SPD.step_from(self, problem, None, state, None), state, length=self.iterations
         )
         if state.chosen is not None:
             state = state._replace(params=trees.plus(state.chosen, 0, state.params), iterations=jnp.int32(0))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import trees
-from jaxopt_online.core.pytree import Params
+from jaxopt_online.core.pytree import Params, stored
 from jaxopt_online.dc.descent import lengthened, proximal_step, searched_step
 from jaxopt_online.dc.subproblem import Subproblem
 from jaxopt_online.penalties import Zero
@@ -21,6 +21,7 @@ _GRACE = 30
 """A step size that comes from a stated smoothness never grows back, so it takes this many turns to begin to fall."""
 
 
+@stored
 class Pace(NamedTuple):
     step: jax.Array
     move: Params
@@ -66,6 +67,7 @@ class SelfTuning:
         return Pace(step, move, turns, streak)
 
 
+@stored
 class Optimising(NamedTuple):
     optimiser: Any
     subgradient: Params

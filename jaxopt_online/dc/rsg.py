@@ -34,13 +34,13 @@ class RSG(SamplingSolver):
         elif self.step_size is not None and not callable(self.step_size):
             self._normalise(step_size=checks.magnitude("step_size", self.step_size, positive=True, scalar=True))
 
-    def start(self, problem: DCProblem, params: Params, seed: jax.Array) -> SamplingState:
-        return self._as_spd().start(problem, params, seed)
+    def initial_state(self, problem: DCProblem, params: Params, seed: jax.Array) -> SamplingState:
+        return self._as_spd().initial_state(problem, params, seed)
 
-    def advance(
-        self, problem: DCProblem, prepared: None, state: SamplingState, findings: None
+    def step_from(
+        self, problem: DCProblem, prepared: None, state: SamplingState, evaluation: None
     ) -> tuple[SamplingState, Work]:
-        return self._as_spd().advance(problem, None, state, None)
+        return self._as_spd().step_from(problem, None, state, None)
 
     def _as_spd(self) -> SPD:
         import optax  # Slow to import.

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import trees
 from jaxopt_online.core.batch_solver import BatchSolver
-from jaxopt_online.core.protocol import Problem, Review
-from jaxopt_online.core.pytree import Params
+from jaxopt_online.core.protocol import Iterate, Problem
+from jaxopt_online.core.pytree import Params, stored
 from jaxopt_online.problems import DCProblem
 
 OUTPUTS = ("last", "random", "random-start")
 
 
+@stored
 class SamplingState(NamedTuple):
     params: Params
     """The last iterate."""
@@ -33,15 +34,15 @@ class SamplingSolver(BatchSolver[SamplingState]):
     def unmet_need(self, problem: Problem) -> str | None:
         return None if isinstance(problem, DCProblem) else "a DCProblem"
 
-    def admitted(self, problem: DCProblem, params: Params) -> Params:
+    def starting_point(self, problem: DCProblem, params: Params) -> Params:
         return problem.penalty.project(params)
 
-    def review(self, problem: DCProblem, prepared: None, state: SamplingState) -> Review:
+    def evaluate_state(self, problem: DCProblem, prepared: None, state: SamplingState) -> Iterate:
         if state.chosen is None:
-            return Review(state.params, problem.assess_from(state.params, state.g_state, state.h_state))
+            return Iterate(state.params, problem.assess_from(state.params, state.g_state, state.h_state))
         # An early iterate must not hide that the run has since blown up.
         params = trees.plus(state.chosen, 0, state.params)
-        return Review(params, problem.assess_from(params, state.g_state, state.h_state))
+        return Iterate(params, problem.assess_from(params, state.g_state, state.h_state))
 
 
 def with_candidate(state: SamplingState, candidate: Params, word: jax.Array) -> SamplingState:

@@ -11,7 +11,7 @@ from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import Work
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import Number, Params, static
-from jaxopt_online.core.shuffling import next_seed, random_words
+from jaxopt_online.core.random import next_seed, random_words
 from jaxopt_online.dc.inner import Optax, SelfTuning, is_optimiser
 from jaxopt_online.dc.solver import OUTPUTS, SamplingSolver, SamplingState, with_candidate
 from jaxopt_online.dc.subproblem import Subproblem, curvature_of_g, default_mu
@@ -62,12 +62,12 @@ class SPD(SamplingSolver):
             return "an h with a hessian_diagonal, for metric='hessian'"
         return super().unmet_need(problem)
 
-    def start(self, problem: DCProblem, params: Params, seed: jax.Array) -> SamplingState:
+    def initial_state(self, problem: DCProblem, params: Params, seed: jax.Array) -> SamplingState:
         chosen, inner = None if self.output == "last" else params, self._inner().init(problem, params)
         return SamplingState(params, chosen, jnp.int32(0), *problem.first_states(params, seed), inner, next_seed(seed))
 
-    def advance(
-        self, problem: DCProblem, prepared: None, state: SamplingState, findings: None
+    def step_from(
+        self, problem: DCProblem, prepared: None, state: SamplingState, evaluation: None
     ) -> tuple[SamplingState, Work]:
         inner, centre, seed = self._inner(), state.params, state.seed
         curvature = curvature_of_g(problem, centre, state.g_state, key_at(seed, _FOR_CURVATURE))

@@ -5,14 +5,16 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxopt_online.core.shuffling import shuffled
+from jaxopt_online.core.numerics import ratio
+from jaxopt_online.core.pytree import stored
+from jaxopt_online.core.random import shuffled
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.penalties.operators import ratio
-from jaxopt_online.penalties.separable import Net
+from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.problems import LinearModel
 from jaxopt_online.sharding import SplitProblem
 
 
+@stored
 class Counts(NamedTuple):
     """Of non-zeros. The penalty and each loss's conjugate are spread over them."""
 
@@ -38,7 +40,7 @@ def parted(problem: SplitProblem, weights: jax.Array) -> LinearModel:
 
 def strengths(problem: SplitProblem) -> tuple[jax.Array | None, jax.Array | None]:
     """`λ1` and `λ2` for every column; None for a term that the penalty lacks."""
-    assert isinstance(problem.penalty, Net)
+    assert isinstance(problem.penalty, ElasticNetBase)
     ones = jnp.ones(problem.X.shape[1], problem.X.dtype)
     each: tuple[jax.Array | None, jax.Array | None] = jax.tree.map(
         lambda strength: problem.X.at_ones(0, per_row(strength, ones) * ones), problem.penalty.strengths

@@ -9,18 +9,16 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import BatchSolver, Work, rounding
-from jaxopt_online.core.digests import traced_digest
-from jaxopt_online.core.numerics import bisect
-from jaxopt_online.core.protocol import Assessment, Problem, Review
-from jaxopt_online.core.pytree import static
+from jaxopt_online.core.checksums import traced_checksum
+from jaxopt_online.core.numerics import bisect, ratio
+from jaxopt_online.core.protocol import Assessment, Iterate, Problem
+from jaxopt_online.core.pytree import static, stored
 from jaxopt_online.distributed.bundle import Bundle
-from jaxopt_online.losses import FAR_MARGIN
+from jaxopt_online.losses.base import FAR_MARGIN
 from jaxopt_online.penalties import L2
-from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearModel
 from jaxopt_online.sharding import SplitProblem, layout_need
-from jaxopt_online.sparse.branching import only_if
-from jaxopt_online.sparse.loops import when
+from jaxopt_online.sparse.loops import only_if, when
 
 _FEWEST_PLANES, _MOST_PLANES = 16, 128
 
@@ -28,6 +26,7 @@ _SUBPROBLEM_SHARE = 0.01
 """Of the gap, that may be left in the bundle's own problem."""
 
 
+@stored
 class BMRMState(NamedTuple):
     params: LinearModel
     """The best so far."""
@@ -78,9 +77,9 @@ class BMRM(BatchSolver[BMRMState]):
         formula = jax.make_jaxpr(type(problem.loss).value)(problem.loss, number, number)
         of_settings = jnp.uint32(zlib.crc32(f"{formula} {problem.fit_intercept}".encode()))
         arrays = jax.tree.leaves((problem.X, problem.y, problem.sample_weight, problem.loss))
-        return traced_digest(jnp.stack([of_settings, *(traced_digest(jnp.asarray(array)) for array in arrays)]))
+        return traced_checksum(jnp.stack([of_settings, *(traced_checksum(jnp.asarray(array)) for array in arrays)]))
 
-    def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array | None) -> BMRMState:
+    def initial_state(self, problem: SplitProblem, params: LinearModel, seed: jax.Array | None) -> BMRMState:
         per_feature = problem.X.values.size // problem.X.shape[1]
         size = self.bundle_size or min(max(4 * per_feature, _FEWEST_PLANES), _MOST_PLANES)
         params, data_term, gradient, offset = _cut(problem, params.weights)
@@ -88,7 +87,7 @@ class BMRM(BatchSolver[BMRMState]):
             params, data_term, Bundle.of(gradient, offset, size), (gradient, offset), self.prepare(problem)
         )
 
-    def review(self, problem: SplitProblem, prepared: jax.Array, state: BMRMState) -> Review:
+    def evaluate_state(self, problem: SplitProblem, prepared: jax.Array, state: BMRMState) -> Iterate:
         is_stale = state.signature != prepared
         objective = only_if(is_stale, lambda: problem.data_term(state.params), state.data_term)
         objective += problem.penalty_term(state.params)
@@ -97,13 +96,13 @@ class BMRM(BatchSolver[BMRMState]):
         gap = jnp.maximum(objective - (offset - conjugate), 0) + rounding(abs(offset) + conjugate) / 4
         gap = jnp.where(is_stale | jnp.isnan(gap), jnp.inf, gap)
         nonzeros = trees.count_nonzero(state.params.weights)
-        return Review(state.params, Assessment(objective, gap, jnp.asarray(True), nonzeros), (is_stale, gap))
+        return Iterate(state.params, Assessment(objective, gap, jnp.asarray(True), nonzeros), (is_stale, gap))
 
-    def advance(
-        self, problem: SplitProblem, prepared: jax.Array, state: BMRMState, findings: tuple[jax.Array, jax.Array]
+    def step_from(
+        self, problem: SplitProblem, prepared: jax.Array, state: BMRMState, evaluation: tuple[jax.Array, jax.Array]
     ) -> tuple[BMRMState, Work]:
-        is_stale, gap = findings
-        state = when(is_stale, lambda state: self.start(problem, state.params, None), state)
+        is_stale, gap = evaluation
+        state = when(is_stale, lambda state: self.initial_state(problem, state.params, None), state)
         bundle = state.bundle.solved(_strength(problem), _SUBPROBLEM_SHARE * gap)
         mixed = bundle.mixed()
         cut = _cut(problem, -mixed[0] / _strength(problem))

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxopt_online.core.numerics import matmul
-from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.core.numerics import matmul, ratio
+from jaxopt_online.core.pytree import stored
 
 _MOVES_PER_PLANE = 50
 
 
+@stored
 class Bundle(NamedTuple):
     """Plane `k` is `⟨gradients[:, k], w⟩ + offsets[k]`. Any mixture of them lies below the function too."""
 

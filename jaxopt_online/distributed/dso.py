@@ -7,12 +7,12 @@ import jax
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.batch_solver import BatchSolver
-from jaxopt_online.core.protocol import Problem, Review
+from jaxopt_online.core.protocol import Iterate, Problem
 from jaxopt_online.core.pytree import Number, static
 from jaxopt_online.distributed.primal_dual import DSOState, PrimalDual
 from jaxopt_online.distributed.reduced import ReducedForm, ReducedState
 from jaxopt_online.distributed.saddle import BlockGradient, Sweep
-from jaxopt_online.penalties.separable import Net
+from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.problems import LinearModel
 from jaxopt_online.sharding import SplitProblem, layout_need
 
@@ -69,7 +69,7 @@ class DSO(BatchSolver[DSOState | ReducedState]):
         if need := layout_need(problem, "blocks"):
             return need
         working: Any = problem.working_form()
-        if not isinstance(working.penalty, Net):
+        if not isinstance(working.penalty, ElasticNetBase):
             return "L1, L2 or an elastic net"
         if self._is_reduced:
             return None if working.loss.is_smooth else "a smooth loss for method='variance-reduced'"
@@ -77,14 +77,14 @@ class DSO(BatchSolver[DSOState | ReducedState]):
             return "a loss of one margin that has a conjugate, or method='variance-reduced'"
         return None
 
-    def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> DSOState | ReducedState:
-        return self._form(problem).start(problem, params, seed)
+    def initial_state(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> DSOState | ReducedState:
+        return self._form(problem).initial_state(problem, params, seed)
 
-    def review(self, problem: SplitProblem, prepared: None, state: Any) -> Review:
-        return self._form(problem).review(problem, state)
+    def evaluate_state(self, problem: SplitProblem, prepared: None, state: Any) -> Iterate:
+        return self._form(problem).evaluate_state(problem, state)
 
-    def advance(self, problem: SplitProblem, prepared: None, state: Any, findings: Any) -> tuple[Any, Any]:
-        return self._form(problem).advance(problem, state, findings)
+    def step_from(self, problem: SplitProblem, prepared: None, state: Any, evaluation: Any) -> tuple[Any, Any]:
+        return self._form(problem).step_from(problem, state, evaluation)
 
     @property
     def _is_reduced(self) -> bool:

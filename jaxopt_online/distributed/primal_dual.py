@@ -7,18 +7,19 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import trees
 from jaxopt_online.core.batch_solver import Work
-from jaxopt_online.core.protocol import Review
-from jaxopt_online.core.pytree import Number, Pytree, static
-from jaxopt_online.core.shuffling import next_seed
+from jaxopt_online.core.numerics import ratio
+from jaxopt_online.core.protocol import Iterate
+from jaxopt_online.core.pytree import Number, Pytree, static, stored
+from jaxopt_online.core.random import next_seed
 from jaxopt_online.distributed import blocks, saddle
 from jaxopt_online.distributed.blocks import Counts
 from jaxopt_online.distributed.scales import Scales
-from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearModel
-from jaxopt_online.problems.duality import assess_linear, dual_point
+from jaxopt_online.problems.duality_gap import assess_linear, dual_point
 from jaxopt_online.sharding import SplitProblem
 
 
+@stored
 class DSOState(NamedTuple):
     params: LinearModel
     """The last iterate."""
@@ -42,7 +43,7 @@ class PrimalDual(Pytree):
     average: bool = static()
     shuffle: bool = static()
 
-    def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> DSOState:
+    def initial_state(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> DSOState:
         counts = Counts.of(problem)
         scales, params = Scales.and_start(problem, counts, params)
         # These are also the best slopes for empty rows, which no update reaches.
@@ -50,7 +51,7 @@ class PrimalDual(Pytree):
         squares = trees.zeros_like((params.weights, slopes)) if self.adagrad else (None, None)
         return DSOState(params, slopes, params, slopes, squares, jnp.int32(0), seed, counts, scales)
 
-    def advance(self, problem: SplitProblem, state: DSOState, findings: None) -> tuple[DSOState, Work]:
+    def step_from(self, problem: SplitProblem, state: DSOState, evaluation: None) -> tuple[DSOState, Work]:
         t = (state.epochs + 1).astype(problem.X.dtype)
         defaults = state.scales.step_sizes(problem, self.adagrad)
         of_columns, of_rows = (
@@ -66,7 +67,7 @@ class PrimalDual(Pytree):
             of_rows,
             problem.y,
             None if problem.loss.is_classifier else jnp.full_like(problem.y, origin),
-            problem.shares(t.dtype),
+            problem.row_weights(t.dtype),
             ratio(1, state.counts.of_rows),
             *jax.vmap(problem.loss.slope_range)(problem.y),
         )
@@ -80,15 +81,15 @@ class PrimalDual(Pytree):
         squares, seed = (columns.squares, rows.squares), next_seed(state.seed)
         return DSOState(*last, *averages, squares, state.epochs + 1, seed, *state[-2:]), Work(jnp.ones_like(t))
 
-    def review(self, problem: SplitProblem, state: DSOState) -> Review:
+    def evaluate_state(self, problem: SplitProblem, state: DSOState) -> Iterate:
         model, slopes = (state.average, state.average_slopes) if self.average else (state.params, state.slopes)
         dual = dual_point(problem, slopes)
         model = state.scales.with_exact_zeros(problem, model, dual.gradient)
         margins = problem.margins(model)
         # The model's own slopes may prove more. Where nothing can be proved, only they measure its stationarity.
         by_iterate, by_model = (
-            assess_linear(problem, model, problem.data_term_at(margins), point, may_try_zero=False)
+            assess_linear(problem, model.weights, problem.data_term_at(margins), point, may_try_zero=False)
             for point in (dual, dual_point(problem, problem.slopes(margins)))
         )
         gap = jnp.where(by_model.certified, jnp.fmin(by_iterate.gap, by_model.gap), by_model.gap)
-        return Review(model, by_model._replace(gap=gap))
+        return Iterate(model, by_model._replace(gap=gap))

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import BatchSolver, Work
-from jaxopt_online.core.protocol import Problem, Review
-from jaxopt_online.core.pytree import Number, static
-from jaxopt_online.core.shuffling import next_seed
+from jaxopt_online.core.protocol import Iterate, Problem
+from jaxopt_online.core.pytree import Number, static, stored
+from jaxopt_online.core.random import next_seed
 from jaxopt_online.distributed import blocks
 from jaxopt_online.distributed.blocks import Counts
 from jaxopt_online.distributed.saddle import Column, descended
 from jaxopt_online.distributed.scales import Scales
 from jaxopt_online.losses import Loss
-from jaxopt_online.penalties.separable import Net
+from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.problems import LinearModel
 from jaxopt_online.sharding import SplitProblem, layout_need
 from jaxopt_online.sharding.grid import WHOLE
@@ -25,6 +25,7 @@ from jaxopt_online.sparse.interface import CSR
 from jaxopt_online.sparse.loops import read
 
 
+@stored
 class PSGDState(NamedTuple):
     params: LinearModel
     """The mean over the devices, after the last epoch."""
@@ -64,23 +65,25 @@ class PSGD(BatchSolver[PSGDState]):
         working: Any = problem.working_form()
         if working.loss.margin_shape:
             return "a loss of one margin"
-        return None if isinstance(working.penalty, Net) else "L1, L2 or an elastic net"
+        return None if isinstance(working.penalty, ElasticNetBase) else "L1, L2 or an elastic net"
 
     def prepare(self, problem: SplitProblem) -> CSR:
         return problem.X.whole_rows()
 
-    def start(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> PSGDState:
+    def initial_state(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> PSGDState:
         counts = Counts.of(problem)
         scales, params = Scales.and_start(problem, counts, params)
         return PSGDState(params, params, trees.zeros_like(params), jnp.int32(0), seed, counts, scales)
 
-    def review(self, problem: SplitProblem, prepared: CSR, state: PSGDState) -> Review:
+    def evaluate_state(self, problem: SplitProblem, prepared: CSR, state: PSGDState) -> Iterate:
         model = state.average if self.average else state.params
         model = state.scales.with_exact_zeros(problem, model, problem.evaluate(model).gradient.weights)
-        return Review(model, problem.assess(model))
+        return Iterate(model, problem.assess(model))
 
-    def advance(self, problem: SplitProblem, prepared: CSR, state: PSGDState, findings: None) -> tuple[PSGDState, Work]:
-        shares = problem.shares(problem.X.dtype)
+    def step_from(
+        self, problem: SplitProblem, prepared: CSR, state: PSGDState, evaluation: None
+    ) -> tuple[PSGDState, Work]:
+        shares = problem.row_weights(problem.X.dtype)
         of_intercept = state.scales.slope * trees.norm(shares) / problem.mean(problem.curvatures())
         steps = LinearModel(state.scales.distances(problem), of_intercept)
         if (given := self.step_size) is not None:
@@ -114,7 +117,7 @@ def _pass(
             [product] = form.row_sums(csr, row[None], lambda feature, value: value * table.at(feature).weight)
             pull = read(shares, row) * loss.derivative(read(labels, row), product + intercept.weight)
             # With `pull` as its coefficient, a row of no loss would be skipped, and its share of the penalty with it.
-            table = table.revised(
+            table = table.updated(
                 form,
                 csr,
                 row[None],
@@ -126,5 +129,5 @@ def _pass(
         return form.run_rounds(play, (Table.of(entries[0]), entries[1]), len(order), len(order), ())[0]
 
     table, intercept = in_best_form(in_form)
-    columns = table.whole()
+    columns = table.entries()
     return LinearModel(columns.weight, intercept.weight), LinearModel(columns.squares, intercept.squares)

@@ -19,7 +19,7 @@ from jaxopt_online.sharding.grid import WHOLE
 from jaxopt_online.sparse import Form, SparseRows, Table, in_best_form
 from jaxopt_online.sparse.interface import CSR
 from jaxopt_online.sparse.loops import count_up, read
-from jaxopt_online.sparse.sweeping import sweep
+from jaxopt_online.sparse.table import sweep
 
 
 class Column(NamedTuple):
@@ -112,10 +112,10 @@ class BlockGradient(Pytree):
         def step(form: Form, batch: jax.Array, columns: Table, rows: Table) -> tuple[Table, Table]:
             segments, row = X.segments(batch, block), rows.at(batch)
             pulls = local.combination(form, segments, row.share * row.slope)
-            column = descended(columns.whole(), pulls, pattern.combination(form, segments, jnp.ones_like(row.slope)))
+            column = descended(columns.entries(), pulls, pattern.combination(form, segments, jnp.ones_like(row.slope)))
             lengths = (X.pieces.starts[segments + 1] - X.pieces.starts[segments]).astype(X.dtype)
             row = jax.vmap(ascended, (None, 0, 0, 0))(loss, row, local.dots(form, segments, column.weight), lengths)
-            return columns.holding(column), rows.replace(array=rows.array.at[batch].set(Table.of(row).array))
+            return columns.with_entries(column), rows.replace(array=rows.array.at[batch].set(Table.of(row).array))
 
         return in_best_form(
             lambda form: count_up(len(batches), lambda number, both: step(form, read(batches, number), *both), tables)
@@ -133,7 +133,7 @@ def epoch(
             return method.on_block(X.replace(pieces=piece), loss, order, block, columns, rows)
 
         of_columns, of_rows = grid.circulate(visit, Table.of(columns), Table.of(rows))
-        return of_columns.whole(), of_rows.whole()
+        return of_columns.entries(), of_rows.entries()
 
     split = grid.split
     run = grid.on_each_device(on_device, (split, WHOLE, WHOLE, split, split), split)

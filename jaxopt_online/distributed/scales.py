@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.numerics import ratio
+from jaxopt_online.core.pytree import stored
 from jaxopt_online.distributed import blocks
 from jaxopt_online.distributed.blocks import Counts
-from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearModel
 from jaxopt_online.sharding import SplitProblem
 
@@ -19,6 +20,7 @@ _CROWDING = 0.25
 """A rare feature shares the work of moving a row's margin with about this fraction of the row's other features."""
 
 
+@stored
 class Scales(NamedTuple):
     origin: jax.Array
     """The margin of the model with no weights."""
@@ -38,7 +40,7 @@ class Scales(NamedTuple):
     @classmethod
     def and_start(cls, problem: SplitProblem, counts: Counts, params: LinearModel) -> tuple[Self, LinearModel]:
         """A start at zero has its intercept moved to the middle of a regression's labels, however far out that is."""
-        squares, shares = problem.X.with_ones().squared(), problem.shares(problem.X.dtype)
+        squares, shares = problem.X.with_ones().squared(), problem.row_weights(problem.X.dtype)
         curvatures = squares.rmatvec(shares * problem.curvatures())
         start, blank = blocks.without_idle_columns(params, curvatures), trees.zeros_like(params)
         if problem.fit_intercept and not problem.loss.is_classifier:

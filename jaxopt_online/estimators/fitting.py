@@ -13,10 +13,9 @@ from jaxopt_online.core.protocol import Solver
 from jaxopt_online.core.result import Status
 from jaxopt_online.estimators.examples import Coefficients, Examples
 from jaxopt_online.estimators.padding import is_tiny, padded_for_fit
-from jaxopt_online.finite_sum import ProxNewton
-from jaxopt_online.finite_sum.solver import FiniteSumSolver
+from jaxopt_online.finite_sum import FiniteSumSolver, ProxNewton
 from jaxopt_online.penalties import L1, L2, ElasticNet, Penalty
-from jaxopt_online.penalties.separable import Net
+from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.solving import paths, solve
 from jaxopt_online.sparse.padding import padded_vector
@@ -72,7 +71,7 @@ class Trainer:
         self._center = _center(X, examples.weights) if settings.fit_intercept and not issparse(X) else None
         self._problems = examples.problems(padded_for_fit(X, self._center), settings.fit_intercept)
 
-    def penalty(self, l1: float, l2: float) -> Net:
+    def penalty(self, l1: float, l2: float) -> ElasticNetBase:
         """One type for all strengths, unless Newton's faster code for one term alone would repay its compiling."""
         problem = self._problems[0]
         is_large = problem.X.values.size * math.prod(problem.loss.margin_shape) > _SMALL
@@ -102,7 +101,7 @@ class Trainer:
         return np.max([paths.falling_strengths(problem, count, ratio) for problem in problems], axis=0)
 
     def _solved(self, problem: LinearProblem, params: LinearModel | None) -> _End:
-        assert isinstance(problem.penalty, Net)
+        assert isinstance(problem.penalty, ElasticNetBase)
         (l1, l2), (_, tol, max_steps, _, _), unit = problem.penalty.strengths, self._settings, _unit(problem)
         aim, enough = (tol, tol) if tol is not None else _SMOOTH_TOLS if problem.loss.is_smooth else _KINKED_TOLS
         (end,) = self._ends(problem, [l2 if l1 is None else l1], aim * unit, params)

@@ -8,8 +8,7 @@ import numpy as np
 from jaxopt_online.estimators.examples import Coefficients, Examples
 from jaxopt_online.estimators.fitting import Settings
 from jaxopt_online.estimators.padding import padded_chunk
-from jaxopt_online.online import FTRL
-from jaxopt_online.online.solver import OnlineSolver
+from jaxopt_online.online import FTRL, OnlineSolver
 from jaxopt_online.penalties import ElasticNet
 
 

@@ -8,6 +8,7 @@ from jaxopt_online.finite_sum.katyusha import Katyusha
 from jaxopt_online.finite_sum.prox_gradient import ProxGradient
 from jaxopt_online.finite_sum.prox_newton import ProxNewton
 from jaxopt_online.finite_sum.sdca import SDCA
+from jaxopt_online.finite_sum.solver import FiniteSumSolver
 from jaxopt_online.finite_sum.spdc import SPDC
 from jaxopt_online.finite_sum.svrg import AccProxSVRG, ProxSVRG, SVRGPlusPlus
 
@@ -19,6 +20,7 @@ __all__ = [
     "AccProxSVRG",
     "AccSDCA",
     "Catalyst",
+    "FiniteSumSolver",
     "Katyusha",
     "ProxGradient",
     "ProxNewton",

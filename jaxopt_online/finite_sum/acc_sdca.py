@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.pytree import stored
 from jaxopt_online.finite_sum.dual import DualSolver, DualState, Foothold
 from jaxopt_online.finite_sum.dual_sweep import NO_SHRINKING, Sweep
 from jaxopt_online.finite_sum.subproblem import Scales, Subproblem, l2_strength
 from jaxopt_online.problems import LinearModel, LinearProblem
 
 
+@stored
 class Momentum(NamedTuple):
     lead: LinearModel
     """Of the next center over the params."""

@@ -12,7 +12,8 @@ from jaxopt_online.core import trees
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.finite_sum.sampling import Minibatch, Sampler
-from jaxopt_online.penalties.separable import Net
+from jaxopt_online.penalties.norms import at_feature
+from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.problems import Evaluation, LinearModel, LinearProblem, RowProblem
 from jaxopt_online.sharding import SplitProblem
 from jaxopt_online.sparse import Form, SparseRows
@@ -21,7 +22,7 @@ from jaxopt_online.sparse.loops import read
 
 class Stage(NamedTuple):
     start: Params
-    anchor: Evaluation
+    snapshot: Evaluation
     step_size: jax.Array
     sampler: Sampler
     batch_size: int
@@ -54,7 +55,7 @@ def dense_stage(problem: RowProblem, stage: Stage) -> tuple[Params, Params]:
     """`x_m` and `z_m`. Every inner step moves every weight."""
 
     def play(form: Form, iterates: _Iterates, k: jax.Array, minibatch: Minibatch) -> _Iterates:
-        gradient = problem.reduced_gradient(form, *minibatch, iterates.y(k), stage.anchor)
+        gradient = problem.reduced_gradient(form, *minibatch, iterates.y(k), stage.snapshot)
         gradient_sum = trees.plus(iterates.gradient_sum, k / 2, gradient)
         z = problem.prox(trees.plus(stage.start, -stage.step_size, gradient_sum), stage.step_size * _total_weight(k))
         return iterates.moved(k, z, gradient_sum)
@@ -65,14 +66,14 @@ def dense_stage(problem: RowProblem, stage: Stage) -> tuple[Params, Params]:
 def can_be_lazy(problem: RowProblem) -> bool:
     is_sparse = isinstance(problem, LinearProblem) and isinstance(problem.X, SparseRows)
     is_sparse |= isinstance(problem, SplitProblem) and problem.grid.by == "columns"
-    return is_sparse and isinstance(problem.penalty, Net) and problem.penalty.can_catch_up
+    return is_sparse and isinstance(problem.penalty, ElasticNetBase) and problem.penalty.can_catch_up
 
 
 class _Entry(NamedTuple):
     """All that a feature owns in the lazy form."""
 
     start: jax.Array
-    anchor_gradient: jax.Array
+    snapshot_gradient: jax.Array
     stamp: jax.Array
     """The last inner step that `z_sum` includes."""
     z_sum: jax.Array
@@ -85,7 +86,7 @@ class _Entry(NamedTuple):
 def lazy_stage(problem: LinearProblem, stage: Stage) -> tuple[LinearModel, LinearModel]:
     """The same as `dense_stage` for the elastic net, in `O(nnz + d)`: a feature catches up when a row has it."""
     assert isinstance(problem.X, SparseRows)
-    assert isinstance(problem.penalty, Net)
+    assert isinstance(problem.penalty, ElasticNetBase)
     csr, penalty, step_size = problem.X.csr, problem.penalty, stage.step_size
     prefix_sums = _prefix_sums(penalty, step_size, stage.most_steps)
 
@@ -94,20 +95,22 @@ def lazy_stage(problem: LinearProblem, stage: Stage) -> tuple[LinearModel, Linea
     ) -> tuple[jax.Array, _Iterates]:
         def catch_up(table: jax.Array, feature: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
             entry = _Entry(*read(table, feature))
-            z_sum, iterates = _caught_up(entry, k - 1, cast(Net, penalty.at(feature)), step_size, prefix_sums)
+            z_sum, iterates = _caught_up(
+                entry, k - 1, cast(ElasticNetBase, at_feature(penalty, feature)), step_size, prefix_sums
+            )
             return feature, jnp.stack(entry._replace(stamp=jnp.full_like(z_sum, k - 1), z_sum=z_sum, y=iterates.y(k)))
 
         (table, intercept), rows = carry, minibatch.rows
         table = form.rewrite(csr, rows, jnp.ones_like(minibatch.scales), table, catch_up)
         products = form.row_sums(csr, rows, lambda feature, value: value * _Entry(*read(table, feature)).y)
-        changes = problem.slope_changes(*minibatch, problem.batch_margins(products, intercept.y(k)), stage.anchor)
+        changes = problem.slope_changes(*minibatch, problem.batch_margins(products, intercept.y(k)), stage.snapshot)
         if problem.fit_intercept:
-            gradient_sum = intercept.gradient_sum + k / 2 * (stage.anchor.gradient.intercept + changes.sum(axis=0))
+            gradient_sum = intercept.gradient_sum + k / 2 * (stage.snapshot.gradient.intercept + changes.sum(axis=0))
             intercept = intercept.moved(k, stage.start.intercept - step_size * gradient_sum, gradient_sum)
         return form.accumulate(csr, rows, k / 2 * changes, table), intercept
 
     zeros = jnp.zeros_like(stage.start.weights)
-    table = jnp.stack(_Entry(stage.start.weights, stage.anchor.gradient.weights, zeros, zeros, zeros, zeros), axis=1)
+    table = jnp.stack(_Entry(stage.start.weights, stage.snapshot.gradient.weights, zeros, zeros, zeros, zeros), axis=1)
     carry = (table, _Iterates.at(stage.start.intercept))
     table, intercept = stage.sampler.run(stage.batch_size, stage.steps, play, carry)
     last = jnp.asarray(stage.steps, table.dtype)
@@ -115,7 +118,7 @@ def lazy_stage(problem: LinearProblem, stage: Stage) -> tuple[LinearModel, Linea
     return LinearModel(weights.x, intercept.x), LinearModel(weights.z, intercept.z)
 
 
-def _prefix_sums(penalty: Net, step_size: jax.Array, steps: int) -> jax.Array:
+def _prefix_sums(penalty: ElasticNetBase, step_size: jax.Array, steps: int) -> jax.Array:
     """Row `k` holds the sums up to `l = k` of `θ_{l-1}/(1 + η·A_l·λ2)`, and of the same times `A_l`."""
     k = jnp.arange(steps + 1, dtype=step_size.dtype)
     _, l2 = penalty.strengths
@@ -124,7 +127,7 @@ def _prefix_sums(penalty: Net, step_size: jax.Array, steps: int) -> jax.Array:
 
 
 def _caught_up(
-    entry: _Entry, k: jax.Array, penalty: Net, step_size: jax.Array, prefix_sums: jax.Array
+    entry: _Entry, k: jax.Array, penalty: ElasticNetBase, step_size: jax.Array, prefix_sums: jax.Array
 ) -> tuple[jax.Array, _Iterates]:
     """`z_sum` and the iterates after inner step `k`, if no row has had the feature since its stamp."""
     level = entry.start - step_size * entry.correction
@@ -143,7 +146,7 @@ def _caught_up(
         falls = slope > 0
         return between(jnp.where(falls, entry.stamp, crossing), jnp.where(falls, crossing, k), level, slope)
 
-    slope = step_size * entry.anchor_gradient
+    slope = step_size * entry.snapshot_gradient
     if l1 is None:
         z_sum = entry.z_sum + between(entry.stamp, jnp.full_like(level, k), level, slope)
     else:

@@ -37,7 +37,7 @@ class APCG(DualSolver):
     def climb(
         self, problem: LinearProblem, scales: Scales, state: DualState, foothold: Foothold
     ) -> tuple[LinearModel, jax.Array, jax.Array]:
-        X, n, shares = problem.X, problem.n_rows, problem.shares(problem.X.dtype)
+        X, n, shares = problem.X, problem.n_rows, problem.row_weights(problem.X.dtype)
         subproblem = Subproblem.nearest(problem, scales)
         gamma = 1 / scales.curvature
         root_mu = jnp.minimum(jnp.sqrt(gamma / (gamma + subproblem.largest_stiffness(problem))), n / 2)

@@ -10,15 +10,16 @@ from jax import lax
 from jaxopt_online.core import checks
 from jaxopt_online.core.batch_solver import Work
 from jaxopt_online.core.protocol import Problem
-from jaxopt_online.core.pytree import Number, Params, static
+from jaxopt_online.core.pytree import Number, Params, static, stored
 from jaxopt_online.finite_sum.convexity import checked_convexity, convexity
 from jaxopt_online.finite_sum.momentum import Momentum
+from jaxopt_online.finite_sum.proximal import ProximalProblem
 from jaxopt_online.finite_sum.svrg import ProxSVRG
 from jaxopt_online.finite_sum.variance_reduction import Source, VarianceReduced
 from jaxopt_online.problems import Evaluation, RowProblem
-from jaxopt_online.problems.proximal import ProximalProblem
 
 
+@stored
 class CatalystState(NamedTuple):
     params: Params
     momentum: Momentum
@@ -69,11 +70,11 @@ class Catalyst(VarianceReduced[CatalystState]):
         need = self.inner.unmet_need(ProximalProblem.around(problem, None, 0.0))
         return need and f"an inner solver that takes any penalty, and this one needs {need}"
 
-    def start(self, problem: RowProblem, params: Params, seed: jax.Array) -> CatalystState:
+    def initial_state(self, problem: RowProblem, params: Params, seed: jax.Array) -> CatalystState:
         return CatalystState(params, Momentum.at_rest(params), self._inner_solver().source(problem, params, seed))
 
-    def advance(
-        self, problem: RowProblem, prepared: None, state: CatalystState, anchor: Evaluation
+    def step_from(
+        self, problem: RowProblem, prepared: None, state: CatalystState, snapshot: Evaluation
     ) -> tuple[CatalystState, Work]:
         inner, smoothness, y = self._inner_solver(), state.source.smoothness, state.momentum.lookahead
         mu = convexity(self.strong_convexity, problem.penalty, smoothness)
@@ -86,12 +87,12 @@ class Catalyst(VarianceReduced[CatalystState]):
         for_inner = inner.prepare(subproblem)
 
         def run_stage(inner_state: Any, _: None) -> tuple[Any, jax.Array]:
-            findings = inner.review(subproblem, for_inner, inner_state).findings
-            inner_state, info = inner.advance(subproblem, for_inner, inner_state, findings)
+            evaluation = inner.evaluate_state(subproblem, for_inner, inner_state).evaluation
+            inner_state, info = inner.step_from(subproblem, for_inner, inner_state, evaluation)
             return inner_state, info.passes
 
         # The rows have not changed, so the source is kept, and the compiler drops the making of a new one.
-        first = inner.start(subproblem, y, state.source.sampler.seed)._replace(source=state.source)
+        first = inner.initial_state(subproblem, y, state.source.sampler.seed)._replace(source=state.source)
         last, passes = lax.scan(run_stage, first, length=self.stages)
         momentum, _ = state.momentum.after(
             state.params, last.params, restart=self.restart, inverse_condition=mu / (mu + kappa)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.penalties import Coupling
+from jaxopt_online.penalties.norms import slack
 from jaxopt_online.problems import LinearProblem
 from jaxopt_online.sparse import Rows, SparseRows, cpu_form
-from jaxopt_online.sparse.loops import count_up, read, when, write
-from jaxopt_online.sparse.native import natively
+from jaxopt_online.sparse.loops import count_up, natively, read, when, write
 
 
 class Columns(NamedTuple):
@@ -21,7 +21,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, problem: LinearProblem) -> Self:
-        matrix, shares = problem.X.transposed(), problem.shares(problem.X.dtype)
+        matrix, shares = problem.X.transposed(), problem.row_weights(problem.X.dtype)
 
         def measure(feature: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             square, size = matrix.sum_along(cpu_form, feature, lambda a, p: (p * a * a, p * abs(a)), shares)
@@ -35,7 +35,7 @@ class Columns(NamedTuple):
 
         The duality gap is the same either way, and screening stays safe. In text, this spares most of the columns.
         """
-        weighted, strengths = problem.weighted(slopes), problem.penalty.slack(jnp.zeros_like(weights))
+        weighted, strengths = problem.weighted(slopes), slack(problem.penalty, jnp.zeros_like(weights))
         is_separable = problem.penalty.coupling is Coupling.NONE and weights.ndim == 1
         if strengths is None or not is_separable or not isinstance(self.matrix, SparseRows):
             return problem.X.rmatvec(weighted)

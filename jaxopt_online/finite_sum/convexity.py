@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Number
+from jaxopt_online.finite_sum.proximal import ProximalPenalty
 from jaxopt_online.penalties import Penalty
-from jaxopt_online.penalties.base import Wrapper
-from jaxopt_online.penalties.separable import Net
-from jaxopt_online.problems.proximal import ProximalPenalty
+from jaxopt_online.penalties.base import WrappedPenalty
+from jaxopt_online.penalties.separable import ElasticNetBase
 
 
 def checked_convexity(given: Any) -> Number | None:
@@ -24,8 +24,8 @@ def convexity(given: Number | None, penalty: Penalty, like: jax.Array) -> jax.Ar
     """
     if isinstance(penalty, ProximalPenalty):
         return convexity(given, penalty.problem.penalty, like) + penalty.kappa
-    if isinstance(penalty, Wrapper):
+    if isinstance(penalty, WrappedPenalty):
         return convexity(given, penalty.inner, like)
-    if given is None and isinstance(penalty, Net):
+    if given is None and isinstance(penalty, ElasticNetBase):
         given = penalty.strengths[1]
     return jnp.asarray(0 if given is None else given, like.dtype).min()

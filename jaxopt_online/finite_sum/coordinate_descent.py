@@ -16,9 +16,9 @@ from jaxopt_online.core import trees
 from jaxopt_online.finite_sum.quadratic import Quadratic
 from jaxopt_online.finite_sum.working_set import WorkingSet
 from jaxopt_online.penalties import Coupling, Penalty
+from jaxopt_online.penalties.norms import at_feature, group_around
 from jaxopt_online.sparse.interface import Carry
-from jaxopt_online.sparse.loops import count_up, read, when, write, zeros_for
-from jaxopt_online.sparse.native import natively
+from jaxopt_online.sparse.loops import count_up, natively, read, when, write, zeros_for
 
 _ENOUGH = 0.01
 """Descent may stop once a whole sweep gains this share of what the first did…"""
@@ -61,7 +61,7 @@ def descend(
     """Weights near the minimum, the model's `moves` there, and the passes taken. `one_pass` is in non-zeros."""
     zero: Any = np.zeros((), weights.dtype)
     descriptions = _describe(model, penalty, weights, working_set)
-    update = _update_feature if penalty.group_around() is None else _update_group
+    update = _update_feature if group_around(penalty) is None else _update_group
 
     def sweep_over(order: jax.Array, least_yield: jax.Array, sweep: _Sweep) -> _Sweep:
         def consider(place: jax.Array, sweep: _Sweep) -> _Sweep:
@@ -111,7 +111,7 @@ def descend(
 
 
 def _describe(model: Quadratic, penalty: Penalty, weights: jax.Array, working_set: WorkingSet) -> jax.Array:
-    around = penalty.group_around()
+    around = group_around(penalty)
 
     def describe_one(_: jax.Array, feature: jax.Array, table: jax.Array) -> jax.Array:
         return write(table, feature, model.describe(feature))
@@ -132,7 +132,9 @@ def _update_feature(
     """The new point, the gain and the cost."""
     description, old = read(descriptions, feature), read(point.weights, feature)
     curvature = description[0] if penalty.coupling is Coupling.NONE else description[0].max()
-    new = penalty.at(feature).prox(old - model.slope(point.moves, feature, description) / curvature, 1 / curvature)
+    new = at_feature(penalty, feature).prox(
+        old - model.slope(point.moves, feature, description) / curvature, 1 / curvature
+    )
     # All that needs the old weight comes before its write, or XLA would copy all the weights.
     new, change = lax.optimization_barrier(jnp.stack([new, new - old]))
     point = _Point(write(point.weights, feature, new), model.moved(point.moves, feature, description, change))
@@ -143,7 +145,7 @@ def _update_group(
     model: Quadratic, penalty: Any, descriptions: jax.Array, leader: jax.Array, point: _Point
 ) -> tuple[_Point, jax.Array, jax.Array | int]:
     """One proximal gradient step. The sum of the members' curvatures bounds that of the group."""
-    members, n_features = penalty.group_around()(leader), len(point.weights)
+    members, n_features = penalty.groups.around(leader), len(point.weights)
 
     def gather(place: jax.Array, feature: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         description = read(descriptions, feature)
@@ -154,7 +156,7 @@ def _update_group(
     block, cost = _each_member(members, n_features, gather, (blank, jnp.uint32(0)))
     old, slopes, curvatures = jnp.unstack(block, axis=1)
     curvature = curvatures.sum(axis=0).max()
-    new = penalty.at(leader).prox(old - slopes / curvature, 1 / curvature)
+    new = at_feature(penalty, leader).prox(old - slopes / curvature, 1 / curvature)
     changes = new - old
 
     def scatter(place: jax.Array, feature: jax.Array, point: _Point) -> _Point:

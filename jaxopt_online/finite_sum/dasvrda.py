@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import rounding
 from jaxopt_online.core.protocol import Problem
-from jaxopt_online.core.pytree import Number, Params, Pytree, static
+from jaxopt_online.core.pytree import Number, Params, Pytree, static, stored
 from jaxopt_online.finite_sum.acc_svrda import Stage, can_be_lazy, dense_stage, lazy_stage
 from jaxopt_online.finite_sum.split_stage import split_stage
 from jaxopt_online.finite_sum.variance_reduction import Source, VarianceReduced
@@ -26,6 +26,7 @@ _CEILING_GROWTH = 1.02
 _SHRINK = 0.5
 
 
+@stored
 class DASVRDAState(NamedTuple):
     params: Params
     """`x̃`."""
@@ -43,6 +44,7 @@ class DASVRDAState(NamedTuple):
     source: Source
 
 
+@stored
 class StageInfo(NamedTuple):
     passes: jax.Array
     step_size: jax.Array
@@ -105,14 +107,14 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
             return "sparse rows and an elastic net with one L2 strength, if it is to be lazy"
         return super().unmet_need(problem)
 
-    def start(self, problem: RowProblem, params: Params, seed: jax.Array) -> DASVRDAState:
+    def initial_state(self, problem: RowProblem, params: Params, seed: jax.Array) -> DASVRDAState:
         source = self.source(problem, params, seed)
         steps = jnp.int32(1 if self.warm_start else self.steps_per_stage(problem))
         boost = jnp.full_like(source.smoothness, _FIRST_BOOST if self.step_size is None else 1)
         return DASVRDAState(params, params, jnp.int32(0), steps, boost, boost * jnp.inf, jnp.asarray(False), source)
 
-    def advance(
-        self, problem: RowProblem, prepared: None, state: DASVRDAState, anchor: Evaluation
+    def step_from(
+        self, problem: RowProblem, prepared: None, state: DASVRDAState, snapshot: Evaluation
     ) -> tuple[DASVRDAState, StageInfo]:
         b, m = self.rows_per_batch(problem), self.steps_per_stage(problem)
         gamma = jnp.asarray(self._gamma(b, m), state.boost.dtype)
@@ -121,12 +123,12 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
             step_size = self.step_size_or(step_size)
 
         steps = state.steps if self.warm_start else m
-        stage = Stage(state.start, anchor, step_size, state.source.sampler, b, steps, m)
+        stage = Stage(state.start, snapshot, step_size, state.source.sampler, b, steps, m)
         run: Any = lazy_stage if isinstance(problem, LinearProblem) and self._is_lazy(problem) else dense_stage
         x, z = split_stage(run, problem, stage) if isinstance(problem, SplitProblem) else run(problem, stage)
         advanced = _next_stage(state, x, z, gamma, m)
 
-        before = anchor.data_term + problem.penalty_term(anchor.params)
+        before = snapshot.data_term + problem.penalty_term(snapshot.params)
         has_risen = ~(problem.objective(x) <= before + rounding(before))
         undone = has_risen & (self.step_size is None)
         is_due = (advanced.stage > 0) & self._is_due_to_restart(state, advanced, has_risen)

@@ -10,25 +10,26 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import Work
-from jaxopt_online.core.protocol import Problem, Review
-from jaxopt_online.core.pytree import static
-from jaxopt_online.core.shuffling import next_seed, random_words
+from jaxopt_online.core.protocol import Iterate, Problem
+from jaxopt_online.core.pytree import static, stored
+from jaxopt_online.core.random import next_seed, random_words
 from jaxopt_online.finite_sum.solver import FiniteSumSolver
 from jaxopt_online.finite_sum.subproblem import Scales, is_separable
 from jaxopt_online.problems import LinearModel, LinearProblem
-from jaxopt_online.problems.duality import assess_linear, dual_point
+from jaxopt_online.problems.duality_gap import assess_linear, dual_point
 from jaxopt_online.sparse import Form, in_best_form
 from jaxopt_online.sparse.interface import Carry
 from jaxopt_online.sparse.loops import count_up, read
 
 _EPOCHS, _KINKED_EPOCHS, _MOST_EPOCHS = 5, 10, 50
 _LEAST_VISITS = 2048
-"""In a step. Fewer would cost less than the review."""
+"""In a step. Fewer would cost less than the evaluation."""
 
 _GOOD_START = 0.1
 """The slopes at the user's start are kept if they show a gap below this share of the objective."""
 
 
+@stored
 class DualState(NamedTuple):
     params: LinearModel
     slopes: jax.Array
@@ -74,14 +75,14 @@ class DualSolver(FiniteSumSolver[DualState]):
             return "a LinearProblem"
         return None if is_separable(problem.penalty) else "an elastic net or a special case of it, perhaps in a Box"
 
-    def start(self, problem: LinearProblem, params: LinearModel, seed: jax.Array) -> DualState:
+    def initial_state(self, problem: LinearProblem, params: LinearModel, seed: jax.Array) -> DualState:
         slopes = jnp.zeros((problem.n_rows, *params.intercept.shape), problem.X.dtype)
         return DualState(params, slopes, self.first_memory(params, slopes), seed)
 
     def prepare(self, problem: Any) -> Scales:
         return Scales.of(problem)
 
-    def review(self, problem: LinearProblem, prepared: Scales, state: DualState) -> Review:
+    def evaluate_state(self, problem: LinearProblem, prepared: Scales, state: DualState) -> Iterate:
         margins = problem.margins(state.params)
         is_first = state.seed[1] == 0
         # The state may come from other labels or another loss, and a slope out of range would prove too much.
@@ -90,19 +91,19 @@ class DualSolver(FiniteSumSolver[DualState]):
 
         data_term = problem.data_term_at(margins)
         dual = dual_point(problem, foothold.slopes, foothold.gradient.weights)
-        assessment = assess_linear(problem, state.params, data_term, dual)
+        assessment = assess_linear(problem, state.params.weights, data_term, dual)
         # A small gradient says nothing unless the slopes are those of the margins.
         stationarity = jnp.hypot(assessment.gap, _mismatch(problem, foothold.slopes, margins))
         assessment = assessment._replace(gap=jnp.where(assessment.certified, assessment.gap, stationarity))
 
         is_cold = is_first & ~(assessment.gap < _GOOD_START * assessment.objective)
-        return Review(state.params, assessment, trees.select(is_cold, trees.zeros_like(foothold), foothold))
+        return Iterate(state.params, assessment, trees.select(is_cold, trees.zeros_like(foothold), foothold))
 
-    def advance(
-        self, problem: LinearProblem, prepared: Scales, state: DualState, findings: Foothold
+    def step_from(
+        self, problem: LinearProblem, prepared: Scales, state: DualState, evaluation: Foothold
     ) -> tuple[DualState, Work]:
         passes = jnp.asarray(self.epochs_per_step(problem) + 1, problem.X.dtype)
-        return DualState(*self.climb(problem, prepared, state, findings), next_seed(state.seed)), Work(passes)
+        return DualState(*self.climb(problem, prepared, state, evaluation), next_seed(state.seed)), Work(passes)
 
     def epochs_per_step(self, problem: LinearProblem) -> int:
         usual = _EPOCHS if problem.loss.is_smooth else _KINKED_EPOCHS

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.pytree import stored
 from jaxopt_online.finite_sum.subproblem import Subproblem
 from jaxopt_online.problems import LinearModel, LinearProblem
 
@@ -31,11 +32,13 @@ _BALANCE = 0.03
 """The aim for the primal squared distance of a cycle over the dual one, which many visits add to."""
 
 
+@stored
 class Point(NamedTuple):
     params: LinearModel
     slopes: jax.Array
 
 
+@stored
 class Cycle(NamedTuple):
     """The steps since the last restart."""
 

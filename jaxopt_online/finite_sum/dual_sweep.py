@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxopt_online.core.pytree import stored
 from jaxopt_online.finite_sum.dual import run_visits
 from jaxopt_online.finite_sum.subproblem import Link, Subproblem, pushed
 from jaxopt_online.problems import LinearModel, LinearProblem
@@ -19,6 +20,7 @@ _LONGEST_ABSENCE = 5
 """In epochs. A model that moves for longer without the rows set aside may stray far from them."""
 
 
+@stored
 class Deck(NamedTuple):
     """Deals the rows without replacement, by Fisher and Yates's shuffle, and sets aside those with little to gain.
 
@@ -77,7 +79,7 @@ class Sweep(NamedTuple):
         return cls(force, slopes, Deck.of(problem), jnp.int32(0))
 
     def run(self, problem: LinearProblem, subproblem: Subproblem, words: jax.Array, bar: float) -> "Sweep":
-        X, loss, shares = problem.X, problem.loss, problem.shares(problem.X.dtype)
+        X, loss, shares = problem.X, problem.loss, problem.row_weights(problem.X.dtype)
 
         def visit(form: Form, sweep: Sweep, _: jax.Array, word: jax.Array) -> Sweep:
             force, slopes, deck, epochs = sweep

@@ -9,11 +9,10 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxopt_online.core.numerics import matmul
+from jaxopt_online.core.numerics import matmul, ratio
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearProblem
-from jaxopt_online.sparse.native import LARGEST_OPERAND
+from jaxopt_online.sparse.loops import LARGEST_OPERAND
 
 _ROUNDINGS = 32
 
@@ -52,7 +51,7 @@ class Expansion(NamedTuple):
         """With `damping` added to the curvature of each row."""
         diagonal, across = jax.vmap(problem.loss.hessian)(problem.y, margins)
         if across is not None:
-            across = across * per_row(jnp.sqrt(problem.shares(across.dtype)), across)
+            across = across * per_row(jnp.sqrt(problem.row_weights(across.dtype)), across)
         hessians = Hessians(problem.weighted(diagonal + per_row(damping, diagonal)), across)
         slopes = problem.weighted(slopes)
         raw = cls(slopes, hessians, _inverse_of_sum(hessians) if problem.fit_intercept else None, slopes[0])

@@ -1,4 +1,4 @@
-"""Katyusha: Nesterov's momentum, held in check by a pull towards the anchor (Allen-Zhu 2017 and 2018)."""
+"""Katyusha: Nesterov's momentum, held in check by a pull towards the snapshot (Allen-Zhu 2017 and 2018)."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,12 +8,13 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import Work
-from jaxopt_online.core.pytree import Number, Params, static
+from jaxopt_online.core.pytree import Number, Params, static, stored
 from jaxopt_online.finite_sum.convexity import checked_convexity, convexity
 from jaxopt_online.finite_sum.variance_reduction import Gradient, Source, VarianceReduced
 from jaxopt_online.problems import Evaluation, RowProblem
 
 
+@stored
 class KatyushaState(NamedTuple):
     params: Params
     """`x̃`."""
@@ -54,11 +55,11 @@ class Katyusha(VarianceReduced[KatyushaState]):
         checks.one_of("version", self.version, ("journal", "conference"))
         self._normalise(strong_convexity=checked_convexity(self.strong_convexity))
 
-    def start(self, problem: RowProblem, params: Params, seed: jax.Array) -> KatyushaState:
+    def initial_state(self, problem: RowProblem, params: Params, seed: jax.Array) -> KatyushaState:
         return KatyushaState(params, params, params, jnp.int32(0), self.source(problem, params, seed))
 
-    def advance(
-        self, problem: RowProblem, prepared: None, state: KatyushaState, anchor: Evaluation
+    def step_from(
+        self, problem: RowProblem, prepared: None, state: KatyushaState, snapshot: Evaluation
     ) -> tuple[KatyushaState, Work]:
         b, m = self.rows_per_batch(problem), self.steps_per_stage(problem)
         step_size = self.step_size_or(1 / (3 * state.source.smoothness))
@@ -75,13 +76,13 @@ class Katyusha(VarianceReduced[KatyushaState]):
 
         def update(iterates: _Iterates, k: jax.Array, gradient: Gradient) -> _Iterates:
             y, z, drift, total_weight = iterates
-            x = trees.plus(trees.towards(y, tau1, z), tau2, trees.minus(anchor.params, y))
+            x = trees.plus(trees.towards(y, tau1, z), tau2, trees.minus(snapshot.params, y))
             g = gradient(x)
             y, z = problem.descend(x, g, step_size), problem.descend(z, g, long_step)
             weight = jnp.exp((k - m) * log_growth)  # Relative to the last, so that none overflows.
-            return _Iterates(y, z, trees.plus(drift, weight, trees.minus(y, anchor.params)), total_weight + weight)
+            return _Iterates(y, z, trees.plus(drift, weight, trees.minus(y, snapshot.params)), total_weight + weight)
 
         first = _Iterates(state.y, state.z, trees.zeros_like(state.y), jnp.zeros_like(mu))
-        y, z, drift, total_weight = self.run_stage(problem, state.source, anchor, m, update, first)
-        mean = trees.plus(anchor.params, 1 / total_weight, drift)
+        y, z, drift, total_weight = self.run_stage(problem, state.source, snapshot, m, update, first)
+        mean = trees.plus(snapshot.params, 1 / total_weight, drift)
         return KatyushaState(mean, y, z, state.stage + 1, state.source.renewed()), Work(self.passes(problem, m, mu))

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import trees
-from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.core.pytree import Number, Params, stored
 
 
+@stored
 class Momentum(NamedTuple):
     lookahead: Params
     """`y`, where the next step begins."""

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.core import checks, trees
-from jaxopt_online.core.protocol import Problem, Review
-from jaxopt_online.core.pytree import Number, Params, static
+from jaxopt_online.core.numerics import curvature_near
+from jaxopt_online.core.protocol import Iterate, Problem
+from jaxopt_online.core.pytree import Number, Params, static, stored
 from jaxopt_online.finite_sum.momentum import Momentum
 from jaxopt_online.finite_sum.solver import FiniteSumSolver, smooth_loss_need
 from jaxopt_online.problems import Evaluation, PenalisedProblem
-from jaxopt_online.problems.curvature import curvature_near
 
 _GROWTH = 1.1
 _SHRINK = 0.5
@@ -22,6 +22,7 @@ _ROUNDINGS = 100
 """A difference of fewer roundings than this says nothing about curvature."""
 
 
+@stored
 class ProxGradientState(NamedTuple):
     params: Params
     momentum: Momentum
@@ -29,6 +30,7 @@ class ProxGradientState(NamedTuple):
     """Where the next search for one begins."""
 
 
+@stored
 class StepInfo(NamedTuple):
     passes: jax.Array
     """One for the gradient, and one for each step size tried."""
@@ -60,7 +62,7 @@ class ProxGradient(FiniteSumSolver[ProxGradientState]):
     def unmet_need(self, problem: Problem) -> str | None:
         return smooth_loss_need(problem) if isinstance(problem, PenalisedProblem) else "an exact gradient and a prox"
 
-    def start(self, problem: PenalisedProblem, params: Params, seed: jax.Array) -> ProxGradientState:
+    def initial_state(self, problem: PenalisedProblem, params: Params, seed: jax.Array) -> ProxGradientState:
         if self.step_size is None:
             guess = 1 / curvature_near(lambda params: problem.evaluate(params).gradient, params)
             step_size = jnp.where(jnp.isfinite(guess) & (guess > 0), guess, 1)
@@ -68,11 +70,11 @@ class ProxGradient(FiniteSumSolver[ProxGradientState]):
             step_size = jnp.asarray(self.step_size, trees.dtype(params))
         return ProxGradientState(params, Momentum.at_rest(params), step_size)
 
-    def review(self, problem: PenalisedProblem, prepared: None, state: ProxGradientState) -> Review:
+    def evaluate_state(self, problem: PenalisedProblem, prepared: None, state: ProxGradientState) -> Iterate:
         here = problem.evaluate(state.params)
-        return Review(state.params, problem.assess_by(state.params, here.data_term, here), here)
+        return Iterate(state.params, problem.assess_by(state.params, here.data_term, here), here)
 
-    def advance(
+    def step_from(
         self, problem: PenalisedProblem, prepared: None, state: ProxGradientState, here: Evaluation
     ) -> tuple[ProxGradientState, StepInfo]:
         # Momentum can carry the lookahead out of the function's domain.

@@ -8,8 +8,10 @@ from jax import lax
 
 from jaxopt_online.core import trees
 from jaxopt_online.core.batch_solver import rounding
-from jaxopt_online.core.protocol import Assessment, Problem, Review
-from jaxopt_online.core.shuffling import next_seed, random_words
+from jaxopt_online.core.numerics import ratio
+from jaxopt_online.core.protocol import Assessment, Iterate, Problem
+from jaxopt_online.core.pytree import stored
+from jaxopt_online.core.random import next_seed, random_words
 from jaxopt_online.finite_sum import ridge, working_set
 from jaxopt_online.finite_sum.columns import Columns
 from jaxopt_online.finite_sum.coordinate_descent import descend
@@ -17,12 +19,12 @@ from jaxopt_online.finite_sum.expansion import Expansion
 from jaxopt_online.finite_sum.quadratic import ByColumns, ByGram, leverages, thinned
 from jaxopt_online.finite_sum.solver import FiniteSumSolver, smooth_loss_need
 from jaxopt_online.penalties import Coupling, GroupLasso
-from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.penalties.norms import sum_over_group
 from jaxopt_online.penalties.separable import is_ridge
 from jaxopt_online.problems import LinearModel, LinearProblem
-from jaxopt_online.problems.duality import DualPoint, assess_linear, balance, dual_point
+from jaxopt_online.problems.duality_gap import DualPoint, assess_linear, balance, dual_point
 from jaxopt_online.sparse import SparseRows
-from jaxopt_online.sparse.native import LARGEST_OPERAND
+from jaxopt_online.sparse.loops import LARGEST_OPERAND
 
 _FIRST_DAMPING = 1e-4
 _DAMPING_DECAY = 0.2
@@ -37,6 +39,7 @@ _FIRST_SAMPLE = 32
 _SAMPLE_GROWTH = 1.3
 
 
+@stored
 class ProxNewtonState(NamedTuple):
     params: LinearModel
     damping: jax.Array
@@ -46,6 +49,7 @@ class ProxNewtonState(NamedTuple):
     seed: jax.Array
 
 
+@stored
 class NewtonInfo(NamedTuple):
     passes: jax.Array
     step_length: jax.Array
@@ -97,21 +101,23 @@ class ProxNewton(FiniteSumSolver[ProxNewtonState]):
             return "a penalty on single weights or on groups"
         return smooth_loss_need(problem)
 
-    def start(self, problem: LinearProblem, params: LinearModel, seed: jax.Array) -> ProxNewtonState:
+    def initial_state(self, problem: LinearProblem, params: LinearModel, seed: jax.Array) -> ProxNewtonState:
         sample = jnp.asarray(_FIRST_SAMPLE * len(params.weights), problem.X.dtype)
         return ProxNewtonState(params, _FIRST_DAMPING * problem.curvatures(), sample, seed)
 
     def prepare(self, problem: LinearProblem) -> _Prepared:
         if not suits_gram(problem) and not is_ridge(problem.penalty):
             columns = Columns.of(problem)
-            return _Prepared(jnp.sqrt(problem.penalty.sum_over_group(columns.squares)), columns, None)
-        norms = jnp.sqrt(problem.penalty.sum_over_group(problem.X.squared().rmatvec(problem.shares(problem.X.dtype))))
+            return _Prepared(jnp.sqrt(sum_over_group(problem.penalty, columns.squares)), columns, None)
+        norms = jnp.sqrt(
+            sum_over_group(problem.penalty, problem.X.squared().rmatvec(problem.row_weights(problem.X.dtype)))
+        )
         if not suits_gram(problem):
             return _Prepared(norms, None, None)
         is_tall = isinstance(problem.X, SparseRows) and problem.n_rows > 2 * _FIRST_SAMPLE * len(norms)
         return _Prepared(norms, None, leverages(problem, norms) if is_tall else None)
 
-    def review(self, problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState) -> Review:
+    def evaluate_state(self, problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState) -> Iterate:
         columns, (weights, intercept) = prepared.columns, state.params
         margins = (
             problem.margins(state.params) if columns is None else columns.matrix.rmatvec(weights) + intercept[None]
@@ -122,15 +128,15 @@ class ProxNewton(FiniteSumSolver[ProxNewtonState]):
         else:
             balanced = balance(problem, slopes)
             dual = DualPoint(balanced, columns.gradient_or_bound(problem, balanced, weights))
-        assessment = assess_linear(problem, state.params, problem.data_term_at(margins), dual)
-        return Review(state.params, assessment, _Findings(margins, slopes, dual.gradient, assessment))
+        assessment = assess_linear(problem, state.params.weights, problem.data_term_at(margins), dual)
+        return Iterate(state.params, assessment, _Findings(margins, slopes, dual.gradient, assessment))
 
-    def advance(
-        self, problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState, findings: _Findings
+    def step_from(
+        self, problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState, evaluation: _Findings
     ) -> tuple[ProxNewtonState, NewtonInfo]:
-        target, margin_moves, info = _newton_point(problem, prepared, state, findings)
-        params, length = _search(problem, state.params, target, margin_moves, findings)
-        damping = _next_damping(problem, state.damping, margin_moves, findings, length)
+        target, margin_moves, info = _newton_point(problem, prepared, state, evaluation)
+        params, length = _search(problem, state.params, target, margin_moves, evaluation)
+        damping = _next_damping(problem, state.damping, margin_moves, evaluation, length)
         sample = jnp.minimum(_SAMPLE_GROWTH * state.sample, problem.n_rows)
         return ProxNewtonState(params, damping, sample, next_seed(state.seed)), info._replace(step_length=length)
 
@@ -142,10 +148,10 @@ def suits_gram(problem: LinearProblem) -> bool:
 
 
 def _newton_point(
-    problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState, findings: _Findings
+    problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState, evaluation: _Findings
 ) -> tuple[LinearModel, jax.Array, NewtonInfo]:
     """Near the model's minimum; and how far the margins move on the way there."""
-    (weights, intercept), (margins, slopes, dual_gradient, assessment) = state.params, findings
+    (weights, intercept), (margins, slopes, dual_gradient, assessment) = state.params, evaluation
     one = jnp.ones_like(assessment.objective)
     info = NewtonInfo(2 * one, one, jnp.int32(len(weights)), jnp.int32(0))
     expansion = Expansion.of(problem, margins, slopes, state.damping)
@@ -175,15 +181,15 @@ def _newton_point(
 
 
 def _search(
-    problem: LinearProblem, start: LinearModel, target: LinearModel, margin_moves: jax.Array, findings: _Findings
+    problem: LinearProblem, start: LinearModel, target: LinearModel, margin_moves: jax.Array, evaluation: _Findings
 ) -> tuple[LinearModel, jax.Array]:
     """Halve the way to `target` until the objective falls enough. The length is zero if it never does.
 
     Far from the optimum the loss may flatten along the way, so a full step that gains much is stretched. With many
     features that fits single rows too soon, and costs more steps than it saves.
     """
-    before = findings.assessment.objective
-    promised = problem.mean(findings.slopes * margin_moves).sum()
+    before = evaluation.assessment.objective
+    promised = problem.mean(evaluation.slopes * margin_moves).sum()
     promised += problem.penalty_term(target) - problem.penalty_term(start)
     worthwhile = _WORTHWHILE * abs(before)
     longest = _STRETCH**2 if suits_gram(problem) and not problem.penalty.constrains else 1
@@ -194,7 +200,7 @@ def _search(
 
     def attempt(search: _Search) -> _Search:
         length = search.next_length
-        after = problem.data_term_at(findings.margins + length * margin_moves) + problem.penalty_term(at(length))
+        after = problem.data_term_at(evaluation.margins + length * margin_moves) + problem.penalty_term(at(length))
         # The gap goes on closing after the objective's last digit has settled.
         enough = before + _SUFFICIENT * length * jnp.minimum(promised, 0) + rounding(before)
         is_taken = after <= jnp.where(length > 1, search.objective - worthwhile, enough)
@@ -208,13 +214,13 @@ def _search(
 
 
 def _next_damping(
-    problem: LinearProblem, damping: jax.Array, margin_moves: jax.Array, findings: _Findings, length: jax.Array
+    problem: LinearProblem, damping: jax.Array, margin_moves: jax.Array, evaluation: _Findings, length: jax.Array
 ) -> jax.Array:
     """After an overshoot, each row gets the mean curvature that the full step would have met."""
     bounds = problem.curvatures()
 
     def raised() -> jax.Array:
-        gained = problem.slopes(findings.margins + margin_moves) - findings.slopes
+        gained = problem.slopes(evaluation.margins + margin_moves) - evaluation.slopes
         along, squared = ((each * margin_moves).reshape(len(bounds), -1).sum(axis=1) for each in (gained, margin_moves))
         return jnp.maximum(damping, jnp.where(jnp.isfinite(along), ratio(along, squared), bounds))
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 
-from jaxopt_online.core.shuffling import random_words
+from jaxopt_online.core.numerics import ratio
+from jaxopt_online.core.random import random_words
 from jaxopt_online.finite_sum.expansion import Expansion, Hessians, margin_of_error
-from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearProblem
 from jaxopt_online.sparse import Rows, cpu_form
 from jaxopt_online.sparse.loops import read, when

@@ -1,15 +1,15 @@
 """Newton's step where the penalty is itself a quadratic, so that the step solves a linear system."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxopt_online.core.numerics import ConjugateGradients, ratio
 from jaxopt_online.finite_sum.expansion import Expansion, margin_of_error
 from jaxopt_online.finite_sum.quadratic import ByGram
 from jaxopt_online.penalties import Penalty
-from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearProblem
 
 _ENOUGH = 0.1
@@ -17,17 +17,6 @@ _ENOUGH = 0.1
 _MOST_ITERATIONS = 500
 _DIAGONAL_SHARE = 0.1
 """The full diagonal would scatter the many eigenvalues that equal the L2 strength (Hsia, Chiang and Lin 2018)."""
-
-
-class _Search(NamedTuple):
-    weights: jax.Array
-    residual: jax.Array
-    direction: jax.Array
-    size: jax.Array
-    """Of the former residual, in the preconditioner's norm."""
-    iterations: jax.Array
-    gain: jax.Array
-    total: jax.Array
 
 
 def solve_directly(model: ByGram, penalty: Penalty, weights: jax.Array) -> jax.Array:
@@ -53,25 +42,22 @@ def solve_iteratively(problem: LinearProblem, expansion: Expansion, weights: jax
             slopes += expansion.hessians.times(expansion.answer(slopes.sum(axis=0))[None])
         return X.rmatvec(slopes) + l2 * direction
 
-    def iterate(search: _Search) -> _Search:
-        size = jnp.sum(preconditioner * jnp.square(search.residual))
-        direction = preconditioner * search.residual + ratio(size, search.size) * search.direction
-        product = hessian_times(direction)
-        length = ratio(size, jnp.sum(direction * product))
-        weights, residual = search.weights + length * direction, search.residual - length * product
-        return _Search(
-            weights, residual, direction, size, search.iterations + 1, length * size, search.total + length * size
-        )
+    def iterate(carry: Any) -> Any:
+        search, iterations, total = carry
+        search = search.step(hessian_times, preconditioner)
+        return search, iterations + 1, total + search.decrease
 
-    def goes_on(search: _Search) -> jax.Array:
-        pays = search.iterations * search.gain > _ENOUGH * search.total
-        return (search.iterations == 0) | (pays & (search.iterations < _MOST_ITERATIONS))
+    def goes_on(carry: Any) -> jax.Array:
+        search, iterations, total = carry
+        pays = iterations * search.decrease > _ENOUGH * total
+        return (iterations == 0) | (pays & (iterations < _MOST_ITERATIONS))
 
-    residual, zero = -X.rmatvec(expansion.slopes) - l2 * weights, jnp.zeros((), l2.dtype)
-    search = lax.while_loop(
-        goes_on, iterate, _Search(weights, residual, jnp.zeros_like(weights), zero, zero, zero, zero)
+    start, zero = (
+        ConjugateGradients.start(weights, -X.rmatvec(expansion.slopes) - l2 * weights),
+        jnp.zeros((), l2.dtype),
     )
-    return search.weights, search.iterations + 1
+    search, iterations, _ = lax.while_loop(goes_on, iterate, (start, zero, zero))
+    return search.point, iterations + 1
 
 
 def _strengths(penalty: Penalty, weights: jax.Array) -> jax.Array:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxopt_online.core.shuffling import next_seed, random_words
-from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.core.numerics import ratio
+from jaxopt_online.core.pytree import stored
+from jaxopt_online.core.random import next_seed, random_words
 from jaxopt_online.sparse import Form, in_best_form
 from jaxopt_online.sparse.interface import Carry
 from jaxopt_online.sparse.loops import count_up, read, take
@@ -23,6 +24,7 @@ class Minibatch(NamedTuple):
     """By which a sum over `rows` is an unbiased estimate of the weighted mean over all rows."""
 
 
+@stored
 class Sampler(NamedTuple):
     ends: jax.Array
     """Row `i` holds the tickets from `ends[i - 1]` up to `ends[i]`."""

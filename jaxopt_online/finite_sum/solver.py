@@ -17,7 +17,7 @@ class FiniteSumSolver(BatchSolver[State]):
 
     patience = 20
 
-    def admitted(self, problem: PenalisedProblem, params: Params) -> Params:
+    def starting_point(self, problem: PenalisedProblem, params: Params) -> Params:
         return problem.prox(params, jnp.zeros((), trees.dtype(params))) if problem.penalty.constrains else params
 
 

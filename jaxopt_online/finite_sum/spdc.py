@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.protocol import Problem
+from jaxopt_online.core.pytree import stored
 from jaxopt_online.finite_sum.dual import DualSolver, DualState, Foothold, run_visits
 from jaxopt_online.finite_sum.solver import smooth_loss_need
 from jaxopt_online.finite_sum.subproblem import SLOT_AXES, Link, Scales, Subproblem
-from jaxopt_online.penalties.operators import ratio, soft_threshold
+from jaxopt_online.penalties.operators import soft_threshold
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.sparse import Form, SparseRows
 from jaxopt_online.sparse.loops import read, write
@@ -40,7 +42,7 @@ class SPDC(DualSolver):
     def climb(
         self, problem: LinearProblem, scales: Scales, state: DualState, foothold: Foothold
     ) -> tuple[LinearModel, jax.Array, LinearModel]:
-        X, n, shares = problem.X, problem.n_rows, problem.shares(problem.X.dtype)
+        X, n, shares = problem.X, problem.n_rows, problem.row_weights(problem.X.dtype)
         subproblem = Subproblem.nearest(problem, scales)
         root_condition = jnp.sqrt(subproblem.largest_stiffness(problem) * scales.curvature)
         inverse_sigma = 2 * root_condition / scales.curvature
@@ -93,6 +95,7 @@ class SPDC(DualSolver):
         return params, slopes, before
 
 
+@stored
 class _Descent(NamedTuple):
     """Proximal steps in a weight, each of which takes it the same share of the way to where its force would hold it."""
 

@@ -35,11 +35,11 @@ class _SomeColumns(_Share):
 
 class _SomeRows(_Share):
     def reduced_gradient(
-        self, form: Form, batch: jax.Array, scales: jax.Array, params: LinearModel, anchor: Evaluation
+        self, form: Form, batch: jax.Array, scales: jax.Array, params: LinearModel, snapshot: Evaluation
     ) -> LinearModel:
-        unanchored = anchor._replace(gradient=trees.zeros_like(anchor.gradient))
+        unanchored = snapshot._replace(gradient=trees.zeros_like(snapshot.gradient))
         correction = self.grid.total(super().reduced_gradient(form, batch, scales, params, unanchored))
-        return LinearModel(*trees.plus(anchor.gradient, 1, correction))
+        return LinearModel(*trees.plus(snapshot.gradient, 1, correction))
 
 
 def split_stage(
@@ -74,6 +74,6 @@ def split_stage(
         loss=whole,
         penalty=jax.tree.map(lambda strength: columns if jnp.ndim(strength) else whole, problem.penalty),
     )
-    specs = {"start": model, "anchor": Evaluation(model, whole, model, rows), "sampler": Sampler(rows, rows, whole)}
+    specs = {"start": model, "snapshot": Evaluation(model, whole, model, rows), "sampler": Sampler(rows, rows, whole)}
     of_stage = {name: specs.get(name, whole) for name in changing}
     return grid.on_each_device(on_device, (of_share, of_stage), (model, model))(share, changing)  # type: ignore[no-any-return]

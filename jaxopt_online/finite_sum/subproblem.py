@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.pytree import Number
 from jaxopt_online.penalties import Penalty
-from jaxopt_online.penalties.operators import ratio, soft_threshold
-from jaxopt_online.penalties.separable import Net, Zero
+from jaxopt_online.penalties.operators import soft_threshold
+from jaxopt_online.penalties.separable import ElasticNetBase, Zero
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.sets import Box, Boxed
 from jaxopt_online.sparse import Form, Rows, SparseRows, in_best_form
@@ -44,7 +45,7 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, problem: LinearProblem) -> Self:
-        X, shares = problem.X, problem.shares(problem.X.dtype)
+        X, shares = problem.X, problem.row_weights(problem.X.dtype)
         if isinstance(X, SparseRows):
 
             def add(sums: jax.Array, column: jax.Array, term: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -156,7 +157,7 @@ def pushed(form: Form, X: Rows, row: jax.Array, amount: jax.Array, force: Linear
 
 def is_separable(penalty: Penalty) -> bool:
     """Whether a `Link` can express it."""
-    return isinstance(penalty, Net | Box | Boxed)
+    return isinstance(penalty, ElasticNetBase | Box | Boxed)
 
 
 def l2_strength(problem: LinearProblem) -> jax.Array:
@@ -164,10 +165,10 @@ def l2_strength(problem: LinearProblem) -> jax.Array:
     return _like_weights(problem, 0 if l2 is None else l2)
 
 
-def _net_and_box(penalty: Penalty) -> tuple[Net, Box | None]:
+def _net_and_box(penalty: Penalty) -> tuple[ElasticNetBase, Box | None]:
     if isinstance(penalty, Boxed):
         return penalty.inner, penalty.box
-    return penalty if isinstance(penalty, Net) else Zero(), penalty if isinstance(penalty, Box) else None
+    return penalty if isinstance(penalty, ElasticNetBase) else Zero(), penalty if isinstance(penalty, Box) else None
 
 
 def _like_weights(problem: LinearProblem, values: Number) -> jax.Array:

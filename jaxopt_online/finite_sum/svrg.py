@@ -9,16 +9,17 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import Work
-from jaxopt_online.core.pytree import Number, Params, static
+from jaxopt_online.core.pytree import Number, Params, static, stored
 from jaxopt_online.finite_sum.convexity import checked_convexity, convexity
+from jaxopt_online.finite_sum.proximal import ProximalProblem
 from jaxopt_online.finite_sum.variance_reduction import Gradient, Source, VarianceReduced
 from jaxopt_online.problems import Evaluation, LinearProblem, RowProblem
-from jaxopt_online.problems.proximal import ProximalProblem
 
 _LONGEST_STAGE = 2**30
 """Twice this overflows the count of inner steps."""
 
 
+@stored
 class SVRGState(NamedTuple):
     params: Params
     """`x̃`."""
@@ -45,18 +46,19 @@ class ProxSVRG(VarianceReduced[SVRGState]):
     def rows_per_batch(self, problem: RowProblem) -> int:
         return self.batch_size or _small_batch(problem)
 
-    def start(self, problem: RowProblem, params: Params, seed: jax.Array) -> SVRGState:
+    def initial_state(self, problem: RowProblem, params: Params, seed: jax.Array) -> SVRGState:
         return SVRGState(params, self.source(problem, params, seed))
 
-    def advance(
-        self, problem: RowProblem, prepared: None, state: SVRGState, anchor: Evaluation
+    def step_from(
+        self, problem: RowProblem, prepared: None, state: SVRGState, snapshot: Evaluation
     ) -> tuple[SVRGState, Work]:
         steps = self.steps_per_stage(problem)
-        last, mean = _plain_stage(self, problem, state.source, anchor, steps, state.params)
+        last, mean = _plain_stage(self, problem, state.source, snapshot, steps, state.params)
         advanced = SVRGState(mean if self.average else last, state.source.renewed())
-        return advanced, Work(self.passes(problem, steps, anchor.data_term))
+        return advanced, Work(self.passes(problem, steps, snapshot.data_term))
 
 
+@stored
 class SVRGPlusPlusState(NamedTuple):
     params: Params
     """`x̃`, the mean of the last stage."""
@@ -92,18 +94,18 @@ class SVRGPlusPlus(VarianceReduced[SVRGPlusPlusState]):
     def steps_per_stage(self, problem: RowProblem) -> int:
         return self.inner_steps or -(-problem.n_rows // (2 * self.rows_per_batch(problem)))
 
-    def start(self, problem: RowProblem, params: Params, seed: jax.Array) -> SVRGPlusPlusState:
+    def initial_state(self, problem: RowProblem, params: Params, seed: jax.Array) -> SVRGPlusPlusState:
         steps = jnp.int32(self.steps_per_stage(problem))
         return SVRGPlusPlusState(params, params, steps, self.source(problem, params, seed))
 
-    def advance(
-        self, problem: RowProblem, prepared: None, state: SVRGPlusPlusState, anchor: Evaluation
+    def step_from(
+        self, problem: RowProblem, prepared: None, state: SVRGPlusPlusState, snapshot: Evaluation
     ) -> tuple[SVRGPlusPlusState, Work]:
-        last, mean = _plain_stage(self, problem, state.source, anchor, state.steps, state.last)
+        last, mean = _plain_stage(self, problem, state.source, snapshot, state.steps, state.last)
         longest = min(self.steps_per_stage(problem) << min(self.doublings, 30), _LONGEST_STAGE)
         steps = jnp.where(state.steps < longest, 2 * state.steps, state.steps)
         advanced = SVRGPlusPlusState(mean, last, steps, state.source.renewed())
-        return advanced, Work(self.passes(problem, state.steps, anchor.data_term))
+        return advanced, Work(self.passes(problem, state.steps, snapshot.data_term))
 
 
 class AccProxSVRG(VarianceReduced[SVRGState]):
@@ -125,11 +127,11 @@ class AccProxSVRG(VarianceReduced[SVRGState]):
         super().__post_init__()
         self._normalise(strong_convexity=checked_convexity(self.strong_convexity))
 
-    def start(self, problem: RowProblem, params: Params, seed: jax.Array) -> SVRGState:
+    def initial_state(self, problem: RowProblem, params: Params, seed: jax.Array) -> SVRGState:
         return SVRGState(params, self.source(problem, params, seed))
 
-    def advance(
-        self, problem: RowProblem, prepared: None, state: SVRGState, anchor: Evaluation
+    def step_from(
+        self, problem: RowProblem, prepared: None, state: SVRGState, snapshot: Evaluation
     ) -> tuple[SVRGState, Work]:
         b, m = self.rows_per_batch(problem), self.steps_per_stage(problem)
         step_size = self.step_size_or(min(1, b / m) / (2 * state.source.smoothness))
@@ -141,7 +143,7 @@ class AccProxSVRG(VarianceReduced[SVRGState]):
             momentum = jnp.where(root > 0, (1 - root) / (1 + root), (k - 1) / (k + 2))
             return x, trees.towards(x, -momentum, old)
 
-        x, _ = self.run_stage(problem, state.source, anchor, m, update, (state.params, state.params))
+        x, _ = self.run_stage(problem, state.source, snapshot, m, update, (state.params, state.params))
         return SVRGState(x, state.source.renewed()), Work(self.passes(problem, m, step_size))
 
 
@@ -149,7 +151,7 @@ def _plain_stage(
     solver: ProxSVRG | SVRGPlusPlus,
     problem: RowProblem,
     source: Source,
-    anchor: Evaluation,
+    snapshot: Evaluation,
     steps: jax.Array | int,
     start: Params,
 ) -> tuple[Params, Params]:
@@ -159,11 +161,11 @@ def _plain_stage(
     def update(carry: tuple[Params, Params], _: jax.Array, gradient: Gradient) -> tuple[Params, Params]:
         x, drift = carry
         x = problem.descend(x, gradient(x), step_size)
-        # Offsets from the anchor shrink as the run converges, and the rounding error of their sum with them.
-        return x, trees.plus(drift, 1, trees.minus(x, anchor.params))
+        # Offsets from the snapshot shrink as the run converges, and the rounding error of their sum with them.
+        return x, trees.plus(drift, 1, trees.minus(x, snapshot.params))
 
-    last, drift = solver.run_stage(problem, source, anchor, steps, update, (start, trees.zeros_like(start)))
-    return last, trees.plus(anchor.params, 1 / jnp.asarray(steps, step_size.dtype), drift)
+    last, drift = solver.run_stage(problem, source, snapshot, steps, update, (start, trees.zeros_like(start)))
+    return last, trees.plus(snapshot.params, 1 / jnp.asarray(steps, step_size.dtype), drift)
 
 
 def _small_batch(problem: RowProblem) -> int:

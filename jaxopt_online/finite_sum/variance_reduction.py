@@ -1,4 +1,4 @@
-"""What the methods share that correct each minibatch's gradient by a full gradient at an anchor."""
+"""What the methods share that correct each minibatch's gradient by a full gradient at a snapshot."""
 
 import dataclasses
 import math
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import rounding
-from jaxopt_online.core.protocol import Problem, Review, State
-from jaxopt_online.core.pytree import Params, static
+from jaxopt_online.core.protocol import Iterate, Problem, State
+from jaxopt_online.core.pytree import Params, static, stored
 from jaxopt_online.finite_sum.sampling import Minibatch, Sampler
 from jaxopt_online.finite_sum.solver import FiniteSumSolver, smooth_loss_need
 from jaxopt_online.penalties.separable import is_ridge
@@ -22,6 +22,7 @@ from jaxopt_online.sparse.interface import Carry
 Gradient = Callable[[Params], Params]
 
 
+@stored
 class Source(NamedTuple):
     """Of variance-reduced gradients."""
 
@@ -34,7 +35,7 @@ class Source(NamedTuple):
 
 
 class VarianceReduced(FiniteSumSolver[State]):
-    """One step is a stage. The state has the anchor as `params`, and a `source`."""
+    """One step is a stage. The state has the snapshot as `params`, and a `source`."""
 
     step_size: Any = None
     _: dataclasses.KW_ONLY
@@ -59,18 +60,18 @@ class VarianceReduced(FiniteSumSolver[State]):
     def unmet_need(self, problem: Problem) -> str | None:
         return smooth_loss_need(problem) if isinstance(problem, RowProblem) else "a mean over rows"
 
-    def review(self, problem: RowProblem, prepared: None, state: Any) -> Review:
-        """The anchor is an average, with few exact zeros. A proximal gradient step makes them, and cannot do harm."""
-        anchor = problem.evaluate(state.params)
+    def evaluate_state(self, problem: RowProblem, prepared: None, state: Any) -> Iterate:
+        """The snapshot is an average, with few exact zeros. A proximal gradient step makes them, and cannot do harm."""
+        snapshot = problem.evaluate(state.params)
         if is_ridge(problem.penalty):  # There are no zeros to make.
-            return Review(anchor.params, problem.assess_by(anchor.params, anchor.data_term, anchor), anchor)
-        model = problem.descend(anchor.params, anchor.gradient, 1 / state.source.smoothness)
+            return Iterate(snapshot.params, problem.assess_by(snapshot.params, snapshot.data_term, snapshot), snapshot)
+        model = problem.descend(snapshot.params, snapshot.gradient, 1 / state.source.smoothness)
         data_term = problem.data_term(model)
         # That holds for a true constant of smoothness, and a user's function has only an estimate.
-        before = anchor.data_term + problem.penalty_term(anchor.params)
+        before = snapshot.data_term + problem.penalty_term(snapshot.params)
         is_safe = data_term + problem.penalty_term(model) <= before + rounding(before)
-        model, data_term = trees.select(is_safe, (model, data_term), (anchor.params, anchor.data_term))
-        return Review(model, problem.assess_by(model, data_term, anchor), anchor)
+        model, data_term = trees.select(is_safe, (model, data_term), (snapshot.params, snapshot.data_term))
+        return Iterate(model, problem.assess_by(model, data_term, snapshot), snapshot)
 
     def rows_per_batch(self, problem: RowProblem) -> int:
         """`b`; by default `√n`."""
@@ -89,7 +90,7 @@ class VarianceReduced(FiniteSumSolver[State]):
 
     def source(self, problem: RowProblem, params: Params, seed: jax.Array) -> Source:
         constants = problem.smoothness(params)
-        shares = problem.shares(constants.dtype)
+        shares = problem.row_weights(constants.dtype)
         if self.sampling == "importance":
             sampler, smoothness = Sampler.of(shares, constants, seed), problem.mean(constants)
         else:
@@ -101,7 +102,7 @@ class VarianceReduced(FiniteSumSolver[State]):
         self,
         problem: RowProblem,
         source: Source,
-        anchor: Evaluation,
+        snapshot: Evaluation,
         steps: jax.Array | int,
         update: Callable[[Carry, jax.Array, Gradient], Carry],
         carry: Carry,
@@ -109,6 +110,6 @@ class VarianceReduced(FiniteSumSolver[State]):
         """`carry = update(carry, k, gradient)` for `k = 1 … steps`, where `gradient` uses the `k`th minibatch."""
 
         def play(form: Form, carry: Carry, k: jax.Array, minibatch: Minibatch) -> Carry:
-            return update(carry, k, lambda params: problem.reduced_gradient(form, *minibatch, params, anchor))
+            return update(carry, k, lambda params: problem.reduced_gradient(form, *minibatch, params, snapshot))
 
         return source.sampler.run(self.rows_per_batch(problem), steps, play, carry)

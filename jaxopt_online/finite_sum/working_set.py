@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.penalties import Penalty
+from jaxopt_online.penalties.norms import slack, sum_over_group
 from jaxopt_online.problems import LinearProblem
 from jaxopt_online.sparse.rearranging import positions_of
 
@@ -38,13 +39,13 @@ def choose(
     penalty = problem.penalty
     is_listed = _leads_its_group(penalty, len(weights))
     sizes = abs(weights) if weights.ndim == 1 else abs(weights).sum(axis=1)
-    is_used = is_listed & (penalty.sum_over_group(sizes) > 0)
-    slack = penalty.slack(-gradient)
-    if slack is None:
+    is_used = is_listed & (sum_over_group(penalty, sizes) > 0)
+    slacks = slack(penalty, -gradient)
+    if slacks is None:
         return WorkingSet(*positions_of(is_listed & (is_used | (norms > 0))), jnp.zeros_like(is_used))
 
     is_screened = _screen(problem, norms, gradient, assessment)
-    distances = jnp.where(is_listed & ~is_used & ~is_screened & (norms > 0), slack / norms, jnp.inf)
+    distances = jnp.where(is_listed & ~is_used & ~is_screened & (norms > 0), slacks / norms, jnp.inf)
     newcomers = jnp.maximum(is_used.sum(dtype=jnp.int32), _FEWEST_NEWCOMERS)
     stride = len(weights) // _SAMPLE | 1
     level = _level(distances[::stride], -(-newcomers // stride))
@@ -54,13 +55,13 @@ def choose(
 def _screen(problem: LinearProblem, norms: jax.Array, gradient: jax.Array, assessment: Assessment) -> jax.Array:
     """The dual optimum lies in a ball whose radius comes from the gap (Ndiaye, Fercoq, Gramfort and Salmon 2017)."""
     dual = problem.penalty.dual(-gradient)
-    slack = None if dual is None else problem.penalty.slack(-dual.scale * gradient)
-    if slack is None or not problem.loss.has_bounded_curvature:
+    slacks = None if dual is None else slack(problem.penalty, -dual.scale * gradient)
+    if slacks is None or not problem.loss.has_bounded_curvature:
         return jnp.zeros(len(norms), bool)
     # The gap may be that of the dual point zero, whose bound is at most zero; then this point's is not known.
     is_known = assessment.certified & (assessment.gap < assessment.objective)
     radius = jnp.sqrt(2 * problem.curvatures().max() * assessment.gap)
-    return is_known & (slack > radius * norms)
+    return is_known & (slacks > radius * norms)
 
 
 def _level(distances: jax.Array, count: jax.Array) -> jax.Array:

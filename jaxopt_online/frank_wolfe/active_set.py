@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_online.core import trees
-from jaxopt_online.core.numerics import matmul
-from jaxopt_online.core.pytree import Params
+from jaxopt_online.core.numerics import matmul, ratio
+from jaxopt_online.core.pytree import Params, stored
 from jaxopt_online.frank_wolfe.headings import Heading, between, to_vertex
-from jaxopt_online.penalties.lifting import joined
-from jaxopt_online.penalties.operators import ratio
-from jaxopt_online.problems.oracle_gap import OracleGap
+from jaxopt_online.penalties.operators import joined
+from jaxopt_online.problems.frank_wolfe_gap import FrankWolfeGap
 
 _MOST_VERTICES, _FEWEST_VERTICES = 512, 8
 
@@ -20,6 +19,7 @@ _MOST_NUMBERS = 2**22
 """That the vertices hold by default."""
 
 
+@stored
 class Store(NamedTuple):
     """The start counts as a vertex. A row whose share is zero is free."""
 
@@ -56,7 +56,7 @@ class Store(NamedTuple):
 class StoredSet:
     """The active set of any polytope, with the oracle's answer entered in it."""
 
-    def __init__(self, store: Store, params: Params, gradient: Params, answer: OracleGap) -> None:
+    def __init__(self, store: Store, params: Params, gradient: Params, answer: FrankWolfeGap) -> None:
         self.params, self.gradient, self.answer = params, gradient, answer
         self.store, best = store.with_vertex(joined(answer.vertex))
         rises = matmul(self.store.vertices, joined(gradient))

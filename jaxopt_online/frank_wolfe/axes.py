@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.frank_wolfe.headings import Heading, Sketch, Spike, to_vertex
 from jaxopt_online.penalties import Penalty
-from jaxopt_online.penalties.lifting import joined
-from jaxopt_online.penalties.operators import ratio
-from jaxopt_online.problems.oracle_gap import OracleGap
+from jaxopt_online.penalties.operators import joined
+from jaxopt_online.problems.frank_wolfe_gap import FrankWolfeGap
 from jaxopt_online.sets import L1Ball, LpBall, Simplex
 
 _DUST = 16
@@ -51,12 +51,12 @@ class Axes(NamedTuple):
         is_off = (excess if self.is_ball else abs(excess)) > _DUST * jnp.finfo(used.dtype).eps
         return point * jnp.where(is_off & (used > 0), 1 / (1 + excess), 1)
 
-    def answer(self, gradient: jax.Array, level: jax.Array, place: jax.Array | None = None) -> OracleGap:
+    def answer(self, gradient: jax.Array, level: jax.Array, place: jax.Array | None = None) -> FrankWolfeGap:
         """At a point whose product with the gradient is `level`. `place` is that of the largest pull."""
         place = (self.pulls(gradient).argmax() if place is None else place).astype(jnp.int32)
         value = trees.per_row(self.radius, level) * self.signs(gradient[place])
         least = value * gradient[place]
-        return OracleGap(Spike(place, value), level - least, abs(level) + abs(least))
+        return FrankWolfeGap(Spike(place, value), level - least, abs(level) + abs(least))
 
 
 class Support(NamedTuple):
@@ -65,7 +65,7 @@ class Support(NamedTuple):
     axes: Axes
     params: Params
     gradient: Params
-    answer: OracleGap
+    answer: FrankWolfeGap
 
     def forward(self) -> Heading:
         return to_vertex(self.params, self.answer)

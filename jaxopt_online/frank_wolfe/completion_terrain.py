@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import trees
-from jaxopt_online.core.protocol import Review
+from jaxopt_online.core.protocol import Iterate
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.frank_wolfe.headings import Heading
 from jaxopt_online.frank_wolfe.terrain import Norm, Survey, Terrain, Walk
-from jaxopt_online.problems.completion import CompletionProblem
-from jaxopt_online.problems.low_rank import LowRank, widened
-from jaxopt_online.sparse.branching import only_if
+from jaxopt_online.problems.completion import CompletionProblem, LowRank, widened
+from jaxopt_online.sparse.loops import only_if
 
 
 class CompletionTerrain(Terrain):
@@ -35,10 +34,13 @@ class CompletionTerrain(Terrain):
     def passes(self, trials: jax.Array) -> jax.Array:
         return jnp.ones_like(trials)
 
-    def review(self, params: LowRank, image: jax.Array) -> Review:
-        data_term, answer = self.problem.data_term_at(image), self.problem.oracle_gap(image, self.problem.slopes(image))
+    def evaluate_state(self, params: LowRank, image: jax.Array) -> Iterate:
+        data_term, answer = (
+            self.problem.data_term_at(image),
+            self.problem.frank_wolfe_gap(image, self.problem.slopes(image)),
+        )
         assessment = answer.assessment(data_term, self.problem.has_certificate, trees.count_nonzero(params.scales))
-        return Review(params, assessment, Survey(image, data_term, None, answer))
+        return Iterate(params, assessment, Survey(image, data_term, None, answer))
 
     def is_swamped(self, params: LowRank, heading: Heading, step_size: jax.Array) -> jax.Array:
         return step_size < jnp.finfo(step_size.dtype).eps

@@ -26,7 +26,7 @@ class ActiveSetSolver(FrankWolfeSolver):
             return need
         if not isinstance(problem, PenalisedProblem):
             return "params that are not held as factors"
-        return None if problem.penalty.is_indicator else "a set with no penalty added to it"
+        return None if getattr(problem.penalty, "is_indicator", False) else "a set with no penalty added to it"
 
     def first_active(self, terrain: Terrain, params: Params) -> Store | None:
         return None if terrain.axes else Store.holding(terrain.constrained(params), self.max_vertices)

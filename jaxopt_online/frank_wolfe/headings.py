@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import trees
 from jaxopt_online.core.pytree import Params
-from jaxopt_online.problems.oracle_gap import OracleGap
+from jaxopt_online.problems.frank_wolfe_gap import FrankWolfeGap
 
 
 class Spike(NamedTuple):
@@ -52,7 +52,7 @@ class Heading(NamedTuple):
         return between(start, step_size / self.limit, self.end)
 
 
-def to_vertex(params: Params, answer: OracleGap) -> Heading:
+def to_vertex(params: Params, answer: FrankWolfeGap) -> Heading:
     """The direction of Frank and Wolfe."""
     one, vertex, sketch = jnp.ones_like(answer.gap), answer.vertex, None
     if isinstance(vertex, Spike):

@@ -7,19 +7,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import trees
-from jaxopt_online.core.protocol import Review
-from jaxopt_online.core.pytree import Params
+from jaxopt_online.core.numerics import ratio
+from jaxopt_online.core.protocol import Iterate
+from jaxopt_online.core.pytree import Params, stored
 from jaxopt_online.frank_wolfe.headings import Heading, Spike
 from jaxopt_online.frank_wolfe.intercept import best_intercept
 from jaxopt_online.frank_wolfe.terrain import Norm, Survey, Terrain, Walk
 from jaxopt_online.losses import Logistic, Squared
-from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems import LinearModel, LinearProblem
-from jaxopt_online.problems.oracle_gap import OracleGap
-from jaxopt_online.sets.base import has_exact_oracle
+from jaxopt_online.problems.frank_wolfe_gap import FrankWolfeGap
 from jaxopt_online.sparse import DenseRows, Rows, SparseRows, in_best_form
-from jaxopt_online.sparse.loops import read
-from jaxopt_online.sparse.native import natively
+from jaxopt_online.sparse.loops import natively, read
 from jaxopt_online.sparse.selecting import leading_products
 
 
@@ -29,6 +27,7 @@ class Columns(NamedTuple):
     """The weighted mean magnitude of each column."""
 
 
+@stored
 class Image(NamedTuple):
     products: jax.Array
     """`X @ weights`."""
@@ -47,7 +46,7 @@ class LinearTerrain(Terrain):
     def prepare(self) -> Columns | None:
         if not isinstance(self.problem.X, SparseRows) or jax.default_backend() != "cpu":
             return None
-        matrix, shares = self.problem.X.transposed(), self.problem.shares(self.problem.X.dtype)
+        matrix, shares = self.problem.X.transposed(), self.problem.row_weights(self.problem.X.dtype)
         assert isinstance(matrix, SparseRows)
         return Columns(matrix, SparseRows(matrix.csr.replace(values=abs(matrix.values))).matvec(shares))
 
@@ -64,7 +63,7 @@ class LinearTerrain(Terrain):
     def passes(self, trials: jax.Array) -> jax.Array:
         return jnp.ones_like(trials)
 
-    def review(self, params: LinearModel, image: Image) -> Review:
+    def evaluate_state(self, params: LinearModel, image: Image) -> Iterate:
         problem, weights, margins = self.problem, params.weights, image.margins
         data_term, slopes = problem.data_term_at(margins), problem.slopes(margins)
         certified = problem.loss.has_conjugate
@@ -74,10 +73,10 @@ class LinearTerrain(Terrain):
             size = answer.size + problem.mean(abs(dual * image.intercept[None])).sum()
             answer = answer._replace(error=answer.error + error, size=size)
         objective = data_term + self.penalty.value_inside(weights)
-        certified = certified and has_exact_oracle(self.penalty, weights)
+        certified = certified and self.penalty.has_exact_oracle(weights)
         assessment = answer.assessment(objective, certified, trees.count_nonzero(weights))
         survey = Survey(image, data_term, gradient, answer, slopes)
-        return Review(LinearModel(weights, image.intercept), assessment, survey)
+        return Iterate(LinearModel(weights, image.intercept), assessment, survey)
 
     def curvatures(self, survey: Survey) -> jax.Array:
         """The second derivative of each row's loss, times its share; for several classes, a bound on the diagonal."""
@@ -116,11 +115,11 @@ class LinearTerrain(Terrain):
             return slopes, 0.0
         if not certified:
             return slopes, abs(problem.mean(slopes)).sum()
-        dual = problem.loss.balance(problem.y, slopes, problem.shares(slopes.dtype))
+        dual = problem.loss.balance(problem.y, slopes, problem.row_weights(slopes.dtype))
         conjugates = jnp.asarray(jax.vmap(problem.loss.conjugate)(problem.y, dual))
         return dual, abs(data_term + problem.mean(conjugates - (dual * margins).reshape(len(dual), -1).sum(axis=1)))
 
-    def _consult(self, weights: jax.Array, image: Image, slopes: jax.Array) -> tuple[jax.Array, OracleGap]:
+    def _consult(self, weights: jax.Array, image: Image, slopes: jax.Array) -> tuple[jax.Array, FrankWolfeGap]:
         """The gradient, perhaps with zeros where it can matter neither to the oracle nor to the active set."""
         weighted, columns, axes = self.problem.weighted(slopes), self.prepared, self.axes
         if columns is None or axes is None or weights.ndim > 1:
@@ -179,7 +178,7 @@ class LinearTerrain(Terrain):
 
 
 @jax.jit
-def _start(problem: LinearProblem, params: LinearModel) -> LinearModel:
+def _start(problem: Any, params: LinearModel) -> LinearModel:
     """Zero weights, the problem's default, stand for the point at which the penalty is least."""
     default = problem.penalty.oracle(jnp.zeros_like(params.weights))
     return params._replace(weights=jnp.where(params.weights.any(), params.weights, default))

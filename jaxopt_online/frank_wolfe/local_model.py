@@ -10,16 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.numerics import ratio
+from jaxopt_online.core.random import golden_mix
 from jaxopt_online.frank_wolfe.axes import Axes
 from jaxopt_online.frank_wolfe.headings import Heading
 from jaxopt_online.frank_wolfe.linear_terrain import LinearTerrain
-from jaxopt_online.frank_wolfe.signature import mixed
 from jaxopt_online.frank_wolfe.terrain import Survey
-from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.sparse import Rows, SparseRows
-from jaxopt_online.sparse.branching import only_if
-from jaxopt_online.sparse.loops import read
-from jaxopt_online.sparse.native import natively
+from jaxopt_online.sparse.loops import natively, only_if, read
 from jaxopt_online.sparse.selecting import restricted
 
 _MOST_FEATURES = 256
@@ -66,7 +64,7 @@ def _hessian(rows: Rows, curvatures: jax.Array, has_intercept: bool, may_sample:
     sampled, stride = curvatures, rows.shape[0] // (_SAMPLED_ROWS_PER_FEATURE * rows.shape[1])
     is_tall = stride > 1 and isinstance(rows, SparseRows)
     if is_tall:
-        is_drawn = mixed(jnp.arange(len(curvatures), dtype=jnp.uint32)) % stride == 0
+        is_drawn = golden_mix(jnp.arange(len(curvatures), dtype=jnp.uint32)) % stride == 0
         sampled = jnp.where(may_sample, jnp.where(is_drawn, stride * curvatures, 0), curvatures)
     hessian = rows.gram(sampled)
     if is_tall:  # A rare feature may be missing from the sample, and would seem free to move.

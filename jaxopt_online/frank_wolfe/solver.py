@@ -11,16 +11,16 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import BatchSolver
-from jaxopt_online.core.protocol import Problem, Review
-from jaxopt_online.core.pytree import Params, static
+from jaxopt_online.core.checksums import tree_checksum
+from jaxopt_online.core.protocol import Iterate, Problem
+from jaxopt_online.core.pytree import Params, static, stored
 from jaxopt_online.frank_wolfe.completion_terrain import CompletionTerrain
 from jaxopt_online.frank_wolfe.headings import Heading
 from jaxopt_online.frank_wolfe.linear_terrain import LinearTerrain
-from jaxopt_online.frank_wolfe.signature import signature
 from jaxopt_online.frank_wolfe.terrain import Norm, Survey, Terrain
+from jaxopt_online.penalties.base import oracle_need
 from jaxopt_online.problems import CompletionProblem, LinearProblem, PenalisedProblem
-from jaxopt_online.sparse.branching import only_if
-from jaxopt_online.sparse.loops import zeros_for
+from jaxopt_online.sparse.loops import only_if, zeros_for
 from jaxopt_online.step_rules import Adaptive, StepRule
 
 _REFRESH = 128
@@ -30,6 +30,7 @@ Plan = tuple[Heading, Callable[[Heading, jax.Array], Any]]
 """A heading, and a function from it and the step size to the next active set."""
 
 
+@stored
 class FrankWolfeState(NamedTuple):
     params: Params
     image: Any
@@ -42,6 +43,7 @@ class FrankWolfeState(NamedTuple):
     """Of the problem on which `image` and `active` were made, and `params` proved feasible. Zero for none."""
 
 
+@stored
 class StepInfo(NamedTuple):
     passes: jax.Array
     step_size: jax.Array
@@ -82,7 +84,7 @@ class FrankWolfeSolver(BatchSolver[FrankWolfeState]):
             return "an exact gradient and an oracle"
         if isinstance(problem, LinearProblem | CompletionProblem) and not problem.loss.is_smooth:
             return "a smooth loss"
-        return problem.penalty.oracle_need()
+        return oracle_need(problem.penalty)
 
     def init(self, problem: Problem, key: jax.Array | None = None, params: Params | None = None) -> FrankWolfeState:
         self.check(problem)
@@ -99,7 +101,7 @@ class FrankWolfeSolver(BatchSolver[FrankWolfeState]):
                 if state.steps > 0 and state.signature != _signature(problem):
                     _check_feasible("the params of state", terrain_of(problem), state.params)
 
-    def start(self, problem: Problem, params: Params, seed: jax.Array) -> FrankWolfeState:
+    def initial_state(self, problem: Problem, params: Params, seed: jax.Array) -> FrankWolfeState:
         terrain = terrain_of(problem)
         image, active = zeros_for(jax.eval_shape(terrain.image, params)), self.first_active(terrain, params)
         return FrankWolfeState(params, image, active, jnp.zeros((), trees.dtype(params)), jnp.int32(0), jnp.uint32(0))
@@ -107,20 +109,20 @@ class FrankWolfeSolver(BatchSolver[FrankWolfeState]):
     def prepare(self, problem: Problem) -> _Prepared:
         return _Prepared(_signature(problem), terrain_of(problem).prepare())
 
-    def review(self, problem: Problem, prepared: _Prepared, state: FrankWolfeState) -> Review:
+    def evaluate_state(self, problem: Problem, prepared: _Prepared, state: FrankWolfeState) -> Iterate:
         terrain, is_new = terrain_of(problem, prepared.for_terrain), state.signature != prepared.signature
         is_feasible = only_if(is_new, lambda: terrain.is_feasible(state.params), jnp.asarray(True))
         image = only_if(is_new | (state.steps % _REFRESH == 0), lambda: terrain.image(state.params), state.image)
-        params, assessment, survey = terrain.review(state.params, image)
+        params, assessment, survey = terrain.evaluate_state(state.params, image)
         # No step leaves a point whose gradient is not finite, so the step that ends on one has diverged.
         is_sound = is_feasible & (jnp.isfinite(assessment.gap) | (state.steps == 0))
         objective, gap = (jnp.where(is_sound, each, jnp.inf) for each in assessment[:2])
-        return Review(params, assessment._replace(objective=objective, gap=gap), (survey, is_feasible))
+        return Iterate(params, assessment._replace(objective=objective, gap=gap), (survey, is_feasible))
 
-    def advance(
-        self, problem: Problem, prepared: _Prepared, state: FrankWolfeState, findings: tuple[Survey, jax.Array]
+    def step_from(
+        self, problem: Problem, prepared: _Prepared, state: FrankWolfeState, evaluation: tuple[Survey, jax.Array]
     ) -> tuple[FrankWolfeState, StepInfo]:
-        terrain, (survey, is_feasible) = terrain_of(problem, prepared.for_terrain), findings
+        terrain, (survey, is_feasible) = terrain_of(problem, prepared.for_terrain), evaluation
         is_new = state.signature != prepared.signature
         active = trees.select(is_new, self.first_active(terrain, state.params), state.active)
         heading, next_active = self.plan(terrain, state.params, active, survey)
@@ -145,7 +147,7 @@ def terrain_of(problem: Problem, prepared: Any = None) -> Terrain:
 
 @jax.jit
 def _signature(problem: Problem) -> jax.Array:
-    return signature(terrain_of(problem).basis())
+    return tree_checksum(terrain_of(problem).basis())
 
 
 def _check_feasible(name: str, terrain: Terrain, params: Params) -> None:

@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
-from jaxopt_online.core.protocol import Review
+from jaxopt_online.core.protocol import Iterate
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.frank_wolfe.axes import Axes
 from jaxopt_online.frank_wolfe.headings import Heading, to_vertex
-from jaxopt_online.penalties.lifting import joined
-from jaxopt_online.problems.oracle_gap import OracleGap, feasible_start, oracle_gap
-from jaxopt_online.sets.base import has_exact_oracle
-from jaxopt_online.sparse.branching import only_if
+from jaxopt_online.penalties.operators import joined
+from jaxopt_online.problems.frank_wolfe_gap import FrankWolfeGap, feasible_start, frank_wolfe_gap
+from jaxopt_online.sparse.loops import only_if
 from jaxopt_online.step_rules import Line
 
 Norm = float | Callable[[Params], jax.Array]
@@ -24,12 +23,12 @@ _ROUNDINGS = 2
 
 
 class Survey(NamedTuple):
-    """What a review found, for the step that follows."""
+    """What an evaluation found, for the step that follows."""
 
     image: Any
     data_term: jax.Array
     gradient: Any
-    answer: OracleGap
+    answer: FrankWolfeGap
     slopes: Any = None
 
 
@@ -69,17 +68,17 @@ class Terrain:
         """Of a step."""
         return 1 + trials
 
-    def review(self, params: Params, image: Any) -> Review:
+    def evaluate_state(self, params: Params, image: Any) -> Iterate:
         here = self.problem.evaluate(params)
         answer = self.ask(params, here.gradient)
         objective = here.data_term + self.penalty.value_inside(params)
-        certified = getattr(self.problem, "convex", False) and has_exact_oracle(self.penalty, params)
+        certified = getattr(self.problem, "convex", False) and self.penalty.has_exact_oracle(params)
         assessment = answer.assessment(objective, certified, trees.count_nonzero(params))
-        return Review(params, assessment, Survey(None, here.data_term, here.gradient, answer))
+        return Iterate(params, assessment, Survey(None, here.data_term, here.gradient, answer))
 
-    def ask(self, point: Params, gradient: Params) -> OracleGap:
+    def ask(self, point: Params, gradient: Params) -> FrankWolfeGap:
         if self.axes is None:
-            return oracle_gap(self.penalty, point, gradient)
+            return frank_wolfe_gap(self.penalty, point, gradient)
         return self.axes.answer(joined(gradient), trees.dot(gradient, point))
 
     def is_swamped(self, params: Params, heading: Heading, step_size: jax.Array) -> jax.Array:

@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_online.core.staging import Staged
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.io import hashing, limits
 from jaxopt_online.io.numerals import MAX_EXPONENT, Tokens, split_powers
-from jaxopt_online.sparse.loops import read, when, write
-from jaxopt_online.sparse.native import natively
+from jaxopt_online.sparse.loops import natively, read, when, write
 
 CAPACITY = 3 * 2**20
 """The bytes of the longest block."""
@@ -82,8 +81,8 @@ def aligned_zeros(length: int, dtype: Any) -> np.ndarray:
 
 @cache
 def _kernel() -> Callable[..., _Cursor]:
-    """`Staged` lowers for the default backend, and the text stays on the CPU."""
-    return Staged(_scan_text, donated=4) if jax.default_backend() == "cpu" else jax.jit(_scan_text, donate_argnums=4)
+    """`Compiled` lowers for the default backend, and the text stays on the CPU."""
+    return Compiled(_scan_text, donated=4) if jax.default_backend() == "cpu" else jax.jit(_scan_text, donate_argnums=4)
 
 
 def _scan_text(text: jax.Array, length: jax.Array, mask: jax.Array | None, powers: jax.Array, found: _Found) -> _Cursor:

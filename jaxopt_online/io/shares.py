@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 
-from jaxopt_online.core.processes import Team
+from jaxopt_online.core.processes import ProcessGroup
 from jaxopt_online.io import limits
 from jaxopt_online.io.assembly import MatrixBuilder
 from jaxopt_online.io.blocks import parse_blocks
@@ -41,30 +41,35 @@ class _Survey(NamedTuple):
 
 
 def load_share(
-    path: str, team: Team, devices: int, dtype: DTypeLike, n_features: int | None = None, hash_bits: int | None = None
+    path: str,
+    group: ProcessGroup,
+    devices: int,
+    dtype: DTypeLike,
+    n_features: int | None = None,
+    hash_bits: int | None = None,
 ) -> Share:
     """If all processes name the same content, each reads a part of it. Otherwise each reads the whole of its own."""
-    if team.size == devices == 1:
+    if group.size == devices == 1:
         whole = load_svmlight(path, n_features=n_features, dtype=dtype, hash_bits=hash_bits, return_layout=True)
         return Share(*whole, [])
     n_features, _, hash_bits = checked_columns(n_features, "auto", hash_bits, None)
-    with team.together():
+    with group.failing_together():
         mine = file_digest(path)
-    paths, digests = zip(*team.gather([path, mine]), strict=True)
-    is_one_file = team.size == 1 or (mine is not None and len(set(digests)) == 1)
+    paths, digests = zip(*group.gather([path, mine]), strict=True)
+    is_one_file = group.size == 1 or (mine is not None and len(set(digests)) == 1)
     notices: dict[str, str] = {}
     if not is_one_file and mine is not None and len(set(paths)) == 1:
         notices["own"] = f"{path} is not the same file for all processes, so each took the whole of its own"
 
     n_pieces = 1 if mine is None else devices
-    place, sharers = (team.rank, team.size) if is_one_file else (0, 1)
-    with team.together():
+    place, sharers = (group.rank, group.size) if is_one_file else (0, 1)
+    with group.failing_together():
         pieces = Pieces(path, range(place * n_pieces, (place + 1) * n_pieces), sharers * n_pieces)
-    lines_before = sum(team.gather(sum(pieces.line_counts))[:place])
+    lines_before = sum(group.gather(sum(pieces.line_counts))[:place])
 
     name = "standard input" if path == "-" else path
     matrix, labels, sizes = MatrixBuilder(np.dtype(dtype)), LabelColumn(name), [0] * n_pieces
-    with team.together():
+    with group.failing_together():
         for piece, texts in groupby(pieces.read(lines_before), key=lambda each: each[0]):
             at_start = place == 0 and not matrix.n_rows
             own = (lines for _, lines in texts)
@@ -75,7 +80,7 @@ def load_share(
     has_words, has_cuts = matrix.n_rows > 0 and labels.has_words, n_pieces == devices and all(sizes)
     has_index_zero = matrix.has_index_zero or hash_bits is not None
     survey = _Survey(name, matrix.n_rows, matrix.highest_index, has_index_zero, has_words, has_cuts)
-    surveys = [_Survey(*each) for each in team.gather(survey)]
+    surveys = [_Survey(*each) for each in group.gather(survey)]
 
     _check_rows(surveys, is_one_file, n_features)
     has_index_zero = any(each.has_index_zero for each in surveys)
@@ -84,11 +89,11 @@ def load_share(
         notices["base"] = f"index 0 does not occur in {without[0]}, which is taken to count from 0 as the others do"
     n_features = n_features or _common_width(surveys, first_index, is_one_file)
     rows = [each.rows for each in surveys] if is_one_file else [survey.rows]
-    with team.together():
+    with group.failing_together():
         y, names = labels.finish((), rows_before=sum(rows[:place]), rows_after=sum(rows[place + 1 :]))
         X, n_ignored = matrix.finish(first_index, n_features)
 
-    all_names, all_notices, all_ignored = zip(*team.gather([names, notices, n_ignored]), strict=True)
+    all_names, all_notices, all_ignored = zip(*group.gather([names, notices, n_ignored]), strict=True)
     notices = {kind: notice for each in reversed(all_notices) for kind, notice in each.items()}
     if n_ignored := sum(all_ignored):
         notices["unseen"] = unseen_notice(name if is_one_file else "the data", n_ignored, first_index, n_features)

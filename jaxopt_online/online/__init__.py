@@ -4,14 +4,16 @@ The delayed and lazy methods are from 鋒 幸洋, "Regret analysis of online opt
 evaluation" (Kyoto University, 2014, in Japanese), which this package calls the thesis.
 """
 
-from jaxopt_online.online.delayed_prox import DelayedProx
+from jaxopt_online.online.delayed_prox import DelayedProx, default_period
 from jaxopt_online.online.fobos import FOBOS
 from jaxopt_online.online.ftrl import FTRL
 from jaxopt_online.online.general_delay import GeneralDelay
 from jaxopt_online.online.lazy_prox import LazyProx
 from jaxopt_online.online.rda import RDA
 from jaxopt_online.online.regrets import regret
-from jaxopt_online.online.step_sizes import AdaGrad
+from jaxopt_online.online.solver import OnlineSolver
+from jaxopt_online.online.state import OnlineState
+from jaxopt_online.online.step_sizes import AdaGrad, Scheduled
 from jaxopt_online.online.subgradient import Subgradient
 
 __all__ = [
@@ -22,6 +24,10 @@ __all__ = [
     "DelayedProx",
     "GeneralDelay",
     "LazyProx",
+    "OnlineSolver",
+    "OnlineState",
+    "Scheduled",
     "Subgradient",
+    "default_period",
     "regret",
 ]

@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxopt_online.core.pytree import stored
+
 ERA = 2**20
 """The rounds between two rebasings. Within one, a float32 sum of step sizes still resolves a single step."""
 
 _LARGEST = 2**31 - 1
 
 
+@stored
 class Clock(NamedTuple):
     """The rounds played so far are `eras · ERA + rounds`."""
 
@@ -44,6 +47,7 @@ class Clock(NamedTuple):
         return jnp.where(self.eras > _LARGEST // ERA, _LARGEST, self.eras * ERA + self.rounds)
 
 
+@stored
 class Sum(NamedTuple):
     """Kahan's running sum, which goes on growing when a term is below the total's last digit."""
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Problem
-from jaxopt_online.core.pytree import static
+from jaxopt_online.core.pytree import static, stored
 from jaxopt_online.online.counting import Sum
 from jaxopt_online.online.postponing import Postponing
 from jaxopt_online.online.solver import NEEDS_CATCH_UP, Setting
 from jaxopt_online.online.state import Moment, OnlineState
-from jaxopt_online.penalties import Penalty
+from jaxopt_online.penalties.base import can_catch_up
 from jaxopt_online.problems import RowProblem
 
 _FEATURES_PER_ROUND = 64
@@ -25,6 +25,7 @@ def default_period(n_features: int) -> int:
     return max(n_features // _FEATURES_PER_ROUND, _SHORTEST_DEFAULT)
 
 
+@stored
 class _Postponed(NamedTuple):
     """The first prox step is kept apart, since it alone may start outside a constraint."""
 
@@ -59,7 +60,7 @@ class DelayedProx(Postponing):
             self._normalise(every=checks.period("every", self.every))
 
     def unmet_need(self, problem: Problem) -> str | None:
-        if isinstance(problem, RowProblem) and not problem.penalty.can_catch_up:
+        if isinstance(problem, RowProblem) and not can_catch_up(problem.penalty):
             return NEEDS_CATCH_UP
         return super().unmet_need(problem)
 
@@ -71,7 +72,7 @@ class DelayedProx(Postponing):
         settled = now.penalty.catch_up(now.penalty.prox(entry, postponed.first), postponed.rest.total)
         return jnp.where(postponed.any, settled, entry)
 
-    def advanced(self, memory: _Postponed, penalty: Penalty, step: Any, weight: jax.Array) -> _Postponed:
+    def advanced(self, memory: _Postponed, penalty: Any, step: Any, weight: jax.Array) -> _Postponed:
         first = jnp.where(memory.any, memory.first, step * weight)
         rest = memory.rest.plus(jnp.where(memory.any, penalty.elapsed(step * weight), 0))
         return _Postponed(jnp.asarray(True), first, rest)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.core import checks
-from jaxopt_online.core.pytree import Number, Params, static
+from jaxopt_online.core.pytree import Number, Params, static, stored
 from jaxopt_online.online import views
 from jaxopt_online.online.order import Batch
 from jaxopt_online.online.postponing import Postponing
@@ -22,6 +22,7 @@ from jaxopt_online.sparse.loops import read, write, zeros_for
 _MOST_STORED = 2**28
 
 
+@stored
 class _Round(NamedTuple):
     """What is kept of a round until it is replayed."""
 

@@ -7,20 +7,23 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Problem
-from jaxopt_online.core.pytree import static
+from jaxopt_online.core.pytree import static, stored
 from jaxopt_online.online.counting import Sum
 from jaxopt_online.online.solver import NEEDS_CATCH_UP, OnlineSolver, Setting
 from jaxopt_online.online.state import Entry, Moment, OnlineState
 from jaxopt_online.penalties import Coupling, Penalty
+from jaxopt_online.penalties.base import can_catch_up
 from jaxopt_online.problems import RowProblem
 
 
+@stored
 class _Stamped(NamedTuple):
     weights: jax.Array
     stamp: jax.Array
     """`z`: the time at which they were last up to date."""
 
 
+@stored
 class _Time(NamedTuple):
     """On the penalty's own clock; with AdaGrad, in rounds."""
 
@@ -61,7 +64,7 @@ class LazyProx(OnlineSolver):
         assert isinstance(problem, RowProblem)
         if problem.penalty.coupling is Coupling.ALL:
             return "a penalty that acts on each weight or each group alone"
-        if not problem.penalty.can_catch_up:
+        if not can_catch_up(problem.penalty):
             return NEEDS_CATCH_UP
         if self._is_per_coordinate and problem.sample_weight is not None and not problem.penalty.has_linear_clock:
             return "a step size that all weights share, to catch up on an L2 penalty under sample weights"
@@ -79,7 +82,7 @@ class LazyProx(OnlineSolver):
     def settled(self, entry: _Stamped, now: Moment) -> jax.Array:
         return now.penalty.catch_up(entry.weights, self._debt(entry, now))
 
-    def advanced(self, memory: _Time, penalty: Penalty, step: Any, weight: jax.Array) -> _Time:
+    def advanced(self, memory: _Time, penalty: Any, step: Any, weight: jax.Array) -> _Time:
         elapsed = weight if step is None else penalty.elapsed(step * weight)
         return _Time(memory.now.plus(elapsed), elapsed)
 
@@ -102,7 +105,7 @@ class LazyProx(OnlineSolver):
     def _owed_for(self, time: jax.Array, now: Moment) -> jax.Array:
         return time * now.penalty.elapsed(now.step) if self._is_per_coordinate else time
 
-    def lazy_part(self, penalty: Penalty) -> Penalty:
+    def lazy_part(self, penalty: Any) -> Penalty:
         return penalty
 
     @property
@@ -120,7 +123,7 @@ class LazyProx(OnlineSolver):
 
     def rebased(self, state: OnlineState) -> OnlineState:
         time, zero = state.memory, jnp.zeros_like(state.memory.now.total)
-        shift = Entry(_Stamped(zero, -time.now.total), jax.tree.map(lambda _: zero, state.weights.whole().pace))
+        shift = Entry(_Stamped(zero, -time.now.total), jax.tree.map(lambda _: zero, state.weights.entries().pace))
         return state.replace(
             weights=state.weights.plus(shift),
             intercept=None if state.intercept is None else jax.tree.map(jnp.add, state.intercept, shift),

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.pytree import Pytree, static
-from jaxopt_online.core.shuffling import shuffled
-from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.core.random import shuffled
 from jaxopt_online.problems import RowProblem
 from jaxopt_online.sparse.loops import take
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core.pytree import Params, static
-from jaxopt_online.penalties.base import Wrapper
-from jaxopt_online.penalties.lifting import joined
+from jaxopt_online.penalties.base import WrappedPenalty, coupled_with
+from jaxopt_online.penalties.operators import joined
 
 
-class Raveled(Wrapper):
+class Raveled(WrappedPenalty):
     unravel: Callable[[jax.Array], Params] = static()
 
     def value(self, params: jax.Array) -> jax.Array:
@@ -26,8 +26,10 @@ class Raveled(Wrapper):
     def subgradient(self, params: jax.Array) -> jax.Array:
         return joined(self.inner.subgradient(self.unravel(params)))
 
-    def spread(self, touched: jax.Array) -> jax.Array:
-        return joined(self.inner.spread(self.unravel(touched)))
-
     def _by_leaf(self, step: Any) -> Any:
         return self.unravel(step) if jnp.ndim(step) else step
+
+
+@coupled_with.register
+def _(penalty: Raveled, touched: jax.Array) -> jax.Array:
+    return joined(coupled_with(penalty.inner, penalty.unravel(touched)))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_online.core.pytree import static
+from jaxopt_online.core.pytree import static, stored
 from jaxopt_online.online.counting import Sum
 from jaxopt_online.online.solver import OnlineSolver
 from jaxopt_online.online.state import Moment
@@ -26,6 +26,7 @@ class DualAveraging(OnlineSolver):
         return None if penalty.coupling is Coupling.ALL else penalty
 
 
+@stored
 class _Sums(NamedTuple):
     start: jax.Array
     gradients: jax.Array

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Problem, Solver
 from jaxopt_online.core.pytree import Params, static
-from jaxopt_online.core.shuffling import next_seed, seed_from
+from jaxopt_online.core.random import next_seed, seed_from
 from jaxopt_online.online import step_sizes, views
 from jaxopt_online.online.counting import ERA, Clock
 from jaxopt_online.online.order import Batch, Order
@@ -25,7 +25,7 @@ from jaxopt_online.online.step_sizes import Pace, StepSize
 from jaxopt_online.online.tally import tallied_rounds
 from jaxopt_online.penalties import Coupling, Penalty, Zero
 from jaxopt_online.problems import LinearProblem, RowProblem
-from jaxopt_online.sparse import Event, Form, Table, in_best_form
+from jaxopt_online.sparse import Form, PeriodicEvent, Table, in_best_form
 
 NEEDS_CATCH_UP = "a penalty whose prox steps add up: a built-in one, with one L2 strength for all features"
 
@@ -46,7 +46,7 @@ class Setting(NamedTuple):
             return function(entry.method, self.moment(state, entry, penalty))
 
         intercept = None if state.intercept is None else apply(state.intercept, Zero())
-        return apply(state.weights.whole(), self.view.penalty), intercept
+        return apply(state.weights.entries(), self.view.penalty), intercept
 
 
 class OnlineSolver(Solver[OnlineState]):
@@ -238,17 +238,17 @@ class OnlineSolver(Solver[OnlineState]):
     def _played_in(self, setting: Setting, state: OnlineState, entry: Entry, penalty: Penalty) -> jax.Array:
         return self.played(entry.method, setting.moment(state, entry, penalty))
 
-    def _events(self, setting: Setting, state: OnlineState) -> list[Event]:
+    def _events(self, setting: Setting, state: OnlineState) -> list[PeriodicEvent]:
         def flush(state: OnlineState) -> OnlineState:
             return self.flushed(setting, state).replace(clock=state.clock.marked())
 
         def rebase(state: OnlineState) -> OnlineState:
             return self.rebased(state).replace(clock=state.clock.in_next_era())
 
-        new_era = Event(lambda state: ERA - state.clock.rounds, rebase)
+        new_era = PeriodicEvent(lambda state: ERA - state.clock.rounds, rebase)
         if (period := self.period(state)) is None:
             return [new_era]
-        return [Event(lambda state: jnp.asarray(period, jnp.int32) - state.clock.since_mark, flush), new_era]
+        return [PeriodicEvent(lambda state: jnp.asarray(period, jnp.int32) - state.clock.since_mark, flush), new_era]
 
     def _setting(self, problem: RowProblem, unravel: Any) -> Setting:
         view = views.view_of(problem, unravel, self.lazy_part)

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxopt_online.core.pytree import Params, Pytree, static
+from jaxopt_online.core.pytree import Params, Pytree, static, stored
 from jaxopt_online.online.counting import Clock
-from jaxopt_online.penalties import Penalty
 from jaxopt_online.sparse import Table
 
 
+@stored
 class Entry(NamedTuple):
     """All that some coordinates own. Every array has the shape of their weights."""
 
@@ -21,7 +21,7 @@ class Entry(NamedTuple):
 class Moment(NamedTuple):
     """The circumstances of some coordinates between two rounds."""
 
-    penalty: Penalty
+    penalty: Any
     """The penalty on those coordinates alone."""
     step: jax.Array
     """Their latest step size."""
@@ -46,11 +46,12 @@ class OnlineState(Pytree):
 
     def holding(self, weights: Any, intercept: Any) -> "OnlineState":
         """This state, with the method's entries replaced."""
-        table = self.weights.holding(self.weights.whole()._replace(method=weights))
+        table = self.weights.with_entries(self.weights.entries()._replace(method=weights))
         offset = None if self.intercept is None else self.intercept._replace(method=intercept)
         return self.replace(weights=table, intercept=offset)
 
 
+@stored
 class OnlineInfo(NamedTuple):
     """Of one pass."""
 

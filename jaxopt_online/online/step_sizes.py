@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
-from jaxopt_online.core.pytree import Number, Pytree, static
+from jaxopt_online.core.numerics import ratio
+from jaxopt_online.core.pytree import Number, Pytree, static, stored
 from jaxopt_online.online.counting import Clock
-from jaxopt_online.penalties.operators import ratio
 
 _BOLDNESS = 8
 """For each class but one, the factor on `1/(L·√t)`. Theory has the unknown distance to the optimum in its place."""
@@ -68,6 +68,7 @@ class Pace(Pytree, abc.ABC):
         return memory.step
 
 
+@stored
 class _Latest(NamedTuple):
     step: jax.Array
 
@@ -105,6 +106,7 @@ class Scheduled(_Given):
         return _Latest(step)
 
 
+@stored
 class _Smoothness(NamedTuple):
     step: jax.Array
     mean: jax.Array
@@ -136,6 +138,7 @@ class FromSmoothness(Pace):
         return _Smoothness(ratio(1, inverse + seen.weight * self.penalty_smoothness), mean, largest, memory.boldness)
 
 
+@stored
 class _Travel(NamedTuple):
     step: jax.Array
     origin: jax.Array
@@ -157,12 +160,14 @@ class DistanceOverGradients(Pace):
         return _Travel(ratio(distance, jnp.sqrt(squares)), memory.origin, distance, squares)
 
 
+@stored
 class _Scales(NamedTuple):
     squared_norm: jax.Array
     squared_label: jax.Array
     smoothness: jax.Array
 
 
+@stored
 class _Coordinate(NamedTuple):
     squares: jax.Array
     step: jax.Array

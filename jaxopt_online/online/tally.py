@@ -11,7 +11,8 @@ from jaxopt_online.online.order import Batch, Order
 from jaxopt_online.online.state import Entry, OnlineState
 from jaxopt_online.online.views import TouchedFeatures, View
 from jaxopt_online.penalties import Coupling, Penalty
-from jaxopt_online.sparse import Event, Form
+from jaxopt_online.penalties.norms import at_feature
+from jaxopt_online.sparse import Form, PeriodicEvent
 
 
 class Tally(NamedTuple):
@@ -26,7 +27,7 @@ def tallied_rounds(
     state: OnlineState,
     play: Callable[[OnlineState, Batch], tuple[OnlineState, Any]],
     played: Callable[[OnlineState, Entry, Penalty], jax.Array],
-    events: Sequence[Event],
+    events: Sequence[PeriodicEvent],
     plays_stored_weights: bool,
 ) -> tuple[OnlineState, tuple[Any, Tally]]:
     """Run a pass, and pair each round's output with the tally of the weights that it was played at.
@@ -39,7 +40,7 @@ def tallied_rounds(
         return Tally(penalty.value(weights), trees.count_nonzero(weights))
 
     def of_whole(state: OnlineState) -> Tally:
-        return tally_of(state, state.weights.whole(), view.penalty)
+        return tally_of(state, state.weights.entries(), view.penalty)
 
     def play_and_recount(state: OnlineState, number: jax.Array) -> tuple[OnlineState, Any]:
         tally = of_whole(state)
@@ -52,7 +53,7 @@ def tallied_rounds(
 
     def of_row(state: OnlineState, batch: Batch) -> Tally:
         def term(feature: jax.Array, _: jax.Array) -> Tally:
-            return tally_of(state, state.weights.at(feature), view.penalty.at(feature))
+            return tally_of(state, state.weights.at(feature), at_feature(view.penalty, feature))
 
         return jax.tree.map(jnp.squeeze, form.row_sums(view.problem.X.csr, batch.rows, term))
 
@@ -67,8 +68,8 @@ def tallied_rounds(
     def with_tally(state: OnlineState) -> tuple[OnlineState, Tally]:
         return state, of_whole(state)
 
-    def recounting(event: Event) -> Event:
-        return Event(lambda carry: event.countdown(carry[0]), lambda carry: with_tally(event.handle(carry[0])))
+    def recounting(event: PeriodicEvent) -> PeriodicEvent:
+        return PeriodicEvent(lambda carry: event.countdown(carry[0]), lambda carry: with_tally(event.handle(carry[0])))
 
     (state, _), outputs = form.run_rounds(
         play_and_follow,

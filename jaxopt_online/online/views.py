@@ -19,6 +19,8 @@ from jaxopt_online.online.raveled import Raveled
 from jaxopt_online.online.state import Entry, OnlineState
 from jaxopt_online.online.step_sizes import Point, RowSizes
 from jaxopt_online.penalties import Penalty, Zero
+from jaxopt_online.penalties.base import coupled_with
+from jaxopt_online.penalties.norms import at_feature, group_around
 from jaxopt_online.problems import FiniteSumProblem, LinearModel, LinearProblem, RowProblem
 from jaxopt_online.sparse import Form, SparseRows, Table
 from jaxopt_online.sparse.loops import take
@@ -61,12 +63,14 @@ class View(Pytree, abc.ABC):
         return table
 
     def _revised_whole(self, table: Table, gradient: jax.Array, revised: Revised) -> Table:
-        old = table.whole()
+        old = table.entries()
         if self.lazy_penalty is None:
-            return table.holding(revised(old, gradient, self.penalty))
-        touched = self.lazy_penalty.spread((gradient != 0).any(axis=tuple(range(1, gradient.ndim)), keepdims=True))
+            return table.with_entries(revised(old, gradient, self.penalty))
+        touched = coupled_with(
+            self.lazy_penalty, (gradient != 0).any(axis=tuple(range(1, gradient.ndim)), keepdims=True)
+        )
         touched = jnp.broadcast_to(touched, gradient.shape)
-        return table.holding(trees.select(touched, revised(old, gradient, self.lazy_penalty), old))
+        return table.with_entries(trees.select(touched, revised(old, gradient, self.lazy_penalty), old))
 
 
 class AllFeatures(View):
@@ -99,7 +103,7 @@ class AllFeatures(View):
         return jax.vmap(jax.vmap(self.problem.loss.value))(self.problem.y[rows], outputs)
 
     def _products(self, form: Form, table: Table, rows: jax.Array, played: Played) -> tuple[jax.Array, jax.Array]:
-        return self.problem.X.products(form, rows, played(table.whole(), self.penalty))
+        return self.problem.X.products(form, rows, played(table.entries(), self.penalty))
 
     def _revised_weights(self, form: Form, table: Table, rows: jax.Array, slopes: jax.Array, revised: Revised) -> Table:
         return self._revised_whole(table, self.problem.X.combination(form, rows, slopes), revised)
@@ -111,25 +115,25 @@ class TouchedFeatures(AllFeatures):
     lazy_penalty: Penalty
 
     def prepared(self, table: Table, batch_size: int) -> Table:
-        return table.with_scratch() if batch_size > 1 or self.lazy_penalty.group_around() else table
+        return table.with_scratch() if batch_size > 1 or group_around(self.lazy_penalty) else table
 
     def _products(self, form: Form, table: Table, rows: jax.Array, played: Played) -> tuple[jax.Array, jax.Array]:
-        group_around = self.lazy_penalty.group_around()
+        members_of = group_around(self.lazy_penalty)
 
         def weight(feature: jax.Array) -> jax.Array:
-            if group_around is None:
-                return played(table.at(feature), self.lazy_penalty.at(feature))
-            group = group_around(feature)
-            weights = played(table.at(group), self.lazy_penalty.at(feature))
+            if members_of is None:
+                return played(table.at(feature), at_feature(self.lazy_penalty, feature))
+            group = members_of(feature)
+            weights = played(table.at(group), at_feature(self.lazy_penalty, feature))
             return jnp.sum(trees.per_row(group == feature, weights) * weights, axis=0)
 
         return form.row_sums(self.problem.X.csr, rows, lambda feature, value: (value * weight(feature), value * value))
 
     def _revised_weights(self, form: Form, table: Table, rows: jax.Array, slopes: jax.Array, revised: Revised) -> Table:
         def revise(feature: jax.Array, entry: Entry, gradient: jax.Array) -> Entry:
-            return revised(entry, gradient, self.lazy_penalty.at(feature))
+            return revised(entry, gradient, at_feature(self.lazy_penalty, feature))
 
-        return table.revised(form, self.problem.X.csr, rows, slopes, revise, self.lazy_penalty.group_around())
+        return table.updated(form, self.problem.X.csr, rows, slopes, revise, group_around(self.lazy_penalty))
 
 
 class AnyFunction(View):
@@ -144,7 +148,7 @@ class AnyFunction(View):
             losses = jax.vmap(self.problem.example_loss, (None, 0))(joined(state, weights, None), examples)
             return jnp.sum(batch.shares * losses), losses
 
-        weights = played(state.weights.whole(), self.penalty)
+        weights = played(state.weights.entries(), self.penalty)
         gradient, losses = jax.grad(loss, has_aux=True)(weights)
         return Score(losses, gradient, Point(weights, gradient))
 

@@ -6,9 +6,8 @@
 """
 
 from jaxopt_online.penalties.base import Coupling, Penalty
-from jaxopt_online.penalties.group_lasso import GroupLasso
 from jaxopt_online.penalties.nonconvex import MCP, SCAD, CappedL1, LogSum
-from jaxopt_online.penalties.norms import L2Norm, LinfNorm
+from jaxopt_online.penalties.norms import GroupLasso, L2Norm, LinfNorm
 from jaxopt_online.penalties.separable import L1, L2, ElasticNet, Zero
 
 __all__ = [

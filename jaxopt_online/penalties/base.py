@@ -1,14 +1,14 @@
-"""The interface of penalties, and their limitation to some leaves of a pytree."""
+"""The interface of penalties, what lazy and Frank-Wolfe solvers need beyond it, and masks."""
 
 import abc
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxopt_online.core.pytree import Number, Params, Pytree, static
 from jaxopt_online.core.trees import have_same_structure
@@ -22,7 +22,7 @@ class Coupling(enum.Enum):
     ALL = enum.auto()
 
 
-class Dual(NamedTuple):
+class ScaledConjugate(NamedTuple):
     """A penalty's share of the duality gap, at a point `v`."""
 
     scale: jax.Array
@@ -33,8 +33,18 @@ class Dual(NamedTuple):
     """False if some weight is neither penalised nor bounded, so that the gap could never close."""
 
 
+_INTERFACES: dict[str, type] = {}
+
+
 class Penalty(Pytree, abc.ABC):
     """A convex function `R` with a prox. One of your own needs only `value` and `prox`."""
+
+    def __init_subclass__(cls) -> None:
+        """One method is enough to get the defaults that go with it."""
+        for method, interface in _INTERFACES.items():
+            if method in vars(cls) and not issubclass(cls, interface):
+                cls.__bases__ = (*(base for base in cls.__bases__ if base is not Penalty), interface)
+        super().__init_subclass__()
 
     @abc.abstractmethod
     def value(self, params: Params) -> jax.Array:
@@ -56,15 +66,8 @@ class Penalty(Pytree, abc.ABC):
         """The nearest point at which `R` is finite."""
         return self.prox(params, 0.0) if self.constrains else params
 
-    def dual(self, point: jax.Array) -> Dual | None:
+    def dual(self, point: jax.Array) -> ScaledConjugate | None:
         """None where the conjugate is not known."""
-        return None
-
-    def slack(self, point: jax.Array) -> jax.Array | None:
-        """For each feature, how far `point` may move on its group and still be a subgradient where that group is zero.
-
-        It is negative if `point` is no such subgradient, and None if the penalty makes no zeros in this way.
-        """
         return None
 
     def with_strength(self, strength: Number) -> "Penalty":
@@ -78,10 +81,6 @@ class Penalty(Pytree, abc.ABC):
         if jnp.ndim(old):
             strength = strength * jnp.where(old.max() > 0, old / old.max(), 1)
         return self.replace(**{name: strength})
-
-    def sum_over_group(self, values: jax.Array) -> jax.Array:
-        """For each feature, the sum of `values` over the features of its group."""
-        return values
 
     def check(self, params: Params) -> None:
         """Refuse weights whose shapes do not suit this penalty's own arrays."""
@@ -103,7 +102,7 @@ class Penalty(Pytree, abc.ABC):
         leaves, structure = jax.tree.flatten(mask)
         # A callable pytree of booleans, such as a mask in the shape of a model, is a tree.
         is_function = len(leaves) == 1 and callable(leaves[0])
-        return Masked(self, mask if is_function else _FixedMask(structure, tuple(map(bool, leaves))))
+        return MaskedPenalty(self, mask if is_function else _FixedMask(structure, tuple(map(bool, leaves))))
 
     @property
     def coupling(self) -> Coupling:
@@ -120,7 +119,35 @@ class Penalty(Pytree, abc.ABC):
         """False if there is only an oracle."""
         return True
 
-    # What Frank-Wolfe solvers need: a bounded domain, and an oracle in place of the prox.
+
+class LazyPenalty(Penalty):
+    """Its postponed prox steps can be applied as one. The defaults hold for a norm, whose steps add up."""
+
+    @property
+    def can_catch_up(self) -> bool:
+        """False if its settings rule that out."""
+        return True
+
+    @property
+    def has_linear_clock(self) -> bool:
+        """Whether `elapsed(step)` is `step`."""
+        return True
+
+    def elapsed(self, step: jax.Array) -> jax.Array:
+        """How far one prox of size `step` moves this penalty's clock."""
+        return step
+
+    def catch_up(self, params: Params, elapsed: Any) -> Params:
+        """All the prox steps whose `elapsed` times sum to this one, from a point where `R` is finite."""
+        return self.prox(params, elapsed)
+
+    def catch_up_after(self, weights: jax.Array, move: jax.Array, elapsed: Any) -> jax.Array:
+        """`catch_up(weights - move, elapsed)`, in the manner of `prox_after`."""
+        return self.catch_up(weights - move, elapsed)
+
+
+class BoundedPenalty(Penalty):
+    """It has a linear minimisation oracle, which Frank-Wolfe solvers call in place of the prox."""
 
     def oracle(self, gradient: Params) -> Params:
         """`argmin_w ⟨gradient, w⟩ + R(w)`."""
@@ -128,15 +155,15 @@ class Penalty(Pytree, abc.ABC):
 
     def oracle_need(self) -> str | None:
         """What is lacking for `oracle` to have an answer, or None."""
-        if type(self).oracle is not Penalty.oracle:
-            return None
-        if self.constrains:
-            return f"a set with an oracle, and {type(self).__name__} has none"
-        return f"a bounded set, such as sets.L1Ball(1), but {type(self).__name__} leaves the params unbounded"
+        return _no_oracle(self) if type(self).oracle is BoundedPenalty.oracle else None
 
-    def consult_oracle(self, gradient: Params, params: Params) -> tuple[Params, Number]:
+    def approximate_oracle(self, gradient: Params, params: Params) -> tuple[Params, Number]:
         """An answer of the oracle that is good enough for a step from `params`, and by how much it misses the least."""
         return self.oracle(gradient), 0.0
+
+    def has_exact_oracle(self, params: Params) -> bool:
+        """False if, for params of this shape, the error that `approximate_oracle` gives is a mere estimate."""
+        return True
 
     def value_inside(self, params: Params) -> jax.Array:
         """`value`, at a point that is known to be feasible."""
@@ -155,54 +182,44 @@ class Penalty(Pytree, abc.ABC):
         """Whether `R` is zero wherever it is finite."""
         return False
 
-    # What lazy solvers need: many postponed prox steps, applied as one.
 
-    @property
-    def can_catch_up(self) -> bool:
-        """Whether `elapsed` and `catch_up` hold. Their defaults do for a norm whose prox steps add up."""
-        return False
-
-    def elapsed(self, step: jax.Array) -> jax.Array:
-        """How far one prox of size `step` moves this penalty's clock."""
-        return step
-
-    def catch_up(self, params: Params, elapsed: Any) -> Params:
-        """All the prox steps whose `elapsed` times sum to this one, from a point where `R` is finite."""
-        return self.prox(params, elapsed)
-
-    def catch_up_after(self, weights: jax.Array, move: jax.Array, elapsed: Any) -> jax.Array:
-        """`catch_up(weights - move, elapsed)`, in the manner of `prox_after`."""
-        return self.catch_up(weights - move, elapsed)
-
-    @property
-    def has_linear_clock(self) -> bool:
-        """Whether `elapsed(step)` is `step`."""
-        return True
-
-    def at(self, feature: jax.Array) -> "Penalty":
-        """The penalty on one feature's weights, or on its group's. Not defined if the coupling is `ALL`."""
-
-        def entry(leaf: Any) -> Any:
-            return lax.dynamic_index_in_dim(leaf, feature, keepdims=False) if jnp.ndim(leaf) else leaf
-
-        return jax.tree.map(entry, self)
-
-    def group_around(self) -> Callable[[jax.Array], jax.Array] | None:
-        """From a feature to all those of its group, where a group spans features."""
-        return None
-
-    def spread(self, touched: Params) -> Params:
-        """The weights that must be brought up to date along with those `touched`."""
-        if self.coupling is Coupling.NONE:
-            return touched
-        anywhere = jnp.stack([leaf.any() for leaf in jax.tree.leaves(touched)]).any()
-        return jax.tree.map(lambda leaf: leaf | anywhere, touched)
+_INTERFACES.update(can_catch_up=LazyPenalty, oracle=BoundedPenalty)
 
 
-class Wrapper(Penalty):
+def can_catch_up(penalty: Penalty) -> TypeGuard[LazyPenalty]:
+    return isinstance(penalty, LazyPenalty) and penalty.can_catch_up
+
+
+def oracle_need(penalty: Penalty) -> str | None:
+    """What keeps Frank-Wolfe solvers from this penalty, or None."""
+    return penalty.oracle_need() if isinstance(penalty, BoundedPenalty) else _no_oracle(penalty)
+
+
+def params_shapes(penalty: Penalty) -> Any:
+    return penalty.params_shapes() if isinstance(penalty, BoundedPenalty) else None
+
+
+def _no_oracle(penalty: Penalty) -> str:
+    if isinstance(penalty, MaskedPenalty):
+        return "a bounded set, but a mask leaves the other leaves unbounded: give each its own with sets.Product"
+    if penalty.constrains:
+        return f"a set with an oracle, and {type(penalty).__name__} has none"
+    return f"a bounded set, such as sets.L1Ball(1), but {type(penalty).__name__} leaves the params unbounded"
+
+
+@functools.singledispatch
+def coupled_with(penalty: Penalty, touched: Params) -> Params:
+    """The weights that the prox must see along with those `touched`."""
+    if penalty.coupling is Coupling.NONE:
+        return touched
+    anywhere = jnp.stack([leaf.any() for leaf in jax.tree.leaves(touched)]).any()
+    return jax.tree.map(lambda leaf: leaf | anywhere, touched)
+
+
+class WrappedPenalty(LazyPenalty):
     """A penalty that has the traits of the one inside it."""
 
-    inner: Penalty
+    inner: Any
 
     @property
     def coupling(self) -> Coupling:
@@ -218,7 +235,7 @@ class Wrapper(Penalty):
 
     @property
     def can_catch_up(self) -> bool:
-        return self.inner.can_catch_up
+        return can_catch_up(self.inner)
 
     @property
     def has_linear_clock(self) -> bool:
@@ -242,7 +259,7 @@ class _FixedMask:
         return jax.tree.unflatten(self.structure, self.leaves)
 
 
-class Masked(Wrapper):
+class MaskedPenalty(WrappedPenalty):
     """The result of `Penalty.on`."""
 
     mask: Callable[[Params], Any] = static()
@@ -258,12 +275,6 @@ class Masked(Wrapper):
 
     def subgradient(self, params: Params) -> Params:
         return self._merge(self.inner.subgradient(self._chosen(params, params)), jax.tree.map(jnp.zeros_like, params))
-
-    def spread(self, touched: Params) -> Params:
-        return self._merge(self.inner.spread(self._chosen(touched, touched)), touched)
-
-    def oracle_need(self) -> str:
-        return "a bounded set, but a mask leaves the other leaves unbounded: give each its own with sets.Product"
 
     def check(self, params: Params) -> None:
         try:
@@ -282,3 +293,8 @@ class Masked(Wrapper):
 
     def _merge(self, chosen: Params, rest: Params) -> Params:
         return jax.tree.map(lambda wanted, new, old: new if wanted else old, self.mask(rest), chosen, rest)
+
+
+@coupled_with.register
+def _(penalty: MaskedPenalty, touched: Params) -> Params:
+    return penalty._merge(coupled_with(penalty.inner, penalty._chosen(touched, touched)), touched)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.penalties.base import Coupling, Penalty
-from jaxopt_online.penalties.lifting import on_each_leaf, summed_over_leaves
-from jaxopt_online.penalties.operators import check_per_feature, ratio
+from jaxopt_online.penalties.operators import check_per_feature, on_each_leaf, summed_over_leaves
 from jaxopt_online.penalties.separable import L1, ElasticNet
 
 
@@ -32,11 +32,11 @@ class NonConvex(Penalty):
             self._normalise(l2=checks.magnitude("l2", self.l2, scalar=True))
 
     @abc.abstractmethod
-    def _height(self, size: jax.Array, strength: jax.Array, shape: jax.Array) -> jax.Array:
+    def _concave_value(self, size: jax.Array, strength: jax.Array, shape: jax.Array) -> jax.Array:
         """`p(size)`."""
 
     @abc.abstractmethod
-    def _slope(self, size: jax.Array, strength: jax.Array, shape: jax.Array) -> jax.Array:
+    def _concave_derivative(self, size: jax.Array, strength: jax.Array, shape: jax.Array) -> jax.Array:
         """`p'(size)`."""
 
     @abc.abstractmethod
@@ -45,12 +45,12 @@ class NonConvex(Penalty):
 
     def tangent(self, weights: jax.Array) -> Penalty:
         """The weighted L1 norm that, plus a constant, touches this penalty at `weights` and is nowhere below it."""
-        strengths = self._slope(abs(weights), *self._numbers(weights))
+        strengths = self._concave_derivative(abs(weights), *self._parameters(weights))
         return L1(strengths) if self.l2 is None else ElasticNet(strengths, self.l2)
 
     @summed_over_leaves
     def value(self, weights: jax.Array) -> jax.Array:
-        concave = jnp.sum(self._height(abs(weights), *self._numbers(weights)))
+        concave = jnp.sum(self._concave_value(abs(weights), *self._parameters(weights)))
         return concave if self.l2 is None else concave + per_row(self.l2, concave) / 2 * jnp.sum(jnp.square(weights))
 
     @on_each_leaf
@@ -60,13 +60,13 @@ class NonConvex(Penalty):
     @on_each_leaf
     def prox(self, weights: jax.Array, step: Number) -> jax.Array:
         """The global minimum, which jumps where `step` is large."""
-        numbers, step = self._numbers(weights), jnp.asarray(step, weights.dtype)
+        numbers, step = self._parameters(weights), jnp.asarray(step, weights.dtype)
         decay = 1 + step * per_row(0 if self.l2 is None else self.l2, weights)
         size, step = abs(weights) / decay, step / decay
         best, least = jnp.zeros_like(size), jnp.square(size) / 2
         for candidate in (*self._candidates(size, step, *numbers), size):
             candidate = jnp.maximum(candidate, 0)
-            cost = jnp.square(candidate - size) / 2 + step * self._height(candidate, *numbers)
+            cost = jnp.square(candidate - size) / 2 + step * self._concave_value(candidate, *numbers)
             best, least = jnp.where(cost < least, candidate, best), jnp.fmin(cost, least)
         return jnp.sign(weights) * best
 
@@ -80,7 +80,7 @@ class NonConvex(Penalty):
     def coupling(self) -> Coupling:
         return Coupling.NONE
 
-    def _numbers(self, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _parameters(self, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         return per_row(self.strength, weights), per_row(getattr(self, self.shape_name), weights)
 
 
@@ -90,10 +90,10 @@ class CappedL1(NonConvex):
     cap: Number = 1.0
     shape_name = "cap"
 
-    def _height(self, size: jax.Array, strength: jax.Array, cap: jax.Array) -> jax.Array:
+    def _concave_value(self, size: jax.Array, strength: jax.Array, cap: jax.Array) -> jax.Array:
         return strength * jnp.minimum(size, cap)
 
-    def _slope(self, size: jax.Array, strength: jax.Array, cap: jax.Array) -> jax.Array:
+    def _concave_derivative(self, size: jax.Array, strength: jax.Array, cap: jax.Array) -> jax.Array:
         return jnp.where(size < cap, strength, 0)
 
     def _candidates(self, size: jax.Array, step: jax.Array, strength: jax.Array, cap: jax.Array) -> list[jax.Array]:
@@ -106,11 +106,11 @@ class MCP(NonConvex):
     gamma: Number = 3.0
     shape_name = "gamma"
 
-    def _height(self, size: jax.Array, strength: jax.Array, gamma: jax.Array) -> jax.Array:
+    def _concave_value(self, size: jax.Array, strength: jax.Array, gamma: jax.Array) -> jax.Array:
         size = jnp.minimum(size, gamma * strength)
         return size * (strength - size / (2 * gamma))
 
-    def _slope(self, size: jax.Array, strength: jax.Array, gamma: jax.Array) -> jax.Array:
+    def _concave_derivative(self, size: jax.Array, strength: jax.Array, gamma: jax.Array) -> jax.Array:
         return jnp.maximum(strength - size / gamma, 0)
 
     def _candidates(self, size: jax.Array, step: jax.Array, strength: jax.Array, gamma: jax.Array) -> list[jax.Array]:
@@ -128,11 +128,11 @@ class SCAD(NonConvex):
         if not checks.is_traced(self.gamma) and self.gamma <= 1:
             raise ValueError(f"gamma must be above 1 for SCAD, not {self.gamma}")
 
-    def _height(self, size: jax.Array, strength: jax.Array, gamma: jax.Array) -> jax.Array:
+    def _concave_value(self, size: jax.Array, strength: jax.Array, gamma: jax.Array) -> jax.Array:
         size = jnp.minimum(size, gamma * strength)
         return strength * size - jnp.square(jnp.maximum(size - strength, 0)) / (2 * (gamma - 1))
 
-    def _slope(self, size: jax.Array, strength: jax.Array, gamma: jax.Array) -> jax.Array:
+    def _concave_derivative(self, size: jax.Array, strength: jax.Array, gamma: jax.Array) -> jax.Array:
         return jnp.clip((gamma * strength - size) / (gamma - 1), 0, strength)
 
     def _candidates(self, size: jax.Array, step: jax.Array, strength: jax.Array, gamma: jax.Array) -> list[jax.Array]:
@@ -145,10 +145,10 @@ class LogSum(NonConvex):
     scale: Number = 1.0
     shape_name = "scale"
 
-    def _height(self, size: jax.Array, strength: jax.Array, scale: jax.Array) -> jax.Array:
+    def _concave_value(self, size: jax.Array, strength: jax.Array, scale: jax.Array) -> jax.Array:
         return strength * scale * jnp.log1p(size / scale)
 
-    def _slope(self, size: jax.Array, strength: jax.Array, scale: jax.Array) -> jax.Array:
+    def _concave_derivative(self, size: jax.Array, strength: jax.Array, scale: jax.Array) -> jax.Array:
         return strength / (1 + size / scale)
 
     def _candidates(self, size: jax.Array, step: jax.Array, strength: jax.Array, scale: jax.Array) -> list[jax.Array]:

@@ -1,13 +1,68 @@
-"""Array operations that several penalties and sets share."""
+"""What several penalties and sets share: operations on one array, and decorators that lift them to any pytree."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
+from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.pytree import Number, Params
-from jaxopt_online.core.trees import per_row
-from jaxopt_online.penalties.base import Dual
+from jaxopt_online.core.trees import have_same_structure, per_row
+from jaxopt_online.penalties.base import ScaledConjugate
+
+Method = Callable[..., Any]
+
+
+def on_each_leaf(method: Method) -> Method:
+    """Apply `method(self, array, ...)` leaf by leaf. A further argument is shared, or is a matching tree."""
+
+    @functools.wraps(method)
+    def lifted(self: Any, params: Params, *args: Any, **named: Any) -> Params:
+        leaves, structure = jax.tree.flatten(params)
+
+        def part(argument: Any, index: int) -> Any:
+            return jax.tree.leaves(argument)[index] if have_same_structure(argument, params) else argument
+
+        results = [
+            method(
+                self,
+                jnp.asarray(leaf),
+                *(part(argument, index) for argument in args),
+                **{name: part(argument, index) for name, argument in named.items()},
+            )
+            for index, leaf in enumerate(leaves)
+        ]
+        return jax.tree.unflatten(structure, results)
+
+    return lifted
+
+
+def summed_over_leaves(method: Method) -> Method:
+    """Add up `method(self, array)` over the leaves."""
+
+    @functools.wraps(method)
+    def lifted(self: Any, params: Params) -> jax.Array:
+        return functools.reduce(jnp.add, jax.tree.leaves(on_each_leaf(method)(self, params)))
+
+    return lifted
+
+
+def on_joined_leaves(method: Method) -> Method:
+    """Apply `method(self, vector, ...)` to all the leaves as one vector, and split its result again."""
+
+    @functools.wraps(method)
+    def lifted(self: Any, params: Params, *args: Any, **named: Any) -> Params:
+        vector, split = ravel_pytree(params)
+        return split(method(self, vector, *args, **named))
+
+    return lifted
+
+
+def joined(params: Params) -> jax.Array:
+    return ravel_pytree(params)[0]
 
 
 def soft_threshold(weights: jax.Array, threshold: jax.Array) -> jax.Array:
@@ -21,11 +76,6 @@ def soft_threshold_after(weights: jax.Array, move: jax.Array, threshold: jax.Arr
     low, high = weights - (move + threshold), weights - (move - threshold)
     capped = jnp.where(high > 0, 0, high)
     return jnp.where(low > capped, low, capped)
-
-
-def ratio(top: Any, bottom: jax.Array) -> jax.Array:
-    """`top / bottom`, and zero where `bottom` is."""
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
 
 
 def root(squares: jax.Array) -> jax.Array:
@@ -44,11 +94,11 @@ def simplex_level(vector: jax.Array, total: Number) -> jax.Array:
     return jnp.max((sums - per_row(total, sums)) / jnp.arange(1, vector.size + 1, dtype=vector.dtype))
 
 
-def norm_dual(dual_norms: jax.Array, strength: Number) -> Dual:
+def norm_dual(dual_norms: jax.Array, strength: Number) -> ScaledConjugate:
     """The conjugate of a weighted sum of norms is zero wherever each dual norm is within its strength."""
     strength = per_row(strength, dual_norms)
     scale = jnp.min(jnp.where(dual_norms > strength, ratio(strength, dual_norms), 1))
-    return Dual(scale, jnp.zeros_like(scale), jnp.all(strength > 0))
+    return ScaledConjugate(scale, jnp.zeros_like(scale), jnp.all(strength > 0))
 
 
 def check_per_feature(name: str, values: Number, params: Params) -> None:

@@ -8,14 +8,21 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.penalties.base import Coupling, Dual, Penalty
-from jaxopt_online.penalties.lifting import on_each_leaf, summed_over_leaves
-from jaxopt_online.penalties.operators import check_per_feature, norm_dual, ratio, soft_threshold, soft_threshold_after
+from jaxopt_online.penalties.base import Coupling, LazyPenalty, Penalty, ScaledConjugate
+from jaxopt_online.penalties.operators import (
+    check_per_feature,
+    norm_dual,
+    on_each_leaf,
+    soft_threshold,
+    soft_threshold_after,
+    summed_over_leaves,
+)
 
 
-class Net(Penalty):
+class ElasticNetBase(LazyPenalty):
     """`Σ l1·|w| + (l2/2)·w²`. A term that a subclass lacks is None, and costs nothing at run time."""
 
     @property
@@ -77,34 +84,30 @@ class Net(Penalty):
         lost = -jnp.expm1(-rate * elapsed)
         return self._shrunk(weights, move, lost, jnp.where(_is_negligible(lost), elapsed, lost * ratio(1, rate)))
 
-    def dual(self, point: jax.Array, lower: Number | None = None, upper: Number | None = None) -> Dual:
+    def dual(self, point: jax.Array, lower: Number | None = None, upper: Number | None = None) -> ScaledConjugate:
         """With bounds, the dual of this penalty restricted to that box."""
         if lower is not None or upper is not None or any(map(jnp.ndim, jax.tree.leaves(self.strengths))):
             return self._dual_within(point, -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper)
         l1, l2 = (jnp.asarray(0 if strength is None else strength, point.dtype) for strength in self.strengths)
         scale = jnp.where(l2 > 0, 1, norm_dual(abs(point).max(), l1).scale)
         squares = 0 if self.strengths[1] is None else jnp.sum(jnp.square(soft_threshold(point, l1)))
-        return Dual(scale, ratio(squares, 2 * l2), (l1 > 0) | (l2 > 0))
+        return ScaledConjugate(scale, ratio(squares, 2 * l2), (l1 > 0) | (l2 > 0))
 
-    def _dual_within(self, point: jax.Array, lower: Number, upper: Number) -> Dual:
+    def _dual_within(self, point: jax.Array, lower: Number, upper: Number) -> ScaledConjugate:
         l1, l2 = self._both(point)
         lower, upper = per_row(lower, point), per_row(upper, point)
         held = (l2 > 0) | jnp.isfinite(jnp.where(point > 0, upper, lower))
         scale = jnp.min(jnp.where(held | (abs(point) <= l1), 1, ratio(l1, abs(point))))
         best = self.best_within(jnp.where(held, scale * point, 0), lower, upper)
         exists = jnp.all((l1 > 0) | (l2 > 0) | (jnp.isfinite(lower) & jnp.isfinite(upper)))
-        return Dual(scale, jnp.sum(scale * point * best) - self.value(best), exists)
+        return ScaledConjugate(scale, jnp.sum(scale * point * best) - self.value(best), exists)
 
     def best_within(self, point: jax.Array, lower: Number, upper: Number) -> jax.Array:
         """`argmax_w ⟨point, w⟩ - R(w)` over a box."""
         l1, l2 = self._both(point)
-        pull = soft_threshold(point, l1)
-        unbounded = jnp.where(l2 > 0, ratio(pull, l2), jnp.where(pull == 0, 0, pull * jnp.inf))
+        shrunk = soft_threshold(point, l1)
+        unbounded = jnp.where(l2 > 0, ratio(shrunk, l2), jnp.where(shrunk == 0, 0, shrunk * jnp.inf))
         return jnp.clip(unbounded, per_row(lower, point), per_row(upper, point))
-
-    def slack(self, point: jax.Array) -> jax.Array | None:
-        l1, _ = self.strengths
-        return None if l1 is None else (per_row(l1, point) - abs(point)).reshape(len(point), -1).min(axis=1)
 
     @property
     def coupling(self) -> Coupling:
@@ -133,14 +136,14 @@ class Net(Penalty):
 
 def is_ridge(penalty: Penalty) -> bool:
     """Whether it is L2 or nothing, and so a quadratic."""
-    return isinstance(penalty, Net) and penalty.strengths[0] is None
+    return isinstance(penalty, ElasticNetBase) and penalty.strengths[0] is None
 
 
 def _is_negligible(decay: jax.Array) -> jax.Array:
     return decay < jnp.finfo(decay.dtype).eps
 
 
-class Zero(Net):
+class Zero(ElasticNetBase):
     """No penalty."""
 
     @property
@@ -148,7 +151,7 @@ class Zero(Net):
         return None, None
 
 
-class L1(Net):
+class L1(ElasticNetBase):
     """`strength·‖w‖₁`, the lasso. `strength` is a number, or an array with one for each feature."""
 
     strength: Number
@@ -158,7 +161,7 @@ class L1(Net):
         return self.strength, None
 
 
-class L2(Net):
+class L2(ElasticNetBase):
     """`(strength/2)·‖w‖²`, the ridge. `strength` is a number, or an array with one for each feature."""
 
     strength: Number
@@ -168,7 +171,7 @@ class L2(Net):
         return None, self.strength
 
 
-class ElasticNet(Net):
+class ElasticNet(ElasticNetBase):
     """`l1·‖w‖₁ + (l2/2)·‖w‖²`. Each is a number, or an array with one for each feature."""
 
     l1: Number

@@ -1,14 +1,11 @@
 """What to minimise, with its data."""
 
-from jaxopt_online.problems.completion import CompletionProblem
+from jaxopt_online.problems.completion import CompletionProblem, LowRank
 from jaxopt_online.problems.composite import CompositeProblem
-from jaxopt_online.problems.dc import DCProblem
-from jaxopt_online.problems.dc_estimators import GradientEstimator
-from jaxopt_online.problems.finite_sum import FiniteSumProblem
+from jaxopt_online.problems.dc import DCProblem, GradientEstimator
+from jaxopt_online.problems.finite_sum import FiniteSumProblem, RowProblem
 from jaxopt_online.problems.linear import LinearModel, LinearProblem
-from jaxopt_online.problems.low_rank import LowRank
 from jaxopt_online.problems.penalised import Evaluation, PenalisedProblem
-from jaxopt_online.problems.row_problem import RowProblem
 
 __all__ = [
     "CompletionProblem",

@@ -1,22 +1,63 @@
 """Matrix completion on the nuclear ball, which never forms the matrix."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.numerics import matmul
 from jaxopt_online.core.protocol import Assessment, Problem
-from jaxopt_online.core.pytree import Params, static
+from jaxopt_online.core.pytree import Params, static, stored
 from jaxopt_online.losses import Loss, Squared
-from jaxopt_online.problems.low_rank import LowRank, widened
-from jaxopt_online.problems.oracle_gap import OracleGap
+from jaxopt_online.problems.frank_wolfe_gap import FrankWolfeGap
 from jaxopt_online.sets import NuclearBall
 from jaxopt_online.sets.base import is_within
 from jaxopt_online.sets.lanczos import is_exact, top_singular_pair
 from jaxopt_online.sparse.entries import as_entries
+
+_ENTRIES_AT_ONCE = 4096
+"""Bounds the memory that `at` takes."""
+
+
+@stored
+class LowRank(NamedTuple):
+    """The matrix `left @ diag(scales) @ right.T`. A column whose scale is zero is unused."""
+
+    left: jax.Array
+    scales: jax.Array
+    right: jax.Array
+
+    def at(self, rows: Any, columns: Any) -> jax.Array:
+        """The entries at these indices. One that is out of range gives NaN."""
+        rows, columns = jnp.broadcast_arrays(jnp.asarray(rows), jnp.asarray(columns))
+        left, right = jnp.asarray(self.left * self.scales[None]), jnp.asarray(self.right)
+
+        def entry(place: tuple[jax.Array, jax.Array]) -> jax.Array:
+            return jnp.sum(left.at[place[0]].get(mode="fill") * right.at[place[1]].get(mode="fill"))
+
+        return lax.map(entry, (rows.ravel(), columns.ravel()), batch_size=_ENTRIES_AT_ONCE).reshape(rows.shape)
+
+    def dense(self) -> jax.Array:
+        return matmul(self.left * self.scales[None], self.right.T)
+
+    def svd(self) -> "LowRank":
+        """The same matrix, with orthonormal columns and falling scales. Only the factors are decomposed."""
+        (left, of_left), (right, of_right) = jnp.linalg.qr(self.left), jnp.linalg.qr(self.right)
+        core = LowRank(of_left, self.scales, of_right).dense()
+        turn_left, scales, turn_right = jnp.linalg.svd(core, full_matrices=False)
+        return LowRank(matmul(left, turn_left), scales, matmul(right, turn_right.T))
+
+
+def widened(matrix: LowRank, width: int) -> LowRank:
+    """With unused columns, up to `width`."""
+    return jax.tree.map(
+        lambda part: jnp.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, width - part.shape[-1])]),
+        matrix,
+    )
 
 
 class CompletionProblem(Problem):
@@ -69,15 +110,15 @@ class CompletionProblem(Problem):
     def contains(self, params: LowRank) -> jax.Array:
         return is_within(params.svd().scales.sum(), self.penalty.radius)
 
-    def oracle_gap(self, fitted: jax.Array, slopes: jax.Array) -> OracleGap:
+    def frank_wolfe_gap(self, fitted: jax.Array, slopes: jax.Array) -> FrankWolfeGap:
         """Its vertex has one column."""
-        gradient, level = self.observed.holding(slopes), trees.dot(slopes, fitted)
+        gradient, level = self.observed.with_values(slopes), trees.dot(slopes, fitted)
         top = top_singular_pair(
             gradient.matvec, gradient.rmatvec, gradient.shape, slopes, self.penalty.tolerance(level)
         )
         radius = trees.per_row(self.penalty.radius, level)
         vertex = LowRank(-top.left[:, None], radius[None], top.right[:, None])
-        return OracleGap(vertex, level + radius * top.value, abs(level) + radius * top.value, radius * top.error)
+        return FrankWolfeGap(vertex, level + radius * top.value, abs(level) + radius * top.value, radius * top.error)
 
     def objective(self, params: LowRank) -> jax.Array:
         return jnp.where(self.contains(params), self.data_term_at(self.fitted(params)), jnp.inf)
@@ -111,5 +152,5 @@ class CompletionProblem(Problem):
 @jax.jit
 def _assess(problem: CompletionProblem, params: LowRank) -> Assessment:
     fitted = problem.fitted(params)
-    gap = problem.oracle_gap(fitted, problem.slopes(fitted))
+    gap = problem.frank_wolfe_gap(fitted, problem.slopes(fitted))
     return gap.assessment(problem.objective(params), problem.has_certificate, trees.count_nonzero(params.scales))

@@ -10,9 +10,9 @@ from jaxopt_online.core import checks, trees
 from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.penalties import Penalty
-from jaxopt_online.problems.oracle_gap import feasible_start, oracle_gap
+from jaxopt_online.penalties.base import oracle_need
+from jaxopt_online.problems.frank_wolfe_gap import feasible_start, frank_wolfe_gap
 from jaxopt_online.problems.penalised import PenalisedProblem, checked_args, one_number
-from jaxopt_online.sets.base import has_exact_oracle
 
 
 class CompositeProblem(PenalisedProblem):
@@ -45,15 +45,15 @@ class CompositeProblem(PenalisedProblem):
         return super().initial_params(feasible_start(self.penalty, params))
 
     def assess(self, params: Params) -> Assessment:
-        if self.penalty.oracle_need() or (self.penalty.has_prox and not self.convex):
+        if oracle_need(self.penalty) or (self.penalty.has_prox and not self.convex):
             return super().assess(params)
         return _assess_by_oracle(self, params)
 
 
 @jax.jit
-def _assess_by_oracle(problem: CompositeProblem, params: Params) -> Assessment:
+def _assess_by_oracle(problem: Any, params: Params) -> Assessment:
     here = problem.evaluate(params)
     objective = here.data_term + problem.penalty_term(params)
-    gap = oracle_gap(problem.penalty, params, here.gradient)
-    certified = problem.convex and has_exact_oracle(problem.penalty, params)
+    gap = frank_wolfe_gap(problem.penalty, params, here.gradient)
+    certified = problem.convex and problem.penalty.has_exact_oracle(params)
     return gap.assessment(objective, certified, trees.count_nonzero(params))

@@ -9,24 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.protocol import Assessment, Baseline
-from jaxopt_online.core.pytree import Number, Params, static
-from jaxopt_online.core.staging import Staged
+from jaxopt_online.core.pytree import Number, Params, static, stored
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.losses import FromFunction, Loss
+from jaxopt_online.losses import Loss
+from jaxopt_online.losses.base import FromFunction
 from jaxopt_online.penalties import Penalty
-from jaxopt_online.penalties.base import Masked
+from jaxopt_online.penalties.base import MaskedPenalty
 from jaxopt_online.penalties.nonconvex import NonConvex
-from jaxopt_online.problems.duality import assess_linear, dual_point
+from jaxopt_online.problems.duality_gap import assess_linear, dual_point
+from jaxopt_online.problems.finite_sum import RowProblem
 from jaxopt_online.problems.penalised import Evaluation, check_is_penalty
-from jaxopt_online.problems.row_problem import RowProblem
 from jaxopt_online.sparse import Form, SparseRows, as_rows
 from jaxopt_online.sparse.loops import take
 
-_WORTH_SHARING = 2**17
+_WORTH_THREADS = 2**17
 """Arithmetic on this many numbers takes about as long as a sleeping thread takes to wake."""
 
 
+@stored
 class LinearModel(NamedTuple):
     """The margins of rows `X` are `X @ weights + intercept`."""
 
@@ -91,7 +93,7 @@ class LinearProblem(RowProblem):
     def gains_from_threads(self) -> bool:
         """Sparse rows are visited in turn, so all that threads can share are operations on margins and weights."""
         longest = max(self.X.shape) * math.prod(self.loss.margin_shape)
-        return not isinstance(self.X, SparseRows) or longest > _WORTH_SHARING
+        return not isinstance(self.X, SparseRows) or longest > _WORTH_THREADS
 
     def sizes(self) -> dict[str, int]:
         return super().sizes() | {"the number of features": self.X.shape[1]}
@@ -147,17 +149,17 @@ class LinearProblem(RowProblem):
         """From the `products` of some rows with the weights that are at hand."""
         return products + intercept[None]
 
-    def slope_changes(self, batch: jax.Array, scales: jax.Array, margins: jax.Array, anchor: Evaluation) -> jax.Array:
-        """For the rows of `batch`, `scale·(ℓ'(margin) - ℓ' at the anchor)`."""
-        changes = jax.vmap(self.loss.derivative)(take(self.y, batch), margins) - take(anchor.slopes, batch)
+    def slope_changes(self, batch: jax.Array, scales: jax.Array, margins: jax.Array, snapshot: Evaluation) -> jax.Array:
+        """For the rows of `batch`, `scale·(ℓ'(margin) - ℓ' at the snapshot)`."""
+        changes = jax.vmap(self.loss.derivative)(take(self.y, batch), margins) - take(snapshot.slopes, batch)
         return per_row(scales, changes) * changes
 
     def reduced_gradient(
-        self, form: Form, batch: jax.Array, scales: jax.Array, params: LinearModel, anchor: Evaluation
+        self, form: Form, batch: jax.Array, scales: jax.Array, params: LinearModel, snapshot: Evaluation
     ) -> LinearModel:
         margins = self.batch_margins(self.X.dots(form, batch, params.weights), params.intercept)
-        changes = self.slope_changes(batch, scales, margins, anchor)
-        weights, intercept = anchor.gradient
+        changes = self.slope_changes(batch, scales, margins, snapshot)
+        weights, intercept = snapshot.gradient
         return LinearModel(self.X.added(form, batch, changes, weights), intercept + self._along_intercept(changes))
 
     def assess(self, params: LinearModel) -> Assessment:
@@ -165,7 +167,7 @@ class LinearProblem(RowProblem):
 
     def assess_by(self, params: LinearModel, data_term: jax.Array, evaluation: Evaluation) -> Assessment:
         dual = dual_point(self, evaluation.slopes, evaluation.gradient.weights)
-        return assess_linear(self, params, data_term, dual)
+        return assess_linear(self, params.weights, data_term, dual)
 
     def initial_params(self, params: Params | None = None) -> LinearModel:
         if params is None:
@@ -213,7 +215,7 @@ def as_model(params: Params, weights_shape: tuple[int, ...], dtype: Any) -> Line
 
 def check_linear_penalty(penalty: Any, weights_shape: tuple[int, ...]) -> None:
     check_is_penalty(penalty)
-    if isinstance(penalty, Masked):
+    if isinstance(penalty, MaskedPenalty):
         raise ValueError("a LinearProblem's penalty sees the weights alone, so it takes no mask")
     penalty.check(np.broadcast_to(0.0, weights_shape))
 
@@ -244,15 +246,15 @@ def _assess(problem: LinearProblem, params: LinearModel) -> Assessment:
     return problem.assess_by(params, evaluation.data_term, evaluation)
 
 
-@Staged
+@Compiled
 def _baseline(problem: LinearProblem) -> Baseline:
-    loss, shares = problem.loss, problem.shares(problem.X.dtype)
+    loss, row_weights = problem.loss, problem.row_weights(problem.X.dtype)
     model = problem.initial_params()
     if problem.fit_intercept:
-        model = model._replace(intercept=loss.best_constant(problem.y, shares))
+        model = model._replace(intercept=loss.best_constant(problem.y, row_weights))
     values, slopes = (jax.vmap(each, (0, None))(problem.y, model.intercept) for each in (loss.value, loss.derivative))
     if problem.fit_intercept and not loss.is_smooth:  # At a kink, take subgradients that leave the intercept still.
-        slopes = loss.balance(problem.y, slopes, shares)
+        slopes = loss.balance(problem.y, slopes, row_weights)
     gradient = problem.gradient(slopes).weights
     can_tell = problem.has_prox and not problem.has_nonconvex_penalty
     is_optimal = ~problem.penalty.prox(-gradient, 1.0).any() if can_tell else jnp.asarray(False)

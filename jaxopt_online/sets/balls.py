@@ -9,14 +9,17 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_online.core import checks
-from jaxopt_online.core.numerics import bisect
+from jaxopt_online.core.numerics import bisect, ratio
 from jaxopt_online.core.pytree import Number, Params, static
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.penalties.base import Dual, Penalty
-from jaxopt_online.penalties.group_lasso import GroupLasso
-from jaxopt_online.penalties.lifting import joined, on_joined_leaves
-from jaxopt_online.penalties.operators import ratio, simplex_level, soft_threshold
-from jaxopt_online.penalties.separable import Net
+from jaxopt_online.penalties.base import (
+    BoundedPenalty,
+    Penalty,
+    ScaledConjugate,
+)
+from jaxopt_online.penalties.norms import GroupLasso
+from jaxopt_online.penalties.operators import joined, on_joined_leaves, simplex_level, soft_threshold
+from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.sets.base import ConvexSet, dual_by_oracle, is_within
 
 
@@ -32,11 +35,11 @@ class LpBall(ConvexSet):
         self._normalise(p=float(self.p), radius=checks.magnitude("radius", self.radius, scalar=True))
 
     def __add__(self, penalty: Penalty) -> Penalty:
-        if not isinstance(penalty, Net):
+        if not isinstance(penalty, ElasticNetBase):
             raise ValueError(f"a ball can be added to L1, L2 or ElasticNet, not to {type(penalty).__name__}")
         if jnp.ndim(penalty.strengths[1] if penalty.strengths[1] is not None else 0):
             raise ValueError("the L2 strength of a penalty on a ball must be one number")
-        return InBall(penalty, self)
+        return BallConstrained(penalty, self)
 
     __radd__ = __add__
 
@@ -67,9 +70,9 @@ class LpBall(ConvexSet):
         sizes = ratio(sizes, sizes.max()) ** (1 / (self.p - 1))  # Where Hölder's inequality is tight.
         return -radius * jnp.sign(gradient) * ratio(sizes, jnp.linalg.norm(sizes, ord=self.p))
 
-    def dual(self, point: jax.Array) -> Dual:
+    def dual(self, point: jax.Array) -> ScaledConjugate:
         support = _norm(point.ravel(), math.inf if self.p == 1 else 1 / (1 - 1 / self.p))
-        return Dual(jnp.ones_like(support), per_row(self.radius, support) * support, jnp.asarray(True))
+        return ScaledConjugate(jnp.ones_like(support), per_row(self.radius, support) * support, jnp.asarray(True))
 
 
 class L1Ball(LpBall):
@@ -84,10 +87,10 @@ class L2Ball(LpBall):
     p: float = static(default=2.0, init=False, repr=False)
 
 
-class InBall(Penalty):
+class BallConstrained(BoundedPenalty):
     """The result of `penalty + ball`. Its prox is the penalty's, and then the projection."""
 
-    inner: Net
+    inner: ElasticNetBase
     ball: LpBall
 
     def check(self, params: Params) -> None:
@@ -107,20 +110,20 @@ class InBall(Penalty):
 
     def oracle(self, gradient: Params) -> Params:
         l1, l2 = self.inner.strengths
-        pulls = jax.tree.map(lambda leaf: soft_threshold(-leaf, per_row(0 if l1 is None else l1, leaf)), gradient)
-        pull, split = ravel_pytree(pulls)
-        vertex = self.ball.oracle(-pull)
+        thresholded = jax.tree.map(lambda leaf: soft_threshold(-leaf, per_row(0 if l1 is None else l1, leaf)), gradient)
+        shrunk, split = ravel_pytree(thresholded)
+        vertex = self.ball.oracle(-shrunk)
         if l2 is None:
             return split(vertex)
-        l2, radius = per_row(l2, pull), per_row(self.ball.radius, pull)
-        free = ratio(pull, l2)
+        l2, radius = per_row(l2, shrunk), per_row(self.ball.radius, shrunk)
+        free = ratio(shrunk, l2)
         # A weak `l2` puts `free` so far away that its projection has few digits. It must lie on the sphere.
         near = self.ball.project(free)
         near = jnp.where(self.ball.contains(free), near, near * ratio(radius, _norm(near, self.ball.p)))
-        is_better = (near - vertex) @ (pull - l2 * (near + vertex) / 2) >= 0
+        is_better = (near - vertex) @ (shrunk - l2 * (near + vertex) / 2) >= 0
         return split(jnp.where(is_better, near, vertex))
 
-    def dual(self, point: jax.Array) -> Dual:
+    def dual(self, point: jax.Array) -> ScaledConjugate:
         return dual_by_oracle(self, point)
 
     def with_strength(self, strength: Number) -> Penalty:
@@ -157,7 +160,7 @@ class GroupBall(ConvexSet):
     def params_shapes(self) -> Any:
         return self.groups and jax.ShapeDtypeStruct(self.groups.group_of.shape, jnp.result_type(float))
 
-    def dual(self, point: jax.Array) -> Dual:
+    def dual(self, point: jax.Array) -> ScaledConjugate:
         return dual_by_oracle(self, point)
 
     @property

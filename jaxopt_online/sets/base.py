@@ -1,6 +1,7 @@
 """The interface of sets, and those that are known by their oracle alone."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,16 +12,20 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.pytree import Number, Params, static
-from jaxopt_online.penalties.base import Dual, Penalty
-from jaxopt_online.penalties.lifting import joined
-from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.penalties.base import (
+    BoundedPenalty,
+    LazyPenalty,
+    ScaledConjugate,
+)
+from jaxopt_online.penalties.operators import Method, joined
 
 _MOST_PLANES = 1000
-"""Bounds the search for a plane that parts a point from a set."""
+"""Bounds the search for a plane that separates a point from a set."""
 
 
-class ConvexSet(Penalty):
+class ConvexSet(BoundedPenalty, LazyPenalty):
     """A set of your own needs only `contains` and `project`. With an `oracle`, it suits Frank-Wolfe too."""
 
     @abc.abstractmethod
@@ -30,10 +35,6 @@ class ConvexSet(Penalty):
     @abc.abstractmethod
     def project(self, params: Params) -> Params:
         """The nearest point of the set."""
-
-    def has_exact_oracle(self, params: Params) -> bool:
-        """False if, for params of this shape, the error that `consult_oracle` gives is a mere estimate."""
-        return True
 
     def value(self, params: Params) -> jax.Array:
         return jnp.where(self.contains(params), 0, jnp.inf).astype(jnp.result_type(float, *jax.tree.leaves(params)))
@@ -58,10 +59,6 @@ class ConvexSet(Penalty):
     def is_indicator(self) -> bool:
         return True
 
-    @property
-    def can_catch_up(self) -> bool:
-        return True
-
 
 class OracleSet(ConvexSet):
     """A bounded set with no projection."""
@@ -70,12 +67,12 @@ class OracleSet(ConvexSet):
     def oracle(self, gradient: Params) -> Params: ...
 
     def contains(self, params: Params) -> jax.Array:
-        return ~_can_be_parted(self, params)
+        return ~_can_be_separated(self, params)
 
     def project(self, params: Params) -> Params:
         raise ValueError(f"{type(self).__name__} has an oracle but no projection: use a Frank-Wolfe solver")
 
-    def dual(self, point: jax.Array) -> Dual:
+    def dual(self, point: jax.Array) -> ScaledConjugate:
         return dual_by_oracle(self, point)
 
     @property
@@ -137,24 +134,19 @@ def _answers_with_infinity(set_: Oracle, gradient: Params) -> jax.Array:
     return jnp.isinf(joined([set_.oracle(gradient), set_.oracle(jax.tree.map(jnp.negative, gradient))])).any()
 
 
-def has_exact_oracle(penalty: Penalty, params: Params) -> bool:
-    """Whether a gap that rests on the oracle is a proof. Only sets, and products of them, may say otherwise."""
-    return not hasattr(penalty, "has_exact_oracle") or penalty.has_exact_oracle(params)
-
-
-def dual_by_oracle(penalty: Penalty, point: jax.Array) -> Dual:
-    best, error = penalty.consult_oracle(-point, jnp.zeros_like(point))
+def dual_by_oracle(penalty: BoundedPenalty, point: jax.Array) -> ScaledConjugate:
+    best, error = penalty.approximate_oracle(-point, jnp.zeros_like(point))
     conjugate = trees.dot(point, best) - penalty.value_inside(best) + error
-    return Dual(jnp.ones_like(conjugate), conjugate, jnp.asarray(True))
+    return ScaledConjugate(jnp.ones_like(conjugate), conjugate, jnp.asarray(True))
 
 
-def slack(like: jax.Array) -> float:
+def rounding_tolerance(like: jax.Array) -> float:
     """How far rounding may carry a point out of a set, relative to the set's size."""
     return 256 * float(jnp.finfo(like.dtype).eps)
 
 
 def is_within(size: jax.Array, limit: Number) -> jax.Array:
-    return size <= trees.per_row(limit, size) * (1 + slack(size))
+    return size <= trees.per_row(limit, size) * (1 + rounding_tolerance(size))
 
 
 class _Search(NamedTuple):
@@ -165,7 +157,7 @@ class _Search(NamedTuple):
 
 
 @jax.jit
-def _can_be_parted(set_: Penalty, params: Params) -> jax.Array:
+def _can_be_separated(set_: BoundedPenalty, params: Params) -> jax.Array:
     """Gilbert's (1966) search for the nearest point of the set, until it proves that to be elsewhere."""
     point, split = ravel_pytree(params)
 
@@ -173,7 +165,7 @@ def _can_be_parted(set_: Penalty, params: Params) -> jax.Array:
         normal = search.nearest - point
         vertex = joined(set_.oracle(split(normal)))
         distance = jnp.linalg.norm(normal)
-        rounding = slack(point) * (jnp.linalg.norm(point) + jnp.linalg.norm(vertex))
+        rounding = rounding_tolerance(point) * (jnp.linalg.norm(point) + jnp.linalg.norm(vertex))
         way = vertex - search.nearest
         nearest = search.nearest + jnp.clip(ratio(-normal @ way, way @ way), 0, 1) * way
         is_outside = normal @ (vertex - point) > rounding * distance
@@ -185,3 +177,24 @@ def _can_be_parted(set_: Penalty, params: Params) -> jax.Array:
     no = jnp.asarray(False)
     first = _Search(joined(set_.feasible_point(trees.zeros_like(params))), no, no, jnp.int32(0))
     return lax.while_loop(goes_on, try_plane, first).is_outside
+
+
+def check_matrix(set_: Any, params: Params, *, square: bool = False) -> tuple[int, ...]:
+    """Its shape."""
+    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(params)]
+    if len(shapes) != 1 or len(shapes[0]) != 2 or (square and shapes[0][0] != shapes[0][1]):
+        raise ValueError(
+            f"{type(set_).__name__} holds one {'square ' * square}matrix, but the params have shapes {shapes}"
+        )
+    return shapes[0]
+
+
+def on_matrix(method: Method) -> Method:
+    """Apply `method(self, matrix)` to the one leaf, once the set has checked its shape."""
+
+    @functools.wraps(method)
+    def lifted(self: Any, params: Params) -> Params:
+        self.check(params)
+        return jax.tree.map(lambda leaf: method(self, jnp.asarray(leaf)), params)
+
+    return lifted

@@ -10,10 +10,15 @@ import numpy as np
 from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.penalties.base import Coupling, Dual, Penalty, Wrapper
-from jaxopt_online.penalties.lifting import joined, on_each_leaf
-from jaxopt_online.penalties.operators import check_per_feature
-from jaxopt_online.penalties.separable import Net, Zero
+from jaxopt_online.penalties.base import (
+    BoundedPenalty,
+    Coupling,
+    Penalty,
+    ScaledConjugate,
+    WrappedPenalty,
+)
+from jaxopt_online.penalties.operators import check_per_feature, joined, on_each_leaf
+from jaxopt_online.penalties.separable import ElasticNetBase, Zero
 from jaxopt_online.sets.base import ConvexSet
 
 
@@ -35,7 +40,7 @@ class Box(ConvexSet):
         self._normalise(lower=checks.as_leaf(lower), upper=checks.as_leaf(upper))
 
     def __add__(self, penalty: Penalty) -> Penalty:
-        if not isinstance(penalty, Net):
+        if not isinstance(penalty, ElasticNetBase):
             raise ValueError(f"a Box can be added to L1, L2 or ElasticNet, not to {type(penalty).__name__}")
         return Boxed(penalty, self)
 
@@ -66,7 +71,7 @@ class Box(ConvexSet):
         shape = jnp.broadcast_shapes(jnp.shape(self.lower), jnp.shape(self.upper))
         return jax.ShapeDtypeStruct(shape, jnp.result_type(float)) if shape else None
 
-    def dual(self, point: jax.Array) -> Dual:
+    def dual(self, point: jax.Array) -> ScaledConjugate:
         return Zero().dual(point, self.lower, self.upper)
 
     @property
@@ -74,10 +79,10 @@ class Box(ConvexSet):
         return Coupling.NONE
 
 
-class Boxed(Wrapper):
+class Boxed(WrappedPenalty, BoundedPenalty):
     """The result of `penalty + box`. In one dimension, its prox is the penalty's and then a clip."""
 
-    inner: Net
+    inner: ElasticNetBase
     box: Box
 
     def check(self, params: Params) -> None:
@@ -113,7 +118,7 @@ class Boxed(Wrapper):
     def params_shapes(self) -> Any:
         return self.box.params_shapes()
 
-    def dual(self, point: jax.Array) -> Dual:
+    def dual(self, point: jax.Array) -> ScaledConjugate:
         return self.inner.dual(point, self.box.lower, self.box.upper)
 
     @property

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxopt_online.core.numerics import matmul
+from jaxopt_online.core.numerics import matmul, ratio
 from jaxopt_online.core.pytree import Number
-from jaxopt_online.penalties.operators import ratio
 
 Product = Callable[[jax.Array], jax.Array]
 

@@ -8,13 +8,11 @@ import numpy as np
 from jax import lax
 
 from jaxopt_online.core import checks
-from jaxopt_online.core.numerics import matmul
+from jaxopt_online.core.numerics import matmul, ratio
 from jaxopt_online.core.pytree import Number, Params, static
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.penalties.lifting import joined, on_joined_leaves
-from jaxopt_online.penalties.operators import ratio
-from jaxopt_online.sets.base import OracleSet, is_within, slack
-from jaxopt_online.sets.matrices import check_matrix, on_matrix
+from jaxopt_online.penalties.operators import joined, on_joined_leaves
+from jaxopt_online.sets.base import OracleSet, check_matrix, is_within, on_matrix, rounding_tolerance
 
 
 class KSparse(OracleSet):
@@ -53,7 +51,7 @@ class Birkhoff(OracleSet):
     def contains(self, params: Params) -> jax.Array:
         (matrix,) = jax.tree.leaves(params)
         sums = jnp.concatenate([matrix.sum(axis=0), matrix.sum(axis=1)])
-        return (matrix >= 0).all() & (abs(sums - 1) <= slack(sums)).all()
+        return (matrix >= 0).all() & (abs(sums - 1) <= rounding_tolerance(sums)).all()
 
     @on_matrix
     def oracle(self, gradient: jax.Array) -> jax.Array:
@@ -100,7 +98,7 @@ class ConvexHull(OracleSet):
         from scipy.optimize import nnls  # Slow to import, and seldom needed.
 
         distance = nnls(system, np.append(np.zeros(point.size), 1), maxiter=30 * len(points))[1]
-        return jnp.asarray(distance <= slack(point))
+        return jnp.asarray(distance <= rounding_tolerance(point))
 
     @on_joined_leaves
     def oracle(self, gradient: jax.Array) -> jax.Array:

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core.pytree import Number, Params
-from jaxopt_online.penalties.base import Penalty
+from jaxopt_online.penalties.base import BoundedPenalty, Penalty, oracle_need, params_shapes
 from jaxopt_online.penalties.nonconvex import NonConvex
-from jaxopt_online.sets.base import has_exact_oracle
 
 
-class Product(Penalty):
+class Product(BoundedPenalty):
     """The sum of the penalties in the pytree `parts`, each on the part of the params that stands in its place.
 
     >>> from jaxopt_online.sets import Box, Simplex
@@ -52,26 +51,22 @@ class Product(Penalty):
     def oracle(self, gradient: Params) -> Params:
         return self._map(lambda part, piece: part.oracle(piece), gradient)
 
-    def consult_oracle(self, gradient: Params, params: Params) -> tuple[Params, Number]:
-        answers = self._map(lambda part, *pieces: part.consult_oracle(*pieces), gradient, params)
+    def approximate_oracle(self, gradient: Params, params: Params) -> tuple[Params, Number]:
+        answers = self._map(lambda part, *pieces: part.approximate_oracle(*pieces), gradient, params)
         vertices, errors = (self._map(lambda _, answer, which=which: answer[which], answers) for which in (0, 1))
         return vertices, _total(errors)
 
     def has_exact_oracle(self, params: Params) -> bool:
-        return all(map(has_exact_oracle, self._each, self._split(params)))
+        return all(part.has_exact_oracle(piece) for part, piece in zip(self._each, self._split(params), strict=True))
 
     def oracle_need(self) -> str | None:
-        return next(filter(None, (part.oracle_need() for part in self._each)), None)
+        return next(filter(None, map(oracle_need, self._each)), None)
 
     def feasible_point(self, zeros: Params) -> Params:
         return self._map(lambda part, piece: part.feasible_point(piece), zeros)
 
     def params_shapes(self) -> Any:
-        return (
-            None
-            if any(part.params_shapes() is None for part in self._each)
-            else self._map(lambda part: part.params_shapes())
-        )
+        return None if any(params_shapes(part) is None for part in self._each) else self._map(params_shapes)
 
     @property
     def constrains(self) -> bool:
@@ -83,10 +78,10 @@ class Product(Penalty):
 
     @property
     def is_indicator(self) -> bool:
-        return all(part.is_indicator for part in self._each)
+        return all(isinstance(part, BoundedPenalty) and part.is_indicator for part in self._each)
 
     @property
-    def _each(self) -> list[Penalty]:
+    def _each(self) -> list[Any]:
         return jax.tree.leaves(self.parts, _is_penalty)
 
     def _split(self, params: Params) -> list[Params]:

@@ -7,10 +7,9 @@ from jax.scipy.special import xlogy
 from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.penalties.base import Dual
-from jaxopt_online.penalties.lifting import joined, on_joined_leaves
-from jaxopt_online.penalties.operators import simplex_level
-from jaxopt_online.sets.base import ConvexSet, OracleSet, slack
+from jaxopt_online.penalties.base import ScaledConjugate
+from jaxopt_online.penalties.operators import joined, on_joined_leaves, simplex_level
+from jaxopt_online.sets.base import ConvexSet, OracleSet, rounding_tolerance
 
 
 class Simplex(ConvexSet):
@@ -23,7 +22,7 @@ class Simplex(ConvexSet):
 
     def contains(self, params: Params) -> jax.Array:
         weights = joined(params)
-        return jnp.all(weights >= 0) & (abs(weights.sum() - self.total) <= self.total * slack(weights))
+        return jnp.all(weights >= 0) & (abs(weights.sum() - self.total) <= self.total * rounding_tolerance(weights))
 
     @on_joined_leaves
     def project(self, weights: jax.Array) -> jax.Array:
@@ -39,9 +38,9 @@ class Simplex(ConvexSet):
     def feasible_point(self, zeros: jax.Array) -> jax.Array:
         return zeros + per_row(self.total, zeros) / zeros.size
 
-    def dual(self, point: jax.Array) -> Dual:
+    def dual(self, point: jax.Array) -> ScaledConjugate:
         support = point.max()
-        return Dual(jnp.ones_like(support), per_row(self.total, support) * support, jnp.asarray(True))
+        return ScaledConjugate(jnp.ones_like(support), per_row(self.total, support) * support, jnp.asarray(True))
 
 
 class EntropySimplex(OracleSet):

@@ -7,15 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.core import checks, trees
-from jaxopt_online.core.numerics import matmul
+from jaxopt_online.core.numerics import matmul, ratio
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.penalties.base import Dual
-from jaxopt_online.penalties.operators import ratio
+from jaxopt_online.penalties.base import ScaledConjugate
 from jaxopt_online.sets import lanczos
 from jaxopt_online.sets.balls import L1Ball
-from jaxopt_online.sets.base import ConvexSet, is_within, slack
-from jaxopt_online.sets.matrices import check_matrix, on_matrix
+from jaxopt_online.sets.base import ConvexSet, check_matrix, is_within, on_matrix, rounding_tolerance
 from jaxopt_online.sets.simplex import Simplex
 
 _SHARE_OF_GAP = 0.01
@@ -35,7 +33,7 @@ class _Spectral(ConvexSet):
     def oracle(self, gradient: jax.Array) -> jax.Array:
         return self._answer(gradient, -jnp.inf)[0]
 
-    def consult_oracle(self, gradient: Params, params: Params) -> tuple[Params, Number]:
+    def approximate_oracle(self, gradient: Params, params: Params) -> tuple[Params, Number]:
         (matrix,), structure = jax.tree.flatten(gradient)
         vertex, error = self._answer(matrix, trees.dot(gradient, params))
         return jax.tree.unflatten(structure, [vertex]), error
@@ -43,9 +41,9 @@ class _Spectral(ConvexSet):
     def has_exact_oracle(self, params: Params) -> bool:
         return lanczos.is_exact(jax.tree.leaves(params)[0].shape)
 
-    def dual(self, point: jax.Array) -> Dual:
+    def dual(self, point: jax.Array) -> ScaledConjugate:
         support = self._support(point)
-        return Dual(jnp.ones_like(support), support, jnp.asarray(True))
+        return ScaledConjugate(jnp.ones_like(support), support, jnp.asarray(True))
 
 
 class NuclearBall(_Spectral):
@@ -101,9 +99,9 @@ class Spectraplex(_Spectral):
     def contains(self, params: Params) -> jax.Array:
         (matrix,) = jax.tree.leaves(params)
         matrix = matrix / per_row(self.trace, matrix)
-        factor = jnp.linalg.cholesky(matrix + slack(matrix) * jnp.eye(len(matrix), dtype=matrix.dtype))
+        factor = jnp.linalg.cholesky(matrix + rounding_tolerance(matrix) * jnp.eye(len(matrix), dtype=matrix.dtype))
         flaw = jnp.maximum(abs(matrix - matrix.T).max(), abs(jnp.trace(matrix) - 1))
-        return jnp.isfinite(factor).all() & (flaw <= slack(matrix))
+        return jnp.isfinite(factor).all() & (flaw <= rounding_tolerance(matrix))
 
     @on_matrix
     def project(self, matrix: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxopt_online.core.processes import Team, disagreement
+from jaxopt_online.core.processes import ProcessGroup, disagreement
 from jaxopt_online.losses import Loss, Multinomial
 from jaxopt_online.problems import LinearProblem
 from jaxopt_online.sharding.grid import Grid
@@ -20,11 +20,11 @@ class Agreement(NamedTuple):
     """One that the loss can take."""
 
 
-def agree(team: Team, grid: Grid, problem: LinearProblem, rows: Piece) -> Agreement:
+def agree(group: ProcessGroup, grid: Grid, problem: LinearProblem, rows: Piece) -> Agreement:
     """Every process raises the same error, so that none is left waiting."""
     loss = problem.loss
     if isinstance(loss, Multinomial):
-        loss = loss.replace(n_classes=max(team.gather(loss.n_classes)))
+        loss = loss.replace(n_classes=max(group.gather(loss.n_classes)))
     settings = {
         "the number of features": problem.X.shape[1],
         "the precision": str(problem.X.dtype),
@@ -33,16 +33,16 @@ def agree(team: Team, grid: Grid, problem: LinearProblem, rows: Piece) -> Agreem
         "the loss": _description(loss),
         "the penalty": _description(problem.penalty),
     }
-    if difference := disagreement(team.gather(settings)):
+    if difference := disagreement(group.gather(settings)):
         name, first, rank, other = difference
         raise ValueError(f"the processes disagree on {name}: {first} in process 0, {other} in process {rank}")
 
     counted = rows.y[rows.sample_weight > 0]
     extremes = [float(counted.min()), float(counted.max())] if len(counted) else []
-    labels = sorted({label for each in team.gather(extremes) for label in each})
+    labels = sorted({label for each in group.gather(extremes) for label in each})
     if not labels:
         raise ValueError("sample_weight is zero for every row, so there is nothing to fit")
-    if loss.is_classifier and len(labels) == 1 and sum(team.gather(len(rows.y))) > 1:
+    if loss.is_classifier and len(labels) == 1 and sum(group.gather(len(rows.y))) > 1:
         raise ValueError(f"y must hold at least two classes, but every row that counts has the label {labels[0]:g}")
     return Agreement(loss, labels[0])
 

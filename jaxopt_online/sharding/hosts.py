@@ -4,20 +4,20 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxopt_online.core.processes import Team
+from jaxopt_online.core.processes import ProcessGroup
 from jaxopt_online.sharding.grid import WHOLE, Grid
 
 
-def team_of(grid: Grid) -> Team:
+def process_group_of(grid: Grid) -> ProcessGroup:
     processes = {device.process_index for device in grid.mesh.devices}
     if processes == {jax.process_index()}:
-        return Team()
+        return ProcessGroup()
     if len(processes) != jax.process_count():
         raise ValueError(
             f"mesh must hold devices of this process alone, or of all {jax.process_count()}, "
             f"but has those of processes {sorted(processes)}"
         )
-    return Team(jax.process_index(), jax.process_count())
+    return ProcessGroup(jax.process_index(), jax.process_count())
 
 
 def total(grid: Grid, counts: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def exchange(grid: Grid, parcels: dict[int, list[np.ndarray]]) -> dict[int, list
     if len(parcels) == grid.size:
         return {receiver: [parcels[sender][receiver] for sender in range(grid.size)] for receiver in parcels}
     own_lengths = [(sender, list(map(len, sent))) for sender, sent in parcels.items()]
-    lengths = dict(pair for pairs in team_of(grid).gather(own_lengths) for pair in pairs)
+    lengths = dict(pair for pairs in process_group_of(grid).gather(own_lengths) for pair in pairs)
     longest = max(1, *map(max, lengths.values()))
     padded = {
         sender: np.stack([np.pad(parcel, (0, longest - len(parcel))) for parcel in sent])

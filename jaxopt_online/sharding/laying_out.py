@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxopt_online.core import checks
-from jaxopt_online.core.digests import digests
+from jaxopt_online.core.checksums import checksums
 from jaxopt_online.penalties import Zero
 from jaxopt_online.problems import LinearProblem
 from jaxopt_online.sharding import balance, hosts
@@ -41,13 +41,13 @@ def shard(problem: LinearProblem, mesh: Mesh, by: str = "blocks", *, row_cuts: A
     [False False  True False]
     """
     grid = Grid.of(mesh, by)
-    team = hosts.team_of(grid)
-    with team.together():
+    group = hosts.process_group_of(grid)
+    with group.failing_together():
         rows = _rows_of(problem, grid)
         part_of = _row_parts(rows, grid, grid.size) if row_cuts is None else _runs(row_cuts, len(rows.y), grid.size)
-    if team.size > 1:
+    if group.size > 1:
         arrays = {"values": rows.X.data, "columns": rows.X.indices, "y": rows.y, "parts": part_of}
-        first, *others = team.gather(digests(arrays | {"sample_weight": rows.sample_weight}))
+        first, *others = group.gather(checksums(arrays | {"sample_weight": rows.sample_weight}))
         if any(other != first for other in others):
             raise ValueError("shard needs the same rows in every process; if each has its own, use shard_local")
     return _laid_out(problem, grid, rows, {place: np.flatnonzero(part_of == place) for place in grid.own_positions})
@@ -59,10 +59,10 @@ def shard_local(problem: LinearProblem, mesh: Mesh, by: str = "blocks") -> Shard
     They must agree on all else, and on the number of features: if not, each raises the same `ValueError`.
     """
     grid = Grid.of(mesh, by)
-    team = hosts.team_of(grid)
-    with team.together():
+    group = hosts.process_group_of(grid)
+    with group.failing_together():
         rows = _rows_of(problem, grid)
-    rows = rows._replace(numbers=rows.numbers + sum(team.gather(len(rows.y))[: team.rank]))
+    rows = rows._replace(numbers=rows.numbers + sum(group.gather(len(rows.y))[: group.rank]))
     part_of = _row_parts(rows, grid, len(grid.own_positions))
     chosen = {place: np.flatnonzero(part_of == part) for part, place in enumerate(grid.own_positions)}
     return _laid_out(problem, grid, rows, chosen)
@@ -93,9 +93,9 @@ def _runs(row_cuts: Any, n_rows: int, parts: int) -> np.ndarray:
 
 def _laid_out(problem: LinearProblem, grid: Grid, rows: Piece, chosen: dict[int, np.ndarray]) -> ShardedProblem:
     """`chosen` has the rows for each of this process's positions."""
-    team, n_features = hosts.team_of(grid), problem.X.shape[1]
-    loss, label = agree(team, grid, problem, rows)
-    n_rows = sum(team.gather(sum(map(len, chosen.values()))))
+    group, n_features = hosts.process_group_of(grid), problem.X.shape[1]
+    loss, label = agree(group, grid, problem, rows)
+    n_rows = sum(group.gather(sum(map(len, chosen.values()))))
     pieces = {position: rows.take(numbers) for position, numbers in chosen.items()}
     has_ones = problem.fit_intercept and grid.by == "blocks"
     if has_ones:
@@ -106,7 +106,7 @@ def _laid_out(problem: LinearProblem, grid: Grid, rows: Piece, chosen: dict[int,
     if grid.by == "columns":
         pieces = by_columns(grid, pieces, width)
     else:
-        height = 2 + max(team.gather(max(map(len, chosen.values()))))
+        height = 2 + max(group.gather(max(map(len, chosen.values()))))
         pieces = {position: piece.padded(height, label) for position, piece in pieces.items()}
 
     X = SplitMatrix(_stored(grid, pieces, width), grid, int(places[-1]) if has_ones else None)
@@ -130,7 +130,7 @@ def _column_places(grid: Grid, pieces: dict[int, Piece]) -> tuple[np.ndarray, in
 
 
 def _stored(grid: Grid, pieces: dict[int, Piece], width: int) -> CSR:
-    most = max(hosts.team_of(grid).gather(max(int(piece.X.nnz) for piece in pieces.values())))
+    most = max(hosts.process_group_of(grid).gather(max(int(piece.X.nnz) for piece in pieces.values())))
     if most >= 2**31:
         raise ValueError(f"a device can hold fewer than 2**31 non-zeros, not {most:,}: use more devices")
     length = padded_length(most)

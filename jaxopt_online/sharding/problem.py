@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_online.core import checks
-from jaxopt_online.core.meshes import entering, leaving
+from jaxopt_online.core.meshes import for_caller_mesh, on_problem_mesh
 from jaxopt_online.core.protocol import Assessment, Problem
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.penalties import GroupLasso, Penalty, Zero
-from jaxopt_online.penalties.separable import Net
+from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.problems import LinearModel
 from jaxopt_online.problems.linear import as_model, check_linear_penalty
 from jaxopt_online.sharding.grid import Grid
@@ -57,7 +57,7 @@ class ShardedProblem(Problem):
         grid = self.data.grid
 
         def part_of_each(numbers: jax.Array, count: int, parts: int) -> np.ndarray:
-            with entering(self, None):
+            with on_problem_mesh(self, None):
                 places = np.argsort(np.asarray(_replicated(self.data, numbers)))[:count]
             return places // (len(numbers) // parts)
 
@@ -95,16 +95,18 @@ class ShardedProblem(Problem):
         return _from_working(self, params)
 
     def _measured(self, measure: Callable[[SplitProblem, LinearModel], Output], params: Params) -> Output:
-        with entering(self, (self, params)) as (problem, params):
+        with on_problem_mesh(self, (self, params)) as (problem, params):
             output: Output = _measured(measure, problem, problem._as_model(params))
-        return leaving(self, output)
+        return for_caller_mesh(self, output)
 
     def _as_model(self, params: Params) -> LinearModel:
         return as_model(params, self.weights_shape, self.data.X.dtype)
 
 
 def check_can_split(penalty: Penalty, grid: Grid) -> None:
-    acts_on_each_feature = isinstance(penalty, Net) or (isinstance(penalty, GroupLasso) and penalty.groups is None)
+    acts_on_each_feature = isinstance(penalty, ElasticNetBase) or (
+        isinstance(penalty, GroupLasso) and penalty.groups is None
+    )
     if grid.by != "rows" and not acts_on_each_feature:
         raise ValueError(
             f"by={grid.by!r} splits the weights, so it takes L1, L2, ElasticNet, or GroupLasso without groups; "

@@ -5,14 +5,11 @@ from typing import Any
 import jax
 
 from jaxopt_online.core.protocol import Problem, Solver
-from jaxopt_online.dc import DCA, SPD
-from jaxopt_online.dc.dca import like_subproblems
+from jaxopt_online.dc import DCA, SPD, like_subproblems
 from jaxopt_online.distributed import DSO
 from jaxopt_online.finite_sum import DASVRDA, SDCA, ProxGradient, ProxNewton
-from jaxopt_online.frank_wolfe import FrankWolfe, PairwiseFrankWolfe
-from jaxopt_online.frank_wolfe.solver import FrankWolfeState
-from jaxopt_online.online import FOBOS, FTRL, LazyProx
-from jaxopt_online.online.state import OnlineState
+from jaxopt_online.frank_wolfe import FrankWolfe, FrankWolfeState, PairwiseFrankWolfe
+from jaxopt_online.online import FOBOS, FTRL, LazyProx, OnlineState
 from jaxopt_online.penalties import L2
 from jaxopt_online.problems import CompletionProblem, DCProblem, LinearProblem, RowProblem
 from jaxopt_online.sharding import ShardedProblem

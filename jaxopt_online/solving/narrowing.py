@@ -12,7 +12,7 @@ from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import Pytree, static
 from jaxopt_online.core.trees import Tree, per_row
 from jaxopt_online.penalties import L1, L2, GroupLasso, Penalty
-from jaxopt_online.penalties.separable import Net
+from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.solving.lone_columns import merger
 from jaxopt_online.sparse import SparseRows
@@ -121,7 +121,7 @@ def _can_narrow(problem: Problem) -> bool:
     if not isinstance(problem, LinearProblem) or not isinstance(problem.X, SparseRows):
         return False
     is_known = not checks.is_traced((problem.X, getattr(problem.penalty, "groups", None)))
-    return is_known and problem.X.shape[1] >= _LEAST_WIDTH and isinstance(problem.penalty, Net | GroupLasso)
+    return is_known and problem.X.shape[1] >= _LEAST_WIDTH and isinstance(problem.penalty, ElasticNetBase | GroupLasso)
 
 
 def _on(penalty: Penalty, kept: np.ndarray) -> Penalty:

@@ -13,9 +13,9 @@ from jax import lax
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.driver import Task, drive
 from jaxopt_online.core.protocol import Solver
-from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.core.pytree import Number, Params, stored
 from jaxopt_online.dc import DCA
-from jaxopt_online.finite_sum.solver import FiniteSumSolver
+from jaxopt_online.finite_sum import FiniteSumSolver
 from jaxopt_online.problems import LinearProblem, PenalisedProblem
 from jaxopt_online.solving.narrowing import Narrowing, narrowed
 from jaxopt_online.solving.request import Request, make_request
@@ -24,6 +24,7 @@ _RATIO = 1e-3
 _HALVINGS = 64
 
 
+@stored
 class Path(NamedTuple):
     """Every field has a leading axis, with an entry for each strength. `Result` says what they mean."""
 

@@ -10,8 +10,7 @@ from jaxopt_online.core.batch_solver import BatchSolver
 from jaxopt_online.core.driver import Task, prepare
 from jaxopt_online.core.protocol import Baseline, Problem, Solver, check_is_problem
 from jaxopt_online.core.pytree import Number, Params
-from jaxopt_online.finite_sum import SDCA, ProxNewton
-from jaxopt_online.finite_sum.solver import FiniteSumSolver
+from jaxopt_online.finite_sum import SDCA, FiniteSumSolver, ProxNewton
 from jaxopt_online.solving.choosing import default_solver, with_default_inner
 from jaxopt_online.solving.narrowing import Narrowing, narrowed
 

@@ -9,11 +9,11 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from jaxopt_online.checkpoints import keeping
+from jaxopt_online.checkpoints import checkpoint_writer
 from jaxopt_online.checkpoints.store import has_first_format
 from jaxopt_online.core import checks
 from jaxopt_online.core.driver import Report, drive
-from jaxopt_online.core.meshes import entering, leaving
+from jaxopt_online.core.meshes import for_caller_mesh, on_problem_mesh
 from jaxopt_online.core.protocol import Assessment, Problem, Solver
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.result import Result
@@ -77,24 +77,26 @@ def _run(
     checkpoint_every: int | None,
 ) -> Result:
     with ExitStack() as stack:
-        problem, solver, params, key, tol = stack.enter_context(entering(problem, (problem, solver, params, key, tol)))
+        problem, solver, params, key, tol = stack.enter_context(
+            on_problem_mesh(problem, (problem, solver, params, key, tol))
+        )
         request = make_request(
             problem, solver, params, key, tol, max_steps, state, may_merge=not has_first_format(checkpoint)
         )
         task, first, tol, max_steps, narrowing = request
         is_traced = checks.is_traced((task, first, tol))
-        keeper = None
+        writer = None
         if checkpoint is not None:
             if is_traced:
                 raise ValueError("a checkpoint cannot be saved under jit or vmap; call solve outside them")
             key = jax.random.key(0) if key is None or state is not None else key
             start = {"params": params, "key": key, "state": state}
-            keeper = stack.enter_context(keeping(checkpoint, checkpoint_every, problem, task.solver, **start))
+            writer = stack.enter_context(checkpoint_writer(checkpoint, checkpoint_every, problem, task.solver, **start))
         report = stack.enter_context(_bar(max_steps, is_traced)) if progress is True else progress or None
-        result = drive(task, first, tol, max_steps, report, keeper)
+        result = drive(task, first, tol, max_steps, report, writer)
         params, state = narrowing.widen((result.params, result.state))
         result = result.replace(params=problem.from_working(params), state=None)
-    return leaving(problem, result).replace(state=state)
+    return for_caller_mesh(problem, result).replace(state=state)
 
 
 @contextmanager

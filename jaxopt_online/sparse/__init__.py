@@ -6,15 +6,15 @@ kernel, and `array_form`, gathers and scatters for accelerators. `in_best_form` 
 
 from jaxopt_online.sparse.convert import as_rows
 from jaxopt_online.sparse.forms import force_form, in_best_form
-from jaxopt_online.sparse.interface import Event, Form
+from jaxopt_online.sparse.interface import Form, PeriodicEvent
 from jaxopt_online.sparse.rows import DenseRows, Matrix, Rows, SparseRows
 from jaxopt_online.sparse.table import Table
 
 __all__ = [
     "DenseRows",
-    "Event",
     "Form",
     "Matrix",
+    "PeriodicEvent",
     "Rows",
     "SparseRows",
     "Table",

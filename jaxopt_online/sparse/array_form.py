@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.sparse import bcoo
-from jaxopt_online.sparse.interface import CSR, Carry, Change, Event, Term
+from jaxopt_online.sparse.interface import CSR, Carry, Change, PeriodicEvent, Term
 from jaxopt_online.sparse.loops import handle_due, when, zeros_for
 
 _WIDEST_SEGMENT = 2**16
@@ -69,24 +69,24 @@ def rmatvec(csr: CSR, coefficients: jax.Array) -> jax.Array:
 
 
 def run_rounds(
-    play: Callable[[Carry, jax.Array], tuple[Carry, Any]],
+    run_round: Callable[[Carry, jax.Array], tuple[Carry, Any]],
     carry: Carry,
     count: jax.Array | int,
     capacity: int,
-    events: Sequence[Event],
+    events: Sequence[PeriodicEvent],
 ) -> tuple[Carry, Any]:
-    play = jax.jit(play)  # Traced once, for its shapes and for the scan.
-    blank = zeros_for(jax.eval_shape(play, carry, jnp.zeros((), jnp.int32))[1])
+    run_round = jax.jit(run_round)  # Traced once, for its shapes and for the scan.
+    blank = zeros_for(jax.eval_shape(run_round, carry, jnp.zeros((), jnp.int32))[1])
 
-    def play_and_handle(carry: Carry, number: jax.Array) -> tuple[Carry, Any]:
-        carry, output = play(carry, number)
+    def run_and_handle(carry: Carry, number: jax.Array) -> tuple[Carry, Any]:
+        carry, output = run_round(carry, number)
         return handle_due(events, carry), output
 
-    def play_if_any_left(carry: Carry, number: jax.Array) -> tuple[Carry, Any]:
-        return when(number < count, lambda both: play_and_handle(both[0], number), (carry, blank))
+    def run_if_any_left(carry: Carry, number: jax.Array) -> tuple[Carry, Any]:
+        return when(number < count, lambda both: run_and_handle(both[0], number), (carry, blank))
 
     is_full = isinstance(count, int) and count == capacity
-    return lax.scan(play_and_handle if is_full else play_if_any_left, carry, jnp.arange(capacity, dtype=jnp.int32))
+    return lax.scan(run_and_handle if is_full else run_if_any_left, carry, jnp.arange(capacity, dtype=jnp.int32))
 
 
 def _owners(csr: CSR) -> jax.Array:

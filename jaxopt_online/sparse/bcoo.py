@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 def is_jax_sparse(matrix: Any) -> bool:
@@ -33,3 +34,12 @@ def coordinates(matrix: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
     return matrix.indices[:, 0], matrix.indices[:, 1], matrix.data
+
+
+def stored_entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`coordinates` on the host, less the padding. As in JAX, a negative index counts from the end."""
+    *indices, values = map(np.asarray, coordinates(matrix))
+    places, sizes = np.array(indices, np.int64), np.array(matrix.shape)[:, None]
+    is_stored = ((places >= -sizes) & (places < sizes)).all(axis=0)
+    rows, columns = places[:, is_stored] % sizes
+    return rows, columns, values[is_stored]

@@ -35,23 +35,13 @@ def as_rows(X: Any) -> Rows:
     rows, columns, values = bcoo.coordinates(X)
     if checks.is_traced((rows, columns, values)):
         return SparseRows(_from_traced(rows, columns, values.astype(dtype), X.shape))
-    return SparseRows(_from_padded(np.asarray(rows), np.asarray(columns), np.asarray(values), X.shape, dtype))
+    *indices, stored = bcoo.stored_entries(X)
+    return SparseRows(_from_scipy(scipy.sparse.coo_array((stored.astype(dtype), indices), shape=X.shape), dtype))
 
 
 def working_type(dtype: Any) -> np.dtype[Any]:
     is_narrow = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
     return np.dtype(np.float32 if is_narrow else jnp.result_type(float))
-
-
-def _from_padded(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: Any, dtype: Any) -> CSR:
-    # As in JAX, a negative index counts from the end, and one past the end is padding.
-    rows, columns = (
-        np.where(index < 0, index + size, index)
-        for index, size in zip((rows.astype(np.int64), columns.astype(np.int64)), shape, strict=True)
-    )
-    stored = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
-    matrix = scipy.sparse.coo_array((values[stored].astype(dtype), (rows[stored], columns[stored])), shape=shape)
-    return _from_scipy(matrix, dtype)
 
 
 def _from_scipy(X: Any, dtype: Any) -> CSR:

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxopt_online.sparse.interface import CSR, Carry, Change, Event, Term
-from jaxopt_online.sparse.loops import count_up, handle_due, read, read_run, write, zeros_for
-from jaxopt_online.sparse.native import natively
+from jaxopt_online.sparse.interface import CSR, Carry, Change, PeriodicEvent, Term
+from jaxopt_online.sparse.loops import count_up, handle_due, natively, read, read_run, write, zeros_for
 
 _UNROLL = 4
 """Scalar work goes this many non-zeros at a time, which hides the latency of a sum and the loop's counting."""
@@ -78,28 +77,28 @@ def rmatvec(csr: CSR, coefficients: jax.Array) -> jax.Array:
 
 
 def run_rounds(
-    play: Callable[[Carry, jax.Array], tuple[Carry, Any]],
+    run_round: Callable[[Carry, jax.Array], tuple[Carry, Any]],
     carry: Carry,
     count: jax.Array | int,
     capacity: int,
-    events: Sequence[Event],
+    events: Sequence[PeriodicEvent],
 ) -> tuple[Carry, Any]:
-    play = jax.jit(play)  # Traced once, for its shapes and for the loop.
+    run_round = jax.jit(run_round)  # Traced once, for its shapes and for the loop.
     first = jnp.zeros((), jnp.int32)
-    outputs = zeros_for(jax.eval_shape(play, carry, first)[1], capacity)
+    outputs = zeros_for(jax.eval_shape(run_round, carry, first)[1], capacity)
 
-    def play_and_store(number: jax.Array, both: tuple[Carry, Any]) -> tuple[Carry, Any]:
-        carry, output = play(both[0], number)
+    def run_and_store(number: jax.Array, both: tuple[Carry, Any]) -> tuple[Carry, Any]:
+        carry, output = run_round(both[0], number)
         return carry, jax.tree.map(lambda array, value: write(array, number.astype(jnp.uint32), value), both[1], output)
 
-    def play_to_next_event(progress: tuple[jax.Array, Carry, Any]) -> tuple[jax.Array, Carry, Any]:
+    def run_to_next_event(progress: tuple[jax.Array, Carry, Any]) -> tuple[jax.Array, Carry, Any]:
         start, carry, outputs = progress
         length = functools.reduce(jnp.minimum, (event.countdown(carry) for event in events), count - start)
         stop = start + jnp.maximum(length, 1).astype(jnp.int32)
-        carry, outputs = natively(lambda both: lax.fori_loop(start, stop, play_and_store, both), (carry, outputs))
+        carry, outputs = natively(lambda both: lax.fori_loop(start, stop, run_and_store, both), (carry, outputs))
         return stop, handle_due(events, carry), outputs
 
-    return lax.while_loop(lambda progress: progress[0] < count, play_to_next_event, (first, carry, outputs))[1:]
+    return lax.while_loop(lambda progress: progress[0] < count, run_to_next_event, (first, carry, outputs))[1:]
 
 
 def _all_rows(csr: CSR) -> jax.Array:

@@ -14,7 +14,7 @@ from jaxopt_online.sparse.interface import CSR
 from jaxopt_online.sparse.rows import SparseRows
 
 
-class Entries(Pytree):
+class ObservedEntries(Pytree):
     """In the order of the rows, and then of the columns."""
 
     starts: jax.Array
@@ -23,14 +23,14 @@ class Entries(Pytree):
     values: jax.Array
     shape: tuple[int, int] = static()
 
-    def holding(self, values: jax.Array) -> SparseRows:
+    def with_values(self, values: jax.Array) -> SparseRows:
         """The matrix that has `values` at these places, and zeros elsewhere."""
         return SparseRows(CSR(self.starts, self.columns, values, self.shape[1]))
 
 
-def as_entries(name: str, matrix: Any) -> Entries:
+def as_entries(name: str, matrix: Any) -> ObservedEntries:
     """A checked copy of what a sparse matrix stores, or of what is not NaN in a dense one."""
-    if isinstance(matrix, Entries):
+    if isinstance(matrix, ObservedEntries):
         return matrix
     if checks.is_traced(matrix):
         raise ValueError(f"{name} fixes shapes, so it cannot be traced: build the problem outside jit, and pass it in")
@@ -52,7 +52,7 @@ def as_entries(name: str, matrix: Any) -> Entries:
             raise ValueError(f"{name}[{rows[is_bad.argmax()]}, {columns[is_bad.argmax()]}] {fault}")
     indices = (rows.searchsorted(np.arange(height + 1)), rows, columns)
     starts, rows_, columns_ = (checks.device_copy(each.astype(np.uint32)) for each in indices)
-    return Entries(starts, rows_, columns_, checks.device_copy(values), (height, width))
+    return ObservedEntries(starts, rows_, columns_, checks.device_copy(values), (height, width))
 
 
 def _coordinates(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -62,9 +62,4 @@ def _coordinates(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if scipy.sparse.issparse(matrix):
         stored = matrix.tocoo()
         return stored.row, stored.col, stored.data
-    *indices, values = map(np.asarray, bcoo.coordinates(matrix))
-    # As in JAX, a negative index counts from the end, and one past the end is padding.
-    places, sizes = np.array(indices, np.int64), np.array(matrix.shape)[:, None]
-    is_stored = ((places >= -sizes) & (places < sizes)).all(axis=0)
-    rows, columns = places[:, is_stored] % sizes
-    return rows, columns, values[is_stored]
+    return bcoo.stored_entries(matrix)

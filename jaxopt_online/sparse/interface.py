@@ -35,7 +35,7 @@ class CSR(Pytree):
         return self.starts.shape[-1] - 1, self.n_features
 
 
-class Event(NamedTuple):
+class PeriodicEvent(NamedTuple):
     """Work between rounds that is too rare, or too large, to be part of one."""
 
     countdown: Callable[[Any], jax.Array]
@@ -71,10 +71,10 @@ class Form(Protocol):
 
     def run_rounds(
         self,
-        play: Callable[[Carry, jax.Array], tuple[Carry, Any]],
+        run_round: Callable[[Carry, jax.Array], tuple[Carry, Any]],
         carry: Carry,
         count: jax.Array | int,
         capacity: int,
-        events: Sequence[Event],
+        events: Sequence[PeriodicEvent],
     ) -> tuple[Carry, Any]:
-        """Scan `play` over the rounds `0 … count - 1`. Its outputs are padded with zeros to `capacity`."""
+        """Scan `run_round` over the rounds `0 … count - 1`. Its outputs are padded with zeros to `capacity`."""

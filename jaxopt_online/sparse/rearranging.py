@@ -5,8 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.sparse.interface import CSR
-from jaxopt_online.sparse.loops import count_up, read, read_run, write
-from jaxopt_online.sparse.native import natively
+from jaxopt_online.sparse.loops import count_up, natively, read, read_run, write
 
 _BLOCK = 4
 """A trip of `gram`'s inner loop adds this many pairs, since the trip itself costs more than one of them."""

@@ -8,8 +8,7 @@ from jax import lax
 
 from jaxopt_online.sparse import cpu_form
 from jaxopt_online.sparse.interface import CSR
-from jaxopt_online.sparse.loops import count_up, read, read_run, write
-from jaxopt_online.sparse.native import natively
+from jaxopt_online.sparse.loops import count_up, natively, read, read_run, write
 from jaxopt_online.sparse.rows import DenseRows, Rows, SparseRows
 
 
@@ -36,7 +35,7 @@ def restricted(matrix: Rows, features: jax.Array) -> Rows:
     return SparseRows(natively(lambda empty: count_up(csr.shape[0], copy_row, empty), empty))
 
 
-class _Found(NamedTuple):
+class _Argmax(NamedTuple):
     products: jax.Array
     leader: jax.Array
     lead: jax.Array
@@ -61,18 +60,18 @@ def leading_products(
 
     last = len(sizes) - 1
 
-    def compute_next(found: _Found) -> _Found:
+    def compute_next(found: _Argmax) -> _Argmax:
         def is_hopeless(row: jax.Array) -> jax.Array:
             return (scale * read(sizes, row) < to_beat) & (read(weights, row) == 0) & (row < last)
 
         to_beat = jnp.maximum(found.lead, least)
         row = lax.while_loop(is_hopeless, lambda row: row + 1, found.next)
         product = rows.sum_along(cpu_form, row, jnp.multiply, vector)
-        pull = abs(product) if either_sign else -product
-        is_ahead = (pull > found.lead) | jnp.isnan(pull)
-        leader, lead = jnp.where(is_ahead, row, found.leader), jnp.where(is_ahead, pull, found.lead)
-        return _Found(write(found.products, row, product), leader, lead, row + 1)
+        score = abs(product) if either_sign else -product
+        is_ahead = (score > found.lead) | jnp.isnan(score)
+        leader, lead = jnp.where(is_ahead, row, found.leader), jnp.where(is_ahead, score, found.lead)
+        return _Argmax(write(found.products, row, product), leader, lead, row + 1)
 
-    nothing = _Found(jnp.zeros_like(sizes), jnp.uint32(0), jnp.full((), -jnp.inf, sizes.dtype), jnp.uint32(0))
+    nothing = _Argmax(jnp.zeros_like(sizes), jnp.uint32(0), jnp.full((), -jnp.inf, sizes.dtype), jnp.uint32(0))
     found = natively(lambda nothing: lax.while_loop(lambda found: found.next <= last, compute_next, nothing), nothing)
     return found.products, found.leader

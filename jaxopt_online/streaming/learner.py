@@ -14,15 +14,12 @@ import numpy as np
 
 from jaxopt_online import losses, penalties
 from jaxopt_online.catalog import LOSSES
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.pytree import Pytree, static
-from jaxopt_online.core.staging import Staged
 from jaxopt_online.io.compiled import aligned_zeros
 from jaxopt_online.io.limits import installed_memory
 from jaxopt_online.io.rows import LabelledRows
-from jaxopt_online.online import FTRL, RDA, DelayedProx, LazyProx
-from jaxopt_online.online.delayed_prox import default_period
-from jaxopt_online.online.solver import OnlineSolver
-from jaxopt_online.online.state import OnlineState
+from jaxopt_online.online import FTRL, RDA, DelayedProx, LazyProx, OnlineSolver, OnlineState, default_period
 from jaxopt_online.penalties.separable import simplest_penalty
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.sparse import SparseRows
@@ -78,19 +75,19 @@ class _Task(Pytree):
         return self.problem(_Batch(jnp.zeros(2, jnp.uint32), index, number, number, 1))
 
 
-@Staged
+@Compiled
 def _init(task: _Task, start: LinearModel) -> OnlineState:
     return task.solver.init(task.problem_like(start.weights.dtype), None, start)
 
 
-@partial(Staged, donated=2)
+@partial(Compiled, donated=2)
 def _step(task: _Task, batch: _Batch, state: OnlineState) -> tuple[OnlineState, jax.Array]:
     """The new state, and the loss of each row."""
     state, margins = task.solver.step_on_first(task.problem(batch), state, batch.size)
     return state, jax.vmap(task.loss.value)(batch.targets, margins.reshape(-1, *task.loss.margin_shape))
 
 
-@Staged
+@Compiled
 def _params(task: _Task, state: OnlineState) -> LinearModel:
     return task.solver.params(task.problem_like(state.weights.array.dtype), state)
 

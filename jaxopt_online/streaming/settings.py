@@ -12,7 +12,7 @@ from jaxopt_online.catalog import BINARY_LOSSES, LOSSES, ONLINE_SOLVERS, REGRESS
 from jaxopt_online.core import checks
 from jaxopt_online.io.model import Model
 from jaxopt_online.io.svmlight import checked_columns, checked_dtype
-from jaxopt_online.online.solver import OnlineSolver
+from jaxopt_online.online import OnlineSolver
 
 _STORED_TYPES = {name: getattr(online, name) for name in (*ONLINE_SOLVERS.values(), "AdaGrad")}
 _NOTED = ("l1", "l2", "fit_intercept", "dtype")

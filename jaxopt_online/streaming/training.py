@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxopt_online.checkpoints.fingerprint import fingerprint
-from jaxopt_online.core.interrupts import Deferral, deferring_signals
+from jaxopt_online.core.interrupts import PendingSignal, deferring_signals
 from jaxopt_online.io.atomic import FilePath
 from jaxopt_online.io.errors import DataWarning, FileFormatError
 from jaxopt_online.io.labels import class_values, encode_labels, spell
@@ -27,7 +27,7 @@ from jaxopt_online.io.svmlight import check_has_data, unseen_notice
 from jaxopt_online.io.texts import OtherDataError
 from jaxopt_online.io.waiting import CancelledError
 from jaxopt_online.io.windows import Bookmark, Cutting, Piece
-from jaxopt_online.online.solver import OnlineSolver
+from jaxopt_online.online import OnlineSolver
 from jaxopt_online.streaming.checkpoint import Checkpoint
 from jaxopt_online.streaming.settings import Settings, reading_notes
 from jaxopt_online.streaming.student import Student
@@ -129,7 +129,7 @@ def train_stream(
         keeper = Checkpoint(checkpoint, checkpoint_every, asked, stream.sources)
 
     run = _Run(settings, stream, keeper, progress)
-    deferral = deferring_signals() if keeper else nullcontext(Deferral())
+    deferral = deferring_signals() if keeper else nullcontext(PendingSignal())
     with jax.enable_x64(settings.dtype == "float64"), deferral as signals:
         try:
             run.start(continue_from, passes)
@@ -159,7 +159,7 @@ class _Run:
             self._student.is_base_fixed = earlier is not None
             self._stream.labels.known = tuple(self._student.classes)
 
-    def learn(self, classes: Sequence[str], signals: Deferral) -> None:
+    def learn(self, classes: Sequence[str], signals: PendingSignal) -> None:
         try:
             with (
                 closing(self._stream.pieces(self._place, lambda: signals.is_pending)) as stream,
@@ -231,7 +231,7 @@ class _Run:
                 warn_of_uneven_features(head.matrix(0, int(head.indices.max()) + 1), first_index=0)
         return chain(held, pieces)
 
-    def _learn_piece(self, piece: Piece, signals: Deferral) -> None:
+    def _learn_piece(self, piece: Piece, signals: PendingSignal) -> None:
         student, keeper, tally, unit = self._student, self._keeper, self.tally, self._settings.solver.batch_size
         assert student
         at = 0

@@ -9,13 +9,14 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
+from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.pytree import Number
 from jaxopt_online.online import FOBOS, FTRL, RDA, AdaGrad, LazyProx
 from jaxopt_online.online.solver import NEEDS_CATCH_UP
 from jaxopt_online.online.state import Moment
 from jaxopt_online.penalties import Coupling, GroupLasso, Penalty
-from jaxopt_online.penalties.operators import ratio
-from jaxopt_online.penalties.separable import Net
+from jaxopt_online.penalties.base import can_catch_up, coupled_with
+from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.sets.box import Boxed
 
 Slots: TypeAlias = tuple[jax.Array, ...]
@@ -63,7 +64,7 @@ class Method(abc.ABC):
 
     def touched(self, gradient: jax.Array, penalty: Penalty) -> jax.Array:
         """The weights that a lazy step revises."""
-        return penalty.spread(gradient != 0)
+        return coupled_with(penalty, gradient != 0)
 
     def memory(self, dtype: Any) -> Any:
         return self.solver.first_memory(None, dtype)
@@ -138,7 +139,11 @@ class Lazy(Method):
             inner, total = self.weighed(penalty.inner, former.inner, step)
             return penalty.replace(inner=inner), total
         strengths = {name: getattr(penalty, name) for name in ("strength", "l1", "l2") if hasattr(penalty, name)}
-        if not isinstance(penalty, Net | GroupLasso) or not strengths or any(map(jnp.ndim, strengths.values())):
+        if (
+            not isinstance(penalty, ElasticNetBase | GroupLasso)
+            or not strengths
+            or any(map(jnp.ndim, strengths.values()))
+        ):
             return super().weighed(penalty, former, step)
         total = jnp.asarray(sum(strengths.values()))
         shares = {
@@ -155,7 +160,7 @@ class Lazy(Method):
     def unmet_need(self, penalty: Penalty) -> str | None:
         if penalty.coupling is Coupling.ALL:
             return "a penalty that acts on each weight or each group alone"
-        return None if penalty.can_catch_up else NEEDS_CATCH_UP
+        return None if can_catch_up(penalty) else NEEDS_CATCH_UP
 
 
 class Rda(Method):

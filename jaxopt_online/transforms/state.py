@@ -11,6 +11,7 @@ from jaxopt_online.core.pytree import Params, Pytree, static
 from jaxopt_online.online.counting import Clock
 from jaxopt_online.online.state import Moment
 from jaxopt_online.penalties import Penalty, Zero
+from jaxopt_online.penalties.norms import group_around
 from jaxopt_online.transforms import rows
 from jaxopt_online.transforms.methods import METHODS, Method, Slots
 
@@ -41,7 +42,7 @@ class ProximalState(Pytree):
 
     def takes_rows(self, penalty: Penalty) -> bool:
         """Whether some rows of a leaf under this penalty can be revised without the others."""
-        return self.method.is_lazy and penalty.group_around() is None
+        return self.method.is_lazy and group_around(penalty) is None
 
 
 def on_rows(penalty: Penalty, ids: jax.Array) -> Penalty:

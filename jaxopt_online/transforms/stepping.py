@@ -13,7 +13,7 @@ from jaxopt_online.online.counting import ERA, Clock
 from jaxopt_online.online.raveled import Raveled
 from jaxopt_online.online.state import Moment
 from jaxopt_online.penalties import Coupling, Penalty, Zero
-from jaxopt_online.penalties.base import Masked
+from jaxopt_online.penalties.base import MaskedPenalty
 from jaxopt_online.sparse.loops import when
 from jaxopt_online.transforms import rows
 from jaxopt_online.transforms.methods import METHODS, Method, Round, Slots
@@ -130,7 +130,7 @@ def _unmasked(penalty: Penalty, params: Params) -> tuple[Penalty, tuple[int, ...
     """The penalty within its masks, and the places of the leaves that they leave out."""
     leaves, structure = jax.tree.flatten(params)
     chosen = jax.tree.unflatten(structure, range(len(leaves)))
-    while isinstance(penalty, Masked):
+    while isinstance(penalty, MaskedPenalty):
         mask, penalty = penalty.mask(params), penalty.inner
         params, chosen = (jax.tree.map(lambda on, part: part if on else None, mask, tree) for tree in (params, chosen))
     numbers = set(jax.tree.leaves(chosen))
@@ -138,7 +138,7 @@ def _unmasked(penalty: Penalty, params: Params) -> tuple[Penalty, tuple[int, ...
 
 
 def _without_masks(penalty: Penalty) -> Penalty:
-    return _without_masks(penalty.inner) if isinstance(penalty, Masked) else penalty
+    return _without_masks(penalty.inner) if isinstance(penalty, MaskedPenalty) else penalty
 
 
 def _as_trees(method: Method, structure: Any, by_leaf: list[Slots]) -> tuple[Params, ...]:

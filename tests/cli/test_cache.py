@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxopt_online as jo
-from jaxopt_online.core import shelf
-from jaxopt_online.core.staging import Staged
+from jaxopt_online.core import compilation_cache
+from jaxopt_online.core.compilation import Compiled
 
 
 def train(name, cache, *more):
@@ -55,16 +55,16 @@ def test_a_second_stream_traces_nothing(write_rows, tmp_path):
 
 def test_a_shelved_function_takes_the_memory_of_the_donated_argument_alone(tmp_path):
     kept, given = jnp.ones(3), {"a": jnp.ones(3), "b": jnp.ones(3)}
-    with shelf.opened(tmp_path):
-        total = Staged(lambda x, tree: jax.tree.map(lambda leaf: leaf + x, tree), donated=1)(kept, given)
+    with compilation_cache.opened(tmp_path):
+        total = Compiled(lambda x, tree: jax.tree.map(lambda leaf: leaf + x, tree), donated=1)(kept, given)
     assert total["b"].tolist() == [2, 2, 2]
     assert [each.is_deleted() for each in (kept, *given.values())] == [False, True, True]
 
 
-def test_the_oldest_files_leave_a_full_shelf(tmp_path):
-    with shelf.opened(tmp_path):
+def test_the_oldest_files_leave_a_full_cache(tmp_path):
+    with compilation_cache.opened(tmp_path):
         for age, name in enumerate("abc"):
-            shelf.put(name, b"0123456789")
+            compilation_cache.write(name, b"0123456789")
             os.utime(tmp_path / name, (0, 100 - age))
-        shelf.trim(25)
-        assert [shelf.take(name) for name in "abc"] == [b"0123456789"] * 2 + [None]
+        compilation_cache.trim(25)
+        assert [compilation_cache.read(name) for name in "abc"] == [b"0123456789"] * 2 + [None]

@@ -3,17 +3,17 @@ import numpy as np
 import pytest
 
 import jaxopt_online as jo
+from jaxopt_online.core.driver import LastImprovement, stopping_status, track_improvement
 from jaxopt_online.core.protocol import Assessment
-from jaxopt_online.core.stopping import Milestone, next_milestone, verdict
 
 
 def last_status(gaps):
     """Of a float32 run with a tolerance of 1e-9, whose objective never stands still."""
-    milestone = Milestone(-1, np.nan, np.nan, -1, np.nan)
+    last_improvement = LastImprovement(-1, np.nan, np.nan, -1, np.nan)
     for step, gap in enumerate(jnp.asarray(gaps, jnp.float32)):
         assessment = Assessment(1 + gap, gap, jnp.asarray(True), 0)
-        milestone = next_milestone(milestone, step, assessment, 1.0)
-    return verdict(assessment, 1e-9, step, milestone, patience=2)
+        last_improvement = track_improvement(last_improvement, step, assessment, 1.0)
+    return stopping_status(assessment, 1e-9, step, last_improvement, patience=2)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 import jaxopt_online as jo
-from jaxopt_online.core import staging
+from jaxopt_online.core import compilation
 from tests import cases
 
 
@@ -19,7 +19,7 @@ def test_only_sparse_problems_with_short_vectors_keep_to_one_thread():
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are the CPU's")
 def test_xla_still_knows_the_options():
-    assert staging._can_keep_to_one_thread()
+    assert compilation._can_keep_to_one_thread()
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import scipy.sparse
 import scipy.special
 
 import jaxopt_online as jo
-from jaxopt_online.core.shuffling import random_words
+from jaxopt_online.core.random import random_words
 from tests import cases, compiled, optimum, reference
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -271,8 +271,8 @@ def test_an_epoch_is_one_native_loop_that_copies_no_array(solver):
     X = scipy.sparse.eye_array(size, dtype=np.float32)
     problem = jo.LinearProblem(X, np.resize([-1, 1], size), jo.losses.Logistic(), jo.penalties.ElasticNet(0.1, 0.1))
     state, prepared = jax.eval_shape(solver.init, problem), jax.eval_shape(solver.prepare, problem)
-    findings = jax.eval_shape(solver.review, problem, prepared, state).findings
-    hlo = jax.jit(solver.advance).lower(problem, prepared, state, findings).compile().as_text()
+    evaluation = jax.eval_shape(solver.evaluate_state, problem, prepared, state).evaluation
+    hlo = jax.jit(solver.step_from).lower(problem, prepared, state, evaluation).compile().as_text()
     kernels = compiled.reachable(hlo, re.findall(r"^%(xla_metadata_call\S*) ", hlo, re.MULTILINE))
     assert any(" remainder(" in line for line in kernels)  # Which draws the rows.
     loops = compiled.reachable(hlo, re.findall(r"body=%([\w.\-]+)", "\n".join(kernels)))

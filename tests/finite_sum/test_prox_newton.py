@@ -114,7 +114,7 @@ def test_screening_is_safe_and_leaves_little_but_the_support(float64, kind, n_fe
     def screened(scale):
         state = result.state._replace(params=jax.tree.map(lambda leaf: scale * leaf, result.params))
         prepared = solver.prepare(problem)
-        _, assessment, found = solver.review(problem, prepared, state)
+        _, assessment, found = solver.evaluate_state(problem, prepared, state)
         return working_set.choose(problem, prepared.norms, state.params.weights, found.dual_gradient, assessment)[-1]
 
     masks = [screened(1 + sign * 0.5**power) for power in range(25) for sign in (-1, 1)]

@@ -107,9 +107,9 @@ def test_a_step_on_a_dense_linear_model_multiplies_by_the_matrix_nowhere():
     problem, solver = cases.problem("huber", "l1 ball", np.asarray, fit_intercept=False), jo.FrankWolfe()
     state = jax.eval_shape(solver.init, problem)
     prepared = jax.eval_shape(solver.prepare, problem)
-    review = jax.make_jaxpr(solver.review, return_shape=True)(problem, prepared, state)
+    review = jax.make_jaxpr(solver.evaluate_state, return_shape=True)(problem, prepared, state)
     assert "dot_general" in str(review[0])
-    assert "dot_general" not in str(jax.make_jaxpr(solver.advance)(problem, prepared, state, review[1].findings))
+    assert "dot_general" not in str(jax.make_jaxpr(solver.step_from)(problem, prepared, state, review[1].evaluation))
 
 
 def test_a_batch_under_vmap_is_solved_as_each_alone():

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import jaxopt_online as jo
 from bench import reference
-from jaxopt_online.problems.oracle_gap import OracleGap
+from jaxopt_online.problems.frank_wolfe_gap import FrankWolfeGap
 from jaxopt_online.solving.choosing import default_solver
 from tests import cases, optimum
 from tests.frank_wolfe import loops
@@ -127,9 +127,11 @@ def test_a_gap_that_rests_on_lanczos_is_not_called_certified(side):
         def review():
             solver = jo.FrankWolfe()
             state = solver.init(problem, **start)
-            solver.review(problem, solver.prepare(problem), state)
+            solver.evaluate_state(problem, solver.prepare(problem), state)
 
-        with mock.patch.object(OracleGap, "assessment", autospec=True, side_effect=OracleGap.assessment) as assessment:
+        with mock.patch.object(
+            FrankWolfeGap, "assessment", autospec=True, side_effect=FrankWolfeGap.assessment
+        ) as assessment:
             jax.eval_shape(review)
         return assessment.call_args.args[2]
 

@@ -15,7 +15,7 @@ from scipy.sparse import vstack
 
 import jaxopt_online as jo
 from jaxopt_online.core import processes
-from jaxopt_online.core.processes import ALONE, Team
+from jaxopt_online.core.processes import SINGLE_PROCESS, ProcessGroup
 from jaxopt_online.io import DataWarning, pieces
 from jaxopt_online.io.shares import load_share
 
@@ -45,7 +45,7 @@ def read(*paths, n_features=None):
     def work(rank):
         own.rank = rank
         try:
-            return load_share(str(paths[rank]), Team(rank, size), 1, np.float64, n_features)
+            return load_share(str(paths[rank]), ProcessGroup(rank, size), 1, np.float64, n_features)
         except ValueError as error:
             return error
 
@@ -76,7 +76,7 @@ def test_the_shares_make_up_the_file_and_are_the_runs_of_as_many_devices(
     path.write_bytes(SPELLINGS[spelling](text))
 
     X, y, layout = jo.load_svmlight(path, return_layout=True)
-    shares, alone = read(*[path] * size), load_share(str(path), ALONE, size, np.float64)
+    shares, alone = read(*[path] * size), load_share(str(path), SINGLE_PROCESS, size, np.float64)
     for parts in (shares, [alone]):
         assert (vstack([part.X for part in parts]) != X).nnz == 0
         np.testing.assert_array_equal(np.concatenate([part.y for part in parts]), y)

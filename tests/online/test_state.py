@@ -117,7 +117,7 @@ def test_float32_sums_of_a_hundred_million_rounds_go_on_learning_as_float64_does
         state, _ = solver.step(problem, solver.init(problem))
         eras, rounds = map(jnp.int32, divmod(n * repeats, ERA))
         old = state.replace(
-            weights=state.weights.holding(aged(state.weights.whole())),
+            weights=state.weights.holding(aged(state.weights.entries())),
             memory=state.memory._replace(total=state.memory.total * repeats),
             clock=Clock(eras, rounds, rounds),
         )

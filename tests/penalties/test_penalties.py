@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from jaxopt_online import penalties, sets
+from jaxopt_online.penalties.base import can_catch_up
 from tests import cases, optimum, reference
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -41,7 +42,7 @@ def test_all_that_a_solver_asks_of_a_penalty_agrees_with_numpy(name):
             "subgradient": penalty.subgradient(kinked),
             "subgradient at zero": penalty.subgradient(0 * point),
         }
-        if penalty.can_catch_up:
+        if can_catch_up(penalty):
             elapsed = jax.vmap(penalty.elapsed)(steps).sum()
             found["catch_up"] = penalty.catch_up(inside, elapsed)
             found["catch_up_after"] = penalty.catch_up_after(inside + move, move, elapsed)

@@ -72,7 +72,7 @@ def test_lanczos_finds_the_top_pair_of_a_matrix_larger_than_its_basis(rank):
 
 def test_a_hasty_answer_owns_up_to_its_error():
     matrix = np.diag(np.linspace(0, 1, 400))
-    vertex, error = jax.jit(sets.NuclearBall(2).consult_oracle)(matrix, 0 * matrix)
+    vertex, error = jax.jit(sets.NuclearBall(2).approximate_oracle)(matrix, 0 * matrix)
     assert 1e-9 < np.sum(vertex * matrix) + 2 <= error <= 0.02
 
 

@@ -7,7 +7,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxopt_online as jo
 from jaxopt_online.penalties import L1, L2, ElasticNet
-from jaxopt_online.solving.implicit.conjugate_gradients import solve_positive
+from jaxopt_online.solving.implicit.optimality import solve_positive
 from tests import cases
 
 X, Y = cases.data("squared")

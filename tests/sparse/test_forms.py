@@ -36,7 +36,7 @@ def primitives(form, rows, batch, weights, coefficients):
         form.rmatvec(csr, coefficients),
         *rows.products(form, batch, weights),
         rows.combination(form, batch, chosen),
-        *revised.whole(),
+        *revised.entries(),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxopt_online.core.pytree import Params, Pytree
-from jaxopt_online.losses import FromFunction
+from jaxopt_online.losses.base import FromFunction
 from jaxopt_online.problems import CompositeProblem, FiniteSumProblem, LinearProblem
 
 

@@ -13,12 +13,14 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.numerics import ConjugateGradients, curvature_near
 from jaxopt_online.core.pytree import Params
-from jaxopt_online.penalties.base import Masked
-from jaxopt_online.penalties.lifting import joined
+from jaxopt_online.penalties.base import MaskedPenalty
+from jaxopt_online.penalties.operators import joined
 from jaxopt_online.problems import LinearModel, LinearProblem, PenalisedProblem, RowProblem
-from jaxopt_online.problems.curvature import curvature_near
-from jaxopt_online.solving.implicit.conjugate_gradients import solve_positive
+
+_STEPS_PER_UNKNOWN, _MOST_STEPS = 20, 20_000
+"""Of conjugate gradients. One for each unknown would do, but for rounding."""
 
 
 class Support(NamedTuple):
@@ -67,7 +69,7 @@ def _data_term(problem: PenalisedProblem, params: Params) -> jax.Array:
     if not isinstance(problem, RowProblem):
         return problem.data_term(params)
     losses = problem.losses(params)
-    shares = problem.shares(losses.dtype)
+    shares = problem.row_weights(losses.dtype)
     return jnp.sum(shares * jnp.where((shares == 0) & ~jnp.isfinite(losses), 0, losses))
 
 
@@ -75,7 +77,7 @@ def _strengths(problem: PenalisedProblem, params: Params) -> tuple[jax.Array, ja
     """`l1` and `l2` for each of the params."""
     net: Any = problem.penalty
     mask: Any = LinearModel(True, False) if isinstance(problem, LinearProblem) else True  # type: ignore[arg-type]
-    if isinstance(net, Masked):
+    if isinstance(net, MaskedPenalty):
         net, mask = net.inner, net.mask(params)
 
     def spread(strength: Any) -> jax.Array:
@@ -107,3 +109,32 @@ def _hessian_product(problem: PenalisedProblem, params: Params) -> Callable[[Par
         return jax.linearize(jax.grad(problem.data_term), params)[1]
     _, slope_changes = jax.linearize(problem.slopes, problem.margins(params))
     return lambda move: problem.gradient(slope_changes(problem.margins(move)))
+
+
+def solve_positive(product: Callable[[jax.Array], jax.Array], target: jax.Array, unknowns: jax.Array) -> jax.Array:
+    """An `x` whose `product(x)` matches `target` to half the digits or more, for a positive semi-definite matrix.
+
+    `jax.scipy` would return its last iterate and no status. These are often singular systems that still have
+    solutions, on which rounding spoils the later iterates.
+    """
+    eps = float(jnp.finfo(target.dtype).eps)
+    size = abs(target).max()
+    target = target / jnp.where(size > 0, size, 1)  # Its square might underflow.
+    first_error = jnp.sum(target**2)
+
+    def is_promising(carry: Any) -> jax.Array:
+        search, _, best_error, steps_left = carry
+        error = jnp.sum(search.residual**2)
+        return (error > eps**1.5 * first_error) & (eps * error <= best_error) & (steps_left > 0)
+
+    def step(carry: Any) -> Any:
+        search, best, best_error, steps_left = carry
+        search = search.step(product)
+        error, steps_left = jnp.sum(search.residual**2), jnp.where(search.decrease > 0, steps_left - 1, 0)
+        return search, jnp.where(error < best_error, search.point, best), jnp.fmin(error, best_error), steps_left
+
+    zero, steps = jnp.zeros_like(target), _STEPS_PER_UNKNOWN * jnp.minimum(unknowns, _MOST_STEPS // _STEPS_PER_UNKNOWN)
+    point = lax.while_loop(is_promising, step, (ConjugateGradients.start(zero, target), zero, first_error, steps))[1]
+    # The residual of the recurrence drifts from the true one.
+    is_accurate = jnp.sum((product(point) - target) ** 2) <= eps * first_error
+    return jnp.where(is_accurate, size * point, jnp.nan)

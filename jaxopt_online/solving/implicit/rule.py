@@ -9,11 +9,11 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxopt_online.core.checks import is_traced
-from jaxopt_online.core.meshes import entering, leaving
+from jaxopt_online.core.meshes import for_caller_mesh, on_problem_mesh
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.core.result import Result, Status
-from jaxopt_online.penalties.base import Masked
-from jaxopt_online.penalties.separable import Net
+from jaxopt_online.penalties.base import MaskedPenalty
+from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.problems import LinearProblem, PenalisedProblem
 from jaxopt_online.sharding import ShardedProblem
 from jaxopt_online.solving.implicit import guards, optimality
@@ -74,8 +74,8 @@ def _check_has_derivative(problem: Any, changes: Any) -> None:
 def _unmet_need(problem: Any, changes: Any) -> str | None:
     if not isinstance(problem, PenalisedProblem | ShardedProblem):
         return f"a LinearProblem, FiniteSumProblem or CompositeProblem, not a {type(problem).__name__}"
-    penalty = problem.penalty.inner if isinstance(problem.penalty, Masked) else problem.penalty
-    if not isinstance(penalty, Net):
+    penalty = problem.penalty.inner if isinstance(problem.penalty, MaskedPenalty) else problem.penalty
+    if not isinstance(penalty, ElasticNetBase):
         return f"the penalty L1, L2, ElasticNet or Zero, not {type(penalty).__name__}"
     linear = problem.data if isinstance(problem, ShardedProblem) else problem
     if isinstance(linear, LinearProblem) and not linear.loss.is_smooth:
@@ -96,10 +96,10 @@ def _tangents(problem: OpenProblem, result: Result, changes: OpenProblem, any_ch
             f"solve can be differentiated only where it has converged, to a positive tol; but it ended {status.name}, "
             f"with a gap of {float(lax.stop_gradient(result.gap)):.3g}. {status.advice}"
         )
-    with entering(problem.problem, (problem, result.params, changes)) as (problem, params, changes):
+    with on_problem_mesh(problem.problem, (problem, result.params, changes)) as (problem, params, changes):
         support, objective, shift = _first_effects(problem, params, is_optimal, changes)
         move = guards.finite(_response(problem, params, support, guards.finite(shift, _NO_RESPONSE)), _NO_RESPONSE)
-    move, objective = leaving(problem.problem, (move, objective))
+    move, objective = for_caller_mesh(problem.problem, (move, objective))
 
     rest, structure = jax.tree.flatten(result.replace(params=None, objective=None))
     zeros = [None if _is_real(leaf) else zero_from_primal(leaf, symbolic_zeros=True) for leaf in rest]

@@ -4,7 +4,7 @@ import pytest
 import scipy.stats
 
 import jaxopt_online as jo
-from jaxopt_online.core.shuffling import seed_from, shuffled
+from jaxopt_online.core.random import seed_from, shuffled
 from tests import cases, reference
 
 

@@ -1,5 +1,6 @@
-"""Checksums of arrays, taken where the arrays are. They are part of the checkpoint format."""
+"""Checksums of arrays, taken where the arrays are. Checkpoints and solvers' states store them, so they never change."""
 
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_online.core.shuffling import scrambled
+from jaxopt_online import stored_names
+from jaxopt_online.core.random import GOLDEN_PRIME, golden_mix, murmur_mix
 
 _GOLDEN = 0x9E3779B9
 
 
-def digests(arrays: Mapping[str, Any]) -> dict[str, str]:
+def checksums(arrays: Mapping[str, Any]) -> dict[str, str]:
     """For each array, eight digits that depend neither on how it is split over devices nor on zeros at its end."""
     on_devices = {name: array for name, array in arrays.items() if is_split(array)}
     sums = jax.device_get(_on_devices(on_devices)) if on_devices else {}
@@ -37,7 +39,7 @@ def is_key(leaf: Any) -> bool:
 
 def _terms(words: Any, places: Any) -> Any:
     """In 32 bits, with overflow. A change to one word always changes its term."""
-    return scrambled(words) * (scrambled(places + np.uint32(_GOLDEN)) | np.uint32(1))
+    return murmur_mix(words) * (murmur_mix(places + np.uint32(_GOLDEN)) | np.uint32(1))
 
 
 def _word_type(array: Any) -> np.dtype:
@@ -55,7 +57,7 @@ def _on_host(array: Any, at_once: int = 2**15) -> int:
     return total % 2**32
 
 
-def traced_digest(array: jax.Array) -> jax.Array:
+def traced_checksum(array: jax.Array) -> jax.Array:
     words = array if array.dtype == bool else lax.bitcast_convert_type(array, _word_type(array))
     places = jnp.uint32(0)
     for axis, length in enumerate(words.shape):  # A reshape could gather the array.
@@ -65,4 +67,15 @@ def traced_digest(array: jax.Array) -> jax.Array:
 
 @jax.jit
 def _on_devices(arrays: dict[str, jax.Array]) -> dict[str, jax.Array]:
-    return jax.tree.map(traced_digest, arrays)
+    return jax.tree.map(traced_checksum, arrays)
+
+
+def tree_checksum(tree: Any) -> jax.Array:
+    """Of the arrays, the classes and the settings, as a Frank-Wolfe state stores it. Never zero."""
+    leaves, structure = jax.tree.flatten(tree)
+    total = jnp.uint32(zlib.crc32(stored_names.in_text(str(structure)).encode()))
+    for leaf in map(as_numbers, map(jnp.asarray, leaves)):
+        words = lax.bitcast_convert_type(leaf if leaf.itemsize >= 4 else leaf.astype(jnp.float32), jnp.uint32).ravel()
+        places = jnp.arange(words.size, dtype=jnp.uint32)
+        total = golden_mix(total + golden_mix(words + GOLDEN_PRIME * places).sum(dtype=jnp.uint32))
+    return jnp.maximum(total, 1)

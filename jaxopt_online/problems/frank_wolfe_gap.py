@@ -12,12 +12,13 @@ import numpy as np
 from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.penalties import Penalty
+from jaxopt_online.penalties.base import BoundedPenalty, oracle_need, params_shapes
 
 _ROUNDINGS = 2
 """Added to the gap for each term in it, so that it remains a bound in floating point."""
 
 
-class OracleGap(NamedTuple):
+class FrankWolfeGap(NamedTuple):
     vertex: Any
     gap: jax.Array
     size: jax.Array
@@ -32,26 +33,26 @@ class OracleGap(NamedTuple):
         return Assessment(objective, jnp.where(is_known, bound, jnp.inf), jnp.asarray(certified), nonzeros)
 
 
-def oracle_gap(penalty: Penalty, params: Params, gradient: Params) -> OracleGap:
-    vertex, error = penalty.consult_oracle(gradient, params)
+def frank_wolfe_gap(penalty: BoundedPenalty, params: Params, gradient: Params) -> FrankWolfeGap:
+    vertex, error = penalty.approximate_oracle(gradient, params)
     here, there = penalty.value_inside(params), penalty.value_inside(vertex)
     terms = jax.tree.map(lambda slope, x, v: slope * (x - v), gradient, params, vertex)
     total, size = (sum(jnp.sum(each(leaf)) for leaf in jax.tree.leaves(terms)) for each in (jnp.asarray, abs))
-    return OracleGap(vertex, total + (here - there), size + abs(here) + abs(there), error)
+    return FrankWolfeGap(vertex, total + (here - there), size + abs(here) + abs(there), error)
 
 
 def feasible_start(penalty: Penalty, params: Params | None) -> Params | None:
     """`params`; but if they are missing or mere shapes, a point of the penalty's domain where one can be found."""
-    shapes = penalty.params_shapes() if params is None else params
+    shapes = params_shapes(penalty) if params is None else params
     leaves = jax.tree.leaves(shapes)
     if not leaves or not all(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves):
         return params
     dtype = jnp.promote_types(jnp.result_type(float, *leaves), jnp.float32)
     zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, dtype), shapes)
     penalty.check(zeros)
-    return zeros if penalty.oracle_need() else _feasible_point(penalty, zeros)
+    return zeros if oracle_need(penalty) else _feasible_point(penalty, zeros)
 
 
 @jax.jit
-def _feasible_point(penalty: Penalty, zeros: Params) -> Params:
+def _feasible_point(penalty: BoundedPenalty, zeros: Params) -> Params:
     return penalty.feasible_point(zeros)

@@ -15,7 +15,7 @@ _folder: Path | None = None
 
 @contextmanager
 def opened(folder: Path) -> Iterator[None]:
-    """Within this block there is a shelf. Afterwards, its oldest files go if it has grown too large."""
+    """Within this block the cache is open. Afterwards, its oldest files go if it has grown too large."""
     global _folder
     _folder = folder
     try:
@@ -29,13 +29,13 @@ def is_open() -> bool:
     return _folder is not None
 
 
-def take(name: str) -> bytes | None:
+def read(name: str) -> bytes | None:
     with suppress(OSError):
         return None if _folder is None else (_folder / name).read_bytes()
     return None
 
 
-def put(name: str, content: bytes) -> None:
+def write(name: str, content: bytes) -> None:
     if _folder is not None:
         with suppress(OSError):
             (unfinished := _folder / f"{name}.{os.getpid()}").write_bytes(content)

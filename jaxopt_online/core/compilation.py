@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
-from jaxopt_online.core import shelf
+from jaxopt_online.core import compilation_cache
 from jaxopt_online.core.checks import is_traced
 
 Output = TypeVar("Output")
@@ -19,11 +19,11 @@ Output = TypeVar("Output")
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
 
 
-class Staged(Generic[Output]):
-    """A jitted function of positional arguments. While the shelf is open, what it lowers to is kept there.
+class Compiled(Generic[Output]):
+    """A jitted function of positional arguments, whose lowered code is kept in the compilation cache if that is open.
 
     It is filed by the types of the arguments and by this package's source. That is blind to code of a user's own, so
-    only the command line opens the shelf. The argument at the place `donated` gives its memory to the result.
+    only the command line opens the cache. The argument at the place `donated` gives its memory to the result.
     """
 
     def __init__(self, function: Callable[..., Output], donated: int | None = None) -> None:
@@ -47,12 +47,12 @@ class Staged(Generic[Output]):
         return jax.jit(self._function, donate_argnums=self._donated, compiler_options=_ONE_THREAD)
 
     def _run(self, args: Any, jitted: Callable[..., Output], options: dict[str, Any] | None) -> Output:
-        if not _can_be_shelved(args):
+        if not _can_be_cached(args):
             return jitted(*args)
         leaves, structure = jax.tree.flatten(args)
         types = (structure, tuple(map(jax.typeof, leaves)), jax.config.read("jax_enable_x64"))
         if types not in self._loaded:
-            code, outputs = self._shelved("code", args, lambda: self._export(args))
+            code, outputs = self._cached("code", args, lambda: self._export(args))
             owners = [place for place, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
             donated = [leaf for leaf, owner in enumerate(owners) if owner == self._donated]
             call = jax.jit(jax.export.deserialize(code).call, donate_argnums=donated, compiler_options=options)
@@ -61,14 +61,14 @@ class Staged(Generic[Output]):
         return jax.tree.unflatten(outputs, run(*leaves))  # type: ignore[no-any-return]
 
     def eval_shape(self, *args: Any) -> Output:
-        if not _can_be_shelved(args):
+        if not _can_be_cached(args):
             return self.jitted.eval_shape(*args)  # type: ignore[no-any-return]
 
         def find() -> tuple[Any, Any]:
             leaves, structure = jax.tree.flatten(self.jitted.eval_shape(*args))
             return [_type(leaf) for leaf in leaves], structure
 
-        types, structure = self._shelved("types", args, find)
+        types, structure = self._cached("types", args, find)
         leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak) for shape, dtype, is_weak in types]
         return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]
 
@@ -84,17 +84,17 @@ class Staged(Generic[Output]):
 
         return jax.export.export(jax.jit(on_leaves))(*leaves).serialize(), outputs[0]
 
-    def _shelved(self, kind: str, args: Any, make: Callable[[], Any]) -> Any:
+    def _cached(self, kind: str, args: Any, make: Callable[[], Any]) -> Any:
         leaves, structure = jax.tree.flatten(args)
         settings = (_release(), jax.default_backend(), jax.config.read("jax_enable_x64"))
         key = repr((settings, self._name, structure, [_type(leaf) for leaf in leaves]))
         name = f"{kind}-{hashlib.sha256(key.encode()).hexdigest()}"
-        if (stored := shelf.take(name)) and stored[:32] == hashlib.sha256(stored[32:]).digest():
+        if (stored := compilation_cache.read(name)) and stored[:32] == hashlib.sha256(stored[32:]).digest():
             return pickle.loads(stored[32:])
         made = make()
         with suppress(pickle.PicklingError, AttributeError):  # a static field holds a local function
             content = pickle.dumps(made)
-            shelf.put(name, hashlib.sha256(content).digest() + content)
+            compilation_cache.write(name, hashlib.sha256(content).digest() + content)
         return made
 
 
@@ -108,8 +108,8 @@ def _can_keep_to_one_thread() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def _can_be_shelved(args: Any) -> bool:
-    return shelf.is_open() and jax.device_count() == 1 and not is_traced(args) and not _is_sharded(args)
+def _can_be_cached(args: Any) -> bool:
+    return compilation_cache.is_open() and jax.device_count() == 1 and not is_traced(args) and not _is_sharded(args)
 
 
 def _is_sharded(args: Any) -> bool:

@@ -1,31 +1,49 @@
 """How far a linear model is from the optimum: the duality gap where there is one, and stationarity elsewhere.
 
-For shares `p`, any slopes `s` in the conjugates' domains give `-Σ p_i·ℓ*_i(s_i) - R*(-Σ p_i·s_i·a_i) ≤ optimum`,
+For row weights `p`, any slopes `s` in the conjugates' domains give `-Σ p_i·ℓ*_i(s_i) - R*(-Σ p_i·s_i·a_i) ≤ optimum`,
 provided that `Σ p_i·s_i = 0` if there is an intercept.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.protocol import Assessment
-from jaxopt_online.penalties import Coupling
+from jaxopt_online.losses import Loss
+from jaxopt_online.penalties import Coupling, Penalty
 from jaxopt_online.penalties.nonconvex import NonConvex
-from jaxopt_online.penalties.operators import ratio
 from jaxopt_online.problems.penalised import stationarity
 from jaxopt_online.sparse.loops import when
-
-if TYPE_CHECKING:
-    from jaxopt_online.problems.linear import LinearModel, LinearProblem
 
 _ROUNDINGS = 2
 """Added to the gap for each term in it, so that it remains a bound in floating point."""
 
-_FAINT = 1e-3
+_TINY = 1e-3
 """The root mean square below which a column is measured by its own size."""
+
+
+class LinearObjective(Protocol):
+    """What the gap needs of a linear problem, on one device or on many."""
+
+    @property
+    def X(self) -> Any: ...
+    @property
+    def y(self) -> Any: ...
+    @property
+    def loss(self) -> Loss: ...
+    @property
+    def penalty(self) -> Penalty: ...
+    @property
+    def fit_intercept(self) -> bool: ...
+    @property
+    def weights_shape(self) -> tuple[int, ...]: ...
+    def row_weights(self, dtype: Any) -> jax.Array: ...
+    def weighted(self, values: jax.Array) -> jax.Array: ...
+    def mean(self, values: jax.Array) -> jax.Array: ...
 
 
 class DualPoint(NamedTuple):
@@ -34,7 +52,7 @@ class DualPoint(NamedTuple):
     """`Σ p_i·s_i·a_i`."""
 
 
-def has_certificate(problem: "LinearProblem") -> jax.Array | None:
+def has_certificate(problem: LinearObjective) -> jax.Array | None:
     """Whether the gap can close; None if the loss or the penalty has no conjugate at all."""
     zeros = jnp.zeros(problem.weights_shape, problem.X.dtype)
     at_zero = problem.penalty.dual(zeros)
@@ -44,14 +62,14 @@ def has_certificate(problem: "LinearProblem") -> jax.Array | None:
     return at_zero.exists
 
 
-def balance(problem: "LinearProblem", slopes: jax.Array) -> jax.Array:
+def balance(problem: LinearObjective, slopes: jax.Array) -> jax.Array:
     """`slopes`, with a weighted mean of zero if a certificate demands that."""
     if not problem.fit_intercept or (certified := has_certificate(problem)) is None:
         return slopes
-    return jnp.where(certified, problem.loss.balance(problem.y, slopes, problem.shares(slopes.dtype)), slopes)
+    return jnp.where(certified, problem.loss.balance(problem.y, slopes, problem.row_weights(slopes.dtype)), slopes)
 
 
-def dual_point(problem: "LinearProblem", slopes: jax.Array, gradient: jax.Array | None = None) -> DualPoint:
+def dual_point(problem: LinearObjective, slopes: jax.Array, gradient: jax.Array | None = None) -> DualPoint:
     """The `gradient` of `slopes`, if known, may save a product with `X`."""
     balanced = balance(problem, slopes)
     if gradient is None or balanced is not slopes:
@@ -60,23 +78,23 @@ def dual_point(problem: "LinearProblem", slopes: jax.Array, gradient: jax.Array 
 
 
 def assess_linear(
-    problem: "LinearProblem", params: "LinearModel", data_term: jax.Array, dual: DualPoint, *, may_try_zero: bool = True
+    problem: LinearObjective, weights: jax.Array, data_term: jax.Array, dual: DualPoint, *, may_try_zero: bool = True
 ) -> Assessment:
     """Far from the optimum, the dual point zero proves more than `dual`, but shows nothing of its progress."""
-    objective = data_term + problem.penalty.value(params.weights)
+    objective = data_term + problem.penalty.value(weights)
     certified = has_certificate(problem)
     if certified is None:
-        certified, gap = jnp.asarray(False), _stationarity(problem, params.weights, dual)
+        certified, gap = jnp.asarray(False), _stationarity(problem, weights, dual)
     else:
         gap = lax.cond(
             certified,
-            lambda: _gap(problem, objective, dual, may_try_zero),
-            lambda: _stationarity(problem, params.weights, dual),
+            lambda: duality_gap(problem, objective, dual, may_try_zero),
+            lambda: _stationarity(problem, weights, dual),
         )
-    return Assessment(objective, gap, certified, trees.count_nonzero(params.weights))
+    return Assessment(objective, gap, certified, trees.count_nonzero(weights))
 
 
-def _gap(problem: "LinearProblem", objective: jax.Array, dual: DualPoint, may_try_zero: bool) -> jax.Array:
+def duality_gap(problem: LinearObjective, objective: jax.Array, dual: DualPoint, may_try_zero: bool) -> jax.Array:
     rounding = _ROUNDINGS * jnp.finfo(objective.dtype).eps
 
     def lower_bound(dual: DualPoint) -> jax.Array:
@@ -92,26 +110,27 @@ def _gap(problem: "LinearProblem", objective: jax.Array, dual: DualPoint, may_tr
     return jnp.maximum(objective - lower, 0) + rounding * abs(objective)
 
 
-def _stationarity(problem: "LinearProblem", weights: jax.Array, dual: DualPoint) -> jax.Array:
-    if isinstance(problem.penalty, NonConvex):  # Its own prox would ask for more than stationarity.
-        problem = problem.replace(penalty=problem.penalty.tangent(weights))
+def _stationarity(problem: LinearObjective, weights: jax.Array, dual: DualPoint) -> jax.Array:
+    penalty = problem.penalty
+    if isinstance(penalty, NonConvex):  # Its own prox would ask for more than stationarity.
+        penalty = penalty.tangent(weights)
     # Short rows make every gradient small. Measure as if they had length one.
-    mean_square = jnp.sum(jnp.square(problem.X.values)) / problem.n_rows
+    mean_square = jnp.sum(jnp.square(problem.X.values)) / len(problem.y)
     step = 1 / jnp.clip(mean_square, jnp.finfo(mean_square.dtype).tiny, 1)
-    of_weights = stationarity(problem.penalty, weights, dual.gradient, step) / jnp.sqrt(step)
-    if problem.penalty.coupling is Coupling.NONE:
-        is_small = of_weights < _FAINT  # Only then is it worth a pass over the data.
+    of_weights = stationarity(penalty, weights, dual.gradient, step) / jnp.sqrt(step)
+    if penalty.coupling is Coupling.NONE:
+        is_small = of_weights < _TINY  # Only then is it worth a pass over the data.
         of_weights = when(
-            is_small, lambda known: jnp.maximum(known, _of_faint_columns(problem, weights, dual)), of_weights
+            is_small, lambda known: jnp.maximum(known, _of_tiny_columns(problem, penalty, weights, dual)), of_weights
         )
     if not problem.fit_intercept:
         return of_weights
     return jnp.hypot(of_weights, trees.norm(problem.mean(dual.slopes)))
 
 
-def _of_faint_columns(problem: "LinearProblem", weights: jax.Array, dual: DualPoint) -> jax.Array:
+def _of_tiny_columns(problem: LinearObjective, penalty: Penalty, weights: jax.Array, dual: DualPoint) -> jax.Array:
     """A column of tiny values has a tiny gradient, however much it could gain. Measure it as if it were larger."""
-    squares = problem.X.squared().rmatvec(problem.shares(weights.dtype))
+    squares = problem.X.squared().rmatvec(problem.row_weights(weights.dtype))
     steps = jnp.broadcast_to(trees.per_row(ratio(1, squares), weights), weights.shape)
-    moves = problem.penalty.prox(weights - steps * dual.gradient, steps) - weights
-    return _FAINT * jnp.max(abs(moves) * trees.per_row(jnp.sqrt(squares), weights))
+    moves = penalty.prox(weights - steps * dual.gradient, steps) - weights
+    return _TINY * jnp.max(abs(moves) * trees.per_row(jnp.sqrt(squares), weights))

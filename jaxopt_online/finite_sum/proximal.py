@@ -7,8 +7,8 @@ import jax
 from jaxopt_online.core import trees
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.penalties import Penalty
+from jaxopt_online.problems.finite_sum import RowProblem
 from jaxopt_online.problems.penalised import Evaluation
-from jaxopt_online.problems.row_problem import RowProblem
 from jaxopt_online.sparse import Form
 
 
@@ -64,6 +64,6 @@ class ProximalProblem(RowProblem):
         return self.original.smoothness(params)
 
     def reduced_gradient(
-        self, form: Form, batch: jax.Array, scales: jax.Array, params: Params, anchor: Evaluation
+        self, form: Form, batch: jax.Array, scales: jax.Array, params: Params, snapshot: Evaluation
     ) -> Params:
-        return self.original.reduced_gradient(form, batch, scales, params, anchor)
+        return self.original.reduced_gradient(form, batch, scales, params, snapshot)

@@ -1,0 +1,17 @@
+"""Losses of a linear model, as functions of one row's label and margin `⟨a, w⟩ + c`.
+
+A loss of your own needs only its value; the derivative comes by autodiff:
+
+>>> import jax.numpy as jnp
+>>> class LogCosh(Loss):
+...     def value(self, label, margin):
+...         return jnp.log(jnp.cosh(margin - label))
+>>> print(round(float(LogCosh().derivative(0.0, 1.0)), 4))
+0.7616
+"""
+
+from jaxopt_online.losses.base import Loss
+from jaxopt_online.losses.classification import Hinge, Logistic, Multinomial, SquaredHinge
+from jaxopt_online.losses.regression import Huber, Poisson, Squared
+
+__all__ = ["Hinge", "Huber", "Logistic", "Loss", "Multinomial", "Poisson", "Squared", "SquaredHinge"]
