@@ -59,7 +59,7 @@ def start(rows: int) -> Any:
     return {"embedding": waves / 10, "head": jnp.linspace(-1, 1, WIDTH)}
 
 
-class Run:
+class TrainingRun:
     """Uniform ids, which are the worst for the cache, and never the same batch twice."""
 
     def __init__(self, rows: int, optimiser: optax.GradientTransformation, step: Callable[..., Any]) -> None:
@@ -67,22 +67,22 @@ class Run:
         self.state, self.step = optimiser.init(self.params), jax.jit(step, donate_argnums=(0, 1))
         ids = rng.integers(rows, size=(CHECKED_STEPS + TURNS * SPARSE_STEPS, BATCH), dtype=np.int32)
         self.batches = iter(jax.device_put([(each, (each % 2).astype(np.float32)) for each in ids]))
-        self.advance(CHECKED_STEPS)
+        self.train(CHECKED_STEPS)
 
-    def advance(self, steps: int) -> None:
+    def train(self, steps: int) -> None:
         for batch in itertools.islice(self.batches, steps):
             self.params, self.state = jax.block_until_ready(self.step(self.params, self.state, *batch))
 
 
 def table_row(name: str, catch_up: str) -> list[str]:
     penalty = PENALTIES[name]
-    peer = Run(ROWS, *dense(penalty))
-    ours, larger = (Run(rows, *sparse(penalty, catch_up)) for rows in (ROWS, 10 * ROWS))
+    peer = TrainingRun(ROWS, *dense(penalty))
+    ours, larger = (TrainingRun(rows, *sparse(penalty, catch_up)) for rows in (ROWS, 10 * ROWS))
     if catch_up == "before":  # The other order is another algorithm, which the tests check.
         table = jo.transforms.caught_up(ours.params, ours.state)["embedding"]
         np.testing.assert_allclose(table, peer.params["embedding"], atol=1e-6)
     steps = {peer: DENSE_STEPS, ours: SPARSE_STEPS, larger: SPARSE_STEPS}
-    times = common.race({run: functools.partial(run.advance, count) for run, count in steps.items()}, TURNS)
+    times = common.race({run: functools.partial(run.train, count) for run, count in steps.items()}, TURNS)
     slow, fast, large = (1e6 * times[run] / count for run, count in steps.items())
     figures = f"{slow:,.0f}", f"{fast:,.0f}", f"{slow / fast:.0f}×", f"{large:,.0f}", f"{large / fast:.2f}×"
     return [f"`{name}`", catch_up, *figures]

@@ -31,7 +31,7 @@ def column(values, like):
     return np.reshape(values, (-1,) + (1,) * (like.ndim - 1)) if np.ndim(values) else values
 
 
-def water_level(sizes, total):
+def simplex_threshold(sizes, total):
     return brentq(lambda t: np.maximum(sizes - t, 0).sum() - total, sizes.min() - total - 1, sizes.max(), xtol=1e-16)
 
 
@@ -48,7 +48,7 @@ class Penalty:
     def prox(self, w, t):
         return self.project(w)
 
-    def spread(self, touched):
+    def coupled_with(self, touched):
         return touched
 
 
@@ -98,7 +98,7 @@ class Groups(Penalty):
                 out[group] = w[group] * (1 - t * strength / norm)
         return out
 
-    def spread(self, touched):
+    def coupled_with(self, touched):
         return np.isin(self.labels, self.labels[touched])
 
 
@@ -126,12 +126,12 @@ class Ball(Penalty):
         norm = np.linalg.norm(w.ravel(), self.p)
         if norm <= self.radius:
             return w
-        return w * self.radius / norm if self.p == 2 else soft(w, water_level(abs(w), self.radius))
+        return w * self.radius / norm if self.p == 2 else soft(w, simplex_threshold(abs(w), self.radius))
 
 
 class Simplex(Penalty):
     def project(self, w):
-        return np.maximum(w - water_level(w, 1.0), 0)
+        return np.maximum(w - simplex_threshold(w, 1.0), 0)
 
 
 class Method:
@@ -141,7 +141,7 @@ class Method:
         self.w, self.penalty = penalty.project(w), penalty
         return self
 
-    def settled(self):
+    def caught_up(self):
         return self.w
 
 
@@ -158,17 +158,17 @@ class Subgradient(Method):
 @dataclass
 class Delayed(Method):
     every: int
-    owed: list = field(default_factory=list)
+    postponed: list = field(default_factory=list)
 
     def learn(self, g, step, weight):
         self.w = self.w - step * g
-        self.owed.append(step * weight)
-        if len(self.owed) == self.every:
-            self.w, self.owed = self.settled(), []
+        self.postponed.append(step * weight)
+        if len(self.postponed) == self.every:
+            self.w, self.postponed = self.caught_up(), []
 
-    def settled(self):
+    def caught_up(self):
         w = self.w
-        for step in self.owed:
+        for step in self.postponed:
             w = self.penalty.prox(w, step)
         return w
 
@@ -176,26 +176,26 @@ class Delayed(Method):
 @dataclass
 class LazyAfter(Method):
     flush_every: int | None = None
-    owed: list = field(default_factory=list)
+    postponed: list = field(default_factory=list)
     rounds: int = 0
 
     def learn(self, g, step, weight):
-        touched = self.penalty.spread((g != 0).reshape(len(g), -1).any(axis=1))
+        touched = self.penalty.coupled_with((g != 0).reshape(len(g), -1).any(axis=1))
         self.w = np.where(column(touched, g), self.penalty.prox(self.w - step * g, step * weight), self.w)
-        self.w = self.paid(touched)
-        self.owed = [(size, debtors & ~touched) for size, debtors in self.owed] + [(step * weight, ~touched)]
+        self.w = self.replayed(touched)
+        self.postponed = [(size, behind & ~touched) for size, behind in self.postponed] + [(step * weight, ~touched)]
         self.rounds += 1
         if self.flush_every and self.rounds % self.flush_every == 0:
-            self.w, self.owed = self.settled(), []
+            self.w, self.postponed = self.caught_up(), []
 
-    def paid(self, payers):
+    def replayed(self, chosen):
         w = self.w
-        for size, debtors in self.owed:
-            w = np.where(column(payers & debtors, w), self.penalty.prox(w, size), w)
+        for size, behind in self.postponed:
+            w = np.where(column(chosen & behind, w), self.penalty.prox(w, size), w)
         return w
 
-    def settled(self):
-        return self.paid(True)
+    def caught_up(self):
+        return self.replayed(True)
 
 
 class Rda(Method):
@@ -267,10 +267,10 @@ def run(
     weights = make_method().start(np.zeros((X.shape[1], *classes)) if start is None else start, penalty)
     offset = make_method().start(np.zeros((1, *classes)), Net())
     s = np.ones(len(y)) if sample_weight is None else sample_weight
-    shown, t, result = np.flatnonzero(s), 0, Run([], [], [], [])
+    used, t, result = np.flatnonzero(s), 0, Run([], [], [], [])
     for _ in range(passes):
-        for first in range(0, len(shown), batch_size):
-            rows, t = shown[first : first + batch_size], t + 1
+        for first in range(0, len(used), batch_size):
+            rows, t = used[first : first + batch_size], t + 1
             margins = X[rows] @ weights.w + offset.w
             slopes = np.array([s[i] * slope(y[i], m) for i, m in zip(rows, margins, strict=True)]) / len(rows)
             result.losses.append(np.mean([s[i] * value(y[i], m) for i, m in zip(rows, margins, strict=True)]))
@@ -279,5 +279,5 @@ def run(
             weights.learn(X[rows].T @ slopes, step(t), s[rows].mean())
             if intercept:
                 offset.learn(slopes.sum(axis=0, keepdims=True), step(t), s[rows].mean())
-        result.models.append((weights.settled(), offset.settled()[0]))
+        result.models.append((weights.caught_up(), offset.caught_up()[0]))
     return result

@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks
-from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import static, stored
-from jaxopt_online.online.counting import Sum
-from jaxopt_online.online.postponing import Postponing
-from jaxopt_online.online.solver import NEEDS_CATCH_UP, Setting
-from jaxopt_online.online.state import Moment, OnlineState
-from jaxopt_online.penalties.base import can_catch_up
-from jaxopt_online.problems import RowProblem
+from jaxopt_online.online.machinery.access import WeightAccess
+from jaxopt_online.online.machinery.solver import NEEDS_CATCH_UP, GradientAt, OnlineSolver
+from jaxopt_online.online.machinery.state import CoordinateContext, KahanSum, OnlineState
+from jaxopt_online.penalties import Penalty, Zero
+from jaxopt_online.penalties.base import LazyPenalty, can_catch_up
 
 _FEATURES_PER_ROUND = 64
 """By default, flushes are as far apart as makes them cost this many features a round."""
@@ -25,21 +23,29 @@ def default_period(n_features: int) -> int:
     return max(n_features // _FEATURES_PER_ROUND, _SHORTEST_DEFAULT)
 
 
+class DelayedSolver(OnlineSolver):
+    """A method whose rounds are plain gradient steps, and which leaves the prox to a flush."""
+
+    def lazy_penalty(self, penalty: Penalty) -> Penalty:
+        return Zero()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._is_per_coordinate:
+            raise ValueError(f"{type(self).__name__} takes one step size for all weights; for AdaGrad, use LazyProx")
+
+
 @stored
-class _Postponed(NamedTuple):
+class _PostponedSteps(NamedTuple):
     """The first prox step is kept apart, since it alone may start outside a constraint."""
 
     any: jax.Array
     first: jax.Array
-    rest: Sum
-    """On the penalty's own clock."""
-
-    @classmethod
-    def none(cls, dtype: Any) -> "_Postponed":
-        return cls(jnp.asarray(False), jnp.zeros((), dtype), Sum.zero(dtype))
+    rest: KahanSum
+    """On the penalty's clock."""
 
 
-class DelayedProx(Postponing):
+class DelayedProx(DelayedSolver):
     """Plain gradient steps, with the postponed prox steps applied as one in every `every` rounds.
 
     The regret grows as `every·√T`. Between flushes the stored weights are dense, and may leave a constraint.
@@ -54,38 +60,38 @@ class DelayedProx(Postponing):
     every: int | jax.Array | None = None
     batch_size: int = static(default=1)
 
+    def run_round(self, gradient_at: GradientAt[LazyPenalty]) -> Any:
+        """`w ← w - η·g`, and `η` joins the postponed prox steps."""
+        round_ = gradient_at(self.current_weights)
+        postponed = round_.shared
+        first = jnp.where(postponed.any, postponed.first, round_.step * round_.weight)
+        rest = postponed.rest.plus(jnp.where(postponed.any, round_.penalty.elapsed(round_.step * round_.weight), 0))
+        return round_.update(lambda w, g, eta, context: w - eta * g, _PostponedSteps(jnp.asarray(True), first, rest))
+
+    def caught_up(self, w: jax.Array, context: CoordinateContext[LazyPenalty]) -> jax.Array:
+        """`prox_{(Ση)R}(w)`."""
+        penalty, _, postponed = context
+        caught_up = penalty.catch_up(penalty.prox(w, postponed.first), postponed.rest.total)
+        return jnp.where(postponed.any, caught_up, w)
+
+    def flush(self, access: WeightAccess, state: OnlineState) -> OnlineState:
+        nothing = self.init_shared(access.problem, state.shared.first.dtype)
+        return state.with_entries(*state.evaluate_all(self.caught_up, access.penalty)).replace(shared=nothing)
+
+    def flush_period(self, state: OnlineState) -> Any:
+        return default_period(state.weights.weights_shape[0]) if self.every is None else self.every
+
+    def init_shared(self, problem: Any, dtype: Any) -> _PostponedSteps:
+        return _PostponedSteps(jnp.asarray(False), jnp.zeros((), dtype), KahanSum.zero(dtype))
+
+    @property
+    def uses_stored_weights(self) -> bool:
+        return True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.every is not None:
             self._normalise(every=checks.period("every", self.every))
 
-    def unmet_need(self, problem: Problem) -> str | None:
-        if isinstance(problem, RowProblem) and not can_catch_up(problem.penalty):
-            return NEEDS_CATCH_UP
-        return super().unmet_need(problem)
-
-    def first_memory(self, problem: RowProblem, dtype: Any) -> _Postponed:
-        return _Postponed.none(dtype)
-
-    def settled(self, entry: jax.Array, now: Moment) -> jax.Array:
-        postponed = now.memory
-        settled = now.penalty.catch_up(now.penalty.prox(entry, postponed.first), postponed.rest.total)
-        return jnp.where(postponed.any, settled, entry)
-
-    def advanced(self, memory: _Postponed, penalty: Any, step: Any, weight: jax.Array) -> _Postponed:
-        first = jnp.where(memory.any, memory.first, step * weight)
-        rest = memory.rest.plus(jnp.where(memory.any, penalty.elapsed(step * weight), 0))
-        return _Postponed(jnp.asarray(True), first, rest)
-
-    @property
-    def plays_stored_weights(self) -> bool:
-        return True
-
-    def period(self, state: OnlineState) -> Any:
-        if self.every is not None:
-            return self.every
-        return default_period(state.weights.weights_shape[0])
-
-    def flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
-        nothing = _Postponed.none(state.memory.first.dtype)
-        return state.holding(*setting.of_whole(state, self.settled)).replace(memory=nothing)
+    def penalty_need(self, penalty: Penalty) -> str | None:
+        return None if can_catch_up(penalty) else NEEDS_CATCH_UP

@@ -1,10 +1,13 @@
 """Online proximal gradient descent."""
 
+from typing import Any
+
 import jax
 
 from jaxopt_online.core.pytree import static
-from jaxopt_online.online.solver import OnlineSolver
-from jaxopt_online.online.state import Moment
+from jaxopt_online.online.machinery.solver import GradientAt, OnlineSolver
+from jaxopt_online.online.machinery.state import CoordinateContext
+from jaxopt_online.penalties import Penalty
 
 
 class FOBOS(OnlineSolver):
@@ -21,7 +24,10 @@ class FOBOS(OnlineSolver):
 
     batch_size: int = static(default=1)
 
-    def revised(
-        self, entry: jax.Array, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
-    ) -> jax.Array:
-        return after.penalty.prox_after(entry, after.step * gradient, after.step * weight)
+    def run_round(self, gradient_at: GradientAt[Penalty]) -> Any:
+        round_ = gradient_at(self.current_weights)
+
+        def proximal_step(w: jax.Array, g: jax.Array, eta: jax.Array, context: CoordinateContext[Penalty]) -> jax.Array:
+            return context.penalty.prox_after(w, eta * g, eta * round_.weight)
+
+        return round_.update(proximal_step, ())

@@ -1,13 +1,16 @@
 """Follow the regularised leader, with proximal terms."""
 
+from typing import Any
+
 import jax
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Number, static
+from jaxopt_online.online.machinery.solver import GradientAt
+from jaxopt_online.online.machinery.state import CoordinateContext
+from jaxopt_online.online.machinery.step_sizes import AdaGrad, StepRule
 from jaxopt_online.online.rda import DualAveraging
-from jaxopt_online.online.state import Moment
-from jaxopt_online.online.step_sizes import AdaGrad, Pace
-from jaxopt_online.online.views import View
+from jaxopt_online.penalties import Penalty
 
 
 class FTRL(DualAveraging):
@@ -28,26 +31,32 @@ class FTRL(DualAveraging):
     beta: Number = 1.0
     batch_size: int = static(default=1)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if isinstance(self.step_size, Pace):
-            raise ValueError("FTRL adapts its own step sizes, so step_size must be a number or None")
-        self._normalise(beta=checks.magnitude("beta", self.beta, scalar=True))
+    def current_weights(self, u: jax.Array, context: CoordinateContext[Penalty]) -> jax.Array:
+        penalty, eta, t = context
+        return penalty.prox(-eta * u, eta * t.total)
+
+    def run_round(self, gradient_at: GradientAt[Penalty]) -> Any:
+        round_ = gradient_at(self.current_weights)
+        t = round_.shared.plus(round_.weight)
+
+        def accumulate(u: jax.Array, g: jax.Array, eta: jax.Array, before: CoordinateContext[Penalty]) -> jax.Array:
+            """`u ← u + g - σ·w`, where `σ` is the rise in `1/η`."""
+            return u + g - (1 / eta - 1 / before.step) * self.current_weights(u, before)
+
+        return round_.update(accumulate, t)
+
+    def init_entry(self, weights: jax.Array, context: CoordinateContext[Penalty]) -> jax.Array:
+        return -weights / context.step
+
+    def step_rule(self, problem: Any) -> StepRule:
+        return AdaGrad(self.step_size, self.beta)
 
     @property
     def _is_per_coordinate(self) -> bool:
         return True
 
-    def pace_for(self, view: View) -> Pace:
-        return AdaGrad(self.step_size, self.beta)
-
-    def first_entry(self, weights: jax.Array, start: Moment) -> jax.Array:
-        return -weights / start.step
-
-    def played(self, entry: jax.Array, now: Moment) -> jax.Array:
-        return now.penalty.prox(-now.step * entry, now.step * now.memory.total)
-
-    def revised(
-        self, entry: jax.Array, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
-    ) -> jax.Array:
-        return entry + gradient - (1 / after.step - 1 / before.step) * self.played(entry, before)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.step_size, StepRule):
+            raise ValueError("FTRL adapts its own step sizes, so step_size must be a number or None")
+        self._normalise(beta=checks.magnitude("beta", self.beta, scalar=True))

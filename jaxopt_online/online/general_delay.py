@@ -9,11 +9,11 @@ from jax import lax
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Number, Params, static, stored
-from jaxopt_online.online import views
-from jaxopt_online.online.order import Batch
-from jaxopt_online.online.postponing import Postponing
-from jaxopt_online.online.solver import Setting
-from jaxopt_online.online.state import OnlineState
+from jaxopt_online.online.delayed_prox import DelayedSolver
+from jaxopt_online.online.machinery.access import WeightAccess, as_params, flat_penalty
+from jaxopt_online.online.machinery.batches import Batch
+from jaxopt_online.online.machinery.solver import GradientAt
+from jaxopt_online.online.machinery.state import OnlineState
 from jaxopt_online.penalties import Penalty
 from jaxopt_online.problems import RowProblem
 from jaxopt_online.sparse import Form, array_form
@@ -23,23 +23,23 @@ _MOST_STORED = 2**28
 
 
 @stored
-class _Round(NamedTuple):
+class _PostponedRound(NamedTuple):
     """What is kept of a round until it is replayed."""
 
     step: jax.Array
-    shares: jax.Array
+    row_weights: jax.Array
     examples: Any
     """None unless part of the loss is postponed."""
 
 
-class _Part(NamedTuple):
-    """`share·penalty`."""
+class _PenaltyPart(NamedTuple):
+    """`fraction·penalty`."""
 
-    share: Number
+    fraction: Number
     penalty: Penalty
 
 
-class GeneralDelay(Postponing):
+class GeneralDelay(DelayedSolver):
     """Each round's loss and penalty are split into a part that is applied now, and a part that is postponed.
 
     In every `every` rounds the postponed parts are replayed in order, each as one proximal gradient step with
@@ -63,6 +63,98 @@ class GeneralDelay(Postponing):
     delayed_penalty: Number | tuple[Penalty, Penalty] | None = None
     batch_size: int = static(default=1)
 
+    def run_round(self, gradient_at: GradientAt[Penalty]) -> Any:
+        round_ = gradient_at(self.current_weights)
+        return round_.update(lambda w, g, eta, context: w - eta * g, round_.shared)
+
+    def learn(self, form: Form, access: WeightAccess, state: OnlineState, batch: Batch) -> tuple[OnlineState, Any]:
+        """Step along the whole loss, take back its postponed part, apply the prox that is due, and store the rest."""
+        stepped, outputs = super().learn(form, access, state, batch)
+        this = self._postponed(form, access.problem, batch, stepped.step_rule.step)
+        now, _ = self._penalty_parts(access.problem, state)
+        stepped = self._proximal_step(access, stepped, this, now, gradient_at=state, sign=-1)
+        postponed = jax.tree.map(lambda kept, new: write(kept, state.counter.since_flush, new), state.shared, this)
+        return stepped.replace(shared=postponed), outputs
+
+    def flush(self, access: WeightAccess, state: OnlineState) -> OnlineState:
+        """Replay the postponed parts in order."""
+        _, later = self._penalty_parts(access.problem, state)
+
+        def replay(place: jax.Array, state: OnlineState) -> OnlineState:
+            this = jax.tree.map(lambda kept: read(kept, place), state.shared)
+            return self._proximal_step(access, state, this, later, gradient_at=state, sign=1)
+
+        return lax.fori_loop(0, state.counter.since_flush, replay, state)
+
+    def _proximal_step(
+        self,
+        access: WeightAccess,
+        state: OnlineState,
+        this: _PostponedRound,
+        part: _PenaltyPart | None,
+        gradient_at: OnlineState,
+        sign: int,
+    ) -> OnlineState:
+        """Descend along `sign` times the postponed loss, and apply the prox of `part`."""
+        if part is None and self.delayed_loss is None:
+            return state
+
+        def example_loss(params: Params, example: Any) -> jax.Array:
+            if callable(self.delayed_loss):
+                with checks.tracing("delayed_loss"):
+                    return self.delayed_loss(params, example)
+            return self.delayed_loss * access.problem.example_loss(params, example)
+
+        def loss(point: tuple[Any, Any]) -> jax.Array:
+            losses = jax.vmap(example_loss, (None, 0))(as_params(state, *point), this.examples)
+            return jnp.sum(this.row_weights * losses)
+
+        point = state.evaluate_all(self.current_weights, access.penalty)
+        if self.delayed_loss is not None:
+            gradient = jax.grad(loss)(gradient_at.evaluate_all(self.current_weights, access.penalty))
+            point = jax.tree.map(lambda value, slope: value - sign * this.step * slope, point, gradient)
+        weights, intercept = point
+        if part is not None:
+            step = jnp.asarray(part.fraction, weights.dtype) * this.step * this.row_weights.sum()
+            weights = jnp.where(part.fraction > 0, part.penalty.prox(weights, step), weights)
+        return state.with_entries(weights, intercept)
+
+    def _postponed(self, form: Form, problem: RowProblem, batch: Batch, step: jax.Array) -> _PostponedRound:
+        padding = (0, self.batch_size - batch.rows.size)
+        examples = None if self.delayed_loss is None else problem.examples(form, jnp.pad(batch.rows, padding, "edge"))
+        return _PostponedRound(step, jnp.pad(batch.row_weights, padding), examples)
+
+    def _penalty_parts(self, problem: RowProblem, state: OnlineState) -> tuple[_PenaltyPart | None, _PenaltyPart]:
+        """For now, and for later."""
+        if isinstance(self.delayed_penalty, tuple):
+            now, later = (_PenaltyPart(1.0, flat_penalty(part, state.unravel)) for part in self.delayed_penalty)
+            return now, later
+        whole = flat_penalty(problem.penalty, state.unravel)
+        if self.delayed_penalty is None:
+            return None, _PenaltyPart(1.0, whole)
+        return _PenaltyPart(1 - self.delayed_penalty, whole), _PenaltyPart(self.delayed_penalty, whole)
+
+    @jax.jit
+    def params(self, problem: Any, state: OnlineState) -> Params:
+        access = self._checked_access(problem, state)
+        weights, intercept = self.flush(access, state).evaluate_all(self.current_weights, access.penalty)
+        # A postponed gradient step may have left a constraint that belongs to the part for now.
+        return as_params(state, access.penalty.project(weights), intercept)
+
+    def flush_period(self, state: OnlineState) -> int:
+        return self.every
+
+    def init_shared(self, problem: RowProblem, dtype: Any) -> _PostponedRound:
+        batch = Batch(jnp.zeros(self.batch_size, jnp.uint32), jnp.zeros(self.batch_size, dtype))
+        shapes = jax.eval_shape(lambda: self._postponed(array_form, problem, batch, jnp.zeros((), dtype)))
+        if (size := self.every * sum(leaf.size for leaf in jax.tree.leaves(shapes))) > _MOST_STORED:
+            raise ValueError(f"every={self.every} would keep {size:,} numbers between replays: make it smaller")
+        return zeros_for(shapes, self.every)
+
+    def _made_by(self, access: WeightAccess, dtype: Any) -> str:
+        kept = "steps" if self.delayed_loss is None else "rows"
+        return f"{super()._made_by(access, dtype)} that keeps {self.every} × {self.batch_size} {kept}"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._normalise(every=checks.count("every", self.every))
@@ -76,89 +168,3 @@ class GeneralDelay(Postponing):
             self._normalise(delayed_penalty=tuple(self.delayed_penalty))
         elif self.delayed_penalty is not None:
             self._normalise(delayed_penalty=checks.fraction("delayed_penalty", self.delayed_penalty))
-
-    def first_memory(self, problem: RowProblem, dtype: Any) -> _Round:
-        batch = Batch(jnp.zeros(self.batch_size, jnp.uint32), jnp.zeros(self.batch_size, dtype))
-        shapes = jax.eval_shape(lambda: self._kept(array_form, problem, batch, jnp.zeros((), dtype)))
-        if (size := self.every * sum(leaf.size for leaf in jax.tree.leaves(shapes))) > _MOST_STORED:
-            raise ValueError(f"every={self.every} would keep {size:,} numbers between replays: make it smaller")
-        return zeros_for(shapes, self.every)
-
-    def _play(self, form: Form, setting: Setting, state: OnlineState, batch: Batch) -> tuple[OnlineState, jax.Array]:
-        """A step along the whole loss, less the postponed part; then the prox of what is due now."""
-        problem = setting.view.problem
-        stepped, outputs = super()._play(form, setting, state, batch)
-        this = self._kept(form, problem, batch, setting.pace.step((), stepped.pace))
-        now, _ = self._penalty_parts(problem, state)
-        stepped = self._proximal_step(setting, stepped, this, now, gradient_at=state, sign=-1)
-        memory = jax.tree.map(lambda kept, new: write(kept, state.clock.since_mark, new), state.memory, this)
-        return stepped.replace(memory=memory), outputs
-
-    def period(self, state: OnlineState) -> int:
-        return self.every
-
-    def flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
-        _, later = self._penalty_parts(setting.view.problem, state)
-
-        def replay(place: jax.Array, state: OnlineState) -> OnlineState:
-            stored = jax.tree.map(lambda kept: read(kept, place), state.memory)
-            return self._proximal_step(setting, state, stored, later, gradient_at=state, sign=1)
-
-        return lax.fori_loop(0, state.clock.since_mark, replay, state)
-
-    @jax.jit
-    def params(self, problem: Any, state: OnlineState) -> Params:
-        setting = self._setting_for(problem, state)
-        weights, intercept = setting.of_whole(self.flushed(setting, state), self.played)
-        # A postponed gradient step may have left a constraint that belongs to the part for now.
-        return views.joined(state, setting.view.penalty.project(weights), intercept)
-
-    def _signature(self, setting: Setting, dtype: Any) -> str:
-        kept = "steps" if self.delayed_loss is None else "rows"
-        return f"{super()._signature(setting, dtype)} that keeps {self.every} × {self.batch_size} {kept}"
-
-    def _kept(self, form: Form, problem: RowProblem, batch: Batch, step: jax.Array) -> _Round:
-        padding = (0, self.batch_size - batch.rows.size)
-        examples = None if self.delayed_loss is None else problem.examples(form, jnp.pad(batch.rows, padding, "edge"))
-        return _Round(step, jnp.pad(batch.shares, padding), examples)
-
-    def _penalty_parts(self, problem: RowProblem, state: OnlineState) -> tuple[_Part | None, _Part]:
-        if isinstance(self.delayed_penalty, tuple):
-            now, later = (_Part(1.0, views.flat_penalty(part, state.unravel)) for part in self.delayed_penalty)
-            return now, later
-        whole = views.flat_penalty(problem.penalty, state.unravel)
-        if self.delayed_penalty is None:
-            return None, _Part(1.0, whole)
-        return _Part(1 - self.delayed_penalty, whole), _Part(self.delayed_penalty, whole)
-
-    def _proximal_step(
-        self,
-        setting: Setting,
-        state: OnlineState,
-        this: _Round,
-        part: _Part | None,
-        gradient_at: OnlineState,
-        sign: int,
-    ) -> OnlineState:
-        """Descend along `sign` times the postponed loss, and apply the prox of `part`."""
-        if part is None and self.delayed_loss is None:
-            return state
-        point = setting.of_whole(state, self.played)
-        if self.delayed_loss is not None:
-            gradient = jax.grad(self._postponed_loss)(setting.of_whole(gradient_at, self.played), setting, state, this)
-            point = jax.tree.map(lambda value, slope: value - sign * this.step * slope, point, gradient)
-        weights, intercept = point
-        if part is not None:
-            step = jnp.asarray(part.share, weights.dtype) * this.step * this.shares.sum()
-            weights = jnp.where(part.share > 0, part.penalty.prox(weights, step), weights)
-        return state.holding(weights, intercept)
-
-    def _postponed_loss(self, point: tuple[Any, Any], setting: Setting, state: OnlineState, this: _Round) -> jax.Array:
-        def term(example: Any) -> jax.Array:
-            params = views.joined(state, *point)
-            if callable(self.delayed_loss):
-                with checks.tracing("delayed_loss"):
-                    return self.delayed_loss(params, example)
-            return self.delayed_loss * setting.view.problem.example_loss(params, example)
-
-        return jnp.sum(this.shares * jax.vmap(term)(this.examples))

@@ -1,4 +1,8 @@
-"""The lazy per-coordinate prox: Algorithm 3 of the thesis."""
+"""The lazy per-coordinate prox: Algorithm 3 of the thesis.
+
+`Γ` is the sum of the step sizes so far, and a weight's stamp `z` is the value of `Γ` when it was last up to date. The
+prox steps that it has missed since then add up to one, `prox_{(Γ - z)R}`, which is the penalty's `catch_up`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,43 +10,49 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks
-from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import static, stored
-from jaxopt_online.online.counting import Sum
-from jaxopt_online.online.solver import NEEDS_CATCH_UP, OnlineSolver, Setting
-from jaxopt_online.online.state import Entry, Moment, OnlineState
+from jaxopt_online.online.machinery.access import WeightAccess
+from jaxopt_online.online.machinery.solver import NEEDS_CATCH_UP, GradientAt, OnlineSolver
+from jaxopt_online.online.machinery.state import CoordinateContext, CoordinateEntry, KahanSum, OnlineState
 from jaxopt_online.penalties import Coupling, Penalty
-from jaxopt_online.penalties.base import can_catch_up
-from jaxopt_online.problems import RowProblem
+from jaxopt_online.penalties.base import LazyPenalty, can_catch_up
+
+_Context = CoordinateContext[LazyPenalty]
 
 
 @stored
-class _Stamped(NamedTuple):
+class StampedWeights(NamedTuple):
     weights: jax.Array
     stamp: jax.Array
-    """`z`: the time at which they were last up to date."""
+    """`z`."""
 
 
 @stored
-class _Time(NamedTuple):
-    """On the penalty's own clock; with AdaGrad, in rounds."""
+class _ElapsedTime(NamedTuple):
+    """On the penalty's clock, which for a norm counts step sizes. With AdaGrad it is in rounds."""
 
-    now: Sum
+    now: KahanSum
     """`Γ`."""
     latest_round: jax.Array
+    """What that round added to `Γ`."""
+
+    def rebased(self) -> "_ElapsedTime":
+        """With `Γ` at zero. The caller subtracts it from every stamp too."""
+        return self._replace(now=self.now._replace(total=jnp.zeros_like(self.now.total)))
 
 
 class LazyProx(OnlineSolver):
     """Proximal gradient descent in which a round touches only the weights that have a gradient.
 
-    Each weight remembers when it was last brought up to date, and pays the prox steps that it missed all at once.
+    Each weight remembers when it was last brought up to date, and takes the prox steps that it missed all at once.
     A round on sparse rows therefore costs its non-zeros, however many features there are. The penalty may be L1,
     L2, the elastic net or the group lasso; a box; or a box added to one of the first three.
 
     Args:
         step_size: `η0` in `η0/√t`, an optax schedule or `AdaGrad()`. By default it is taken from the data.
-        catch_up: "after" pays the debt after the gradient step, so that it can cancel a rare feature's gradient
-            and the model is sparser. "before" pays it before the row is scored, and has the iterates of `FOBOS`.
+        catch_up: "after" takes the missed steps after the gradient step, so that they can cancel a rare feature's
+            gradient and the model is sparser. "before" takes them before the row is scored, and has the iterates of
+            `FOBOS`.
         flush_every: Bring all weights up to date once in this many rounds. The regret bound of "after" needs it.
         batch_size: The rows in a round.
         shuffle: Whether each pass takes the rows in a new random order.
@@ -52,80 +62,90 @@ class LazyProx(OnlineSolver):
     flush_every: int | jax.Array | None = None
     batch_size: int = static(default=1)
 
+    def caught_up(self, entry: StampedWeights, context: _Context) -> jax.Array:
+        """`prox_{(Γ - z)R}(w)`."""
+        return context.penalty.catch_up(entry.weights, self._missed(entry, context))
+
+    def current_weights(self, entry: StampedWeights, context: _Context) -> jax.Array:
+        return self.caught_up(entry, context) if self.catch_up == "before" else entry.weights
+
+    def run_round(self, gradient_at: GradientAt[LazyPenalty]) -> Any:
+        """Catch up, take the gradient, step and stamp. With "after", the catching up follows the step."""
+        round_ = gradient_at(self.current_weights)  # g = ∇f_t(w)
+        elapsed = round_.weight if self._is_per_coordinate else round_.penalty.elapsed(round_.step * round_.weight)
+        gamma = round_.shared.now.plus(elapsed)  # Γ ← Γ + η
+
+        def step_and_stamp(entry: StampedWeights, g: jax.Array, eta: jax.Array, context: _Context) -> StampedWeights:
+            w, penalty = entry.weights, context.penalty
+            if self.catch_up == "before":
+                w = penalty.catch_up(w, self._missed(entry, context))  # w ← prox_{(Γ - z)R}(w), where g was taken
+                w = penalty.prox_after(w, eta * g, eta * round_.weight)  # w ← prox_{ηR}(w - ηg)
+            elif penalty.constrains:
+                w = penalty.prox_after(w, eta * g, eta * round_.weight)  # w ← prox_{ηR}(w - ηg)
+                w = penalty.catch_up(w, self._missed(entry, context))  # w ← prox_{(Γ - z)R}(w)
+            else:  # With no constraint those two are one: w ← prox_{(Γ - z + η)R}(w - ηg)
+                w = penalty.catch_up_after(w, eta * g, self._missed(entry, context) + self._span(elapsed, eta, penalty))
+            return StampedWeights(w, jnp.broadcast_to(gamma.total, w.shape))  # z ← Γ
+
+        return round_.update(step_and_stamp, _ElapsedTime(gamma, elapsed))
+
+    def _missed(self, entry: StampedWeights, context: _Context) -> jax.Array:
+        """`Γ - z`."""
+        return self._span(context.shared.now.total - entry.stamp, context.step, context.penalty)
+
+    def _span(self, time: jax.Array, step: jax.Array, penalty: LazyPenalty) -> jax.Array:
+        """`time` on the penalty's clock. With AdaGrad it counts rounds, all of which had this step size."""
+        return time * penalty.elapsed(step) if self._is_per_coordinate else time
+
+    def flush(self, access: WeightAccess, state: OnlineState) -> OnlineState:
+        def flushed(entry: StampedWeights, context: _Context) -> StampedWeights:
+            return StampedWeights(self.caught_up(entry, context), jnp.full_like(entry.stamp, state.shared.now.total))
+
+        return state.with_entries(*state.evaluate_all(flushed, access.penalty))
+
+    def rebase(self, state: OnlineState) -> OnlineState:
+        """Subtract `Γ` from itself and from every stamp."""
+        gamma, zero = state.shared.now.total, jnp.zeros_like(state.shared.now.total)
+        unchanged = jax.tree.map(lambda _: zero, state.weights.entries().step_rule)
+        shift = CoordinateEntry(StampedWeights(zero, -gamma), unchanged)
+        return state.replace(
+            weights=state.weights.plus(shift),
+            intercept=None if state.intercept is None else jax.tree.map(jnp.add, state.intercept, shift),
+            shared=state.shared.rebased(),
+        )
+
+    def init_entry(self, weights: jax.Array, context: _Context) -> StampedWeights:
+        return StampedWeights(weights, jnp.zeros_like(weights))
+
+    def init_shared(self, problem: Any, dtype: Any) -> _ElapsedTime:
+        return _ElapsedTime(KahanSum.zero(dtype), jnp.zeros((), dtype))
+
+    def lazy_penalty(self, penalty: Penalty) -> Penalty:
+        return penalty
+
+    @property
+    def uses_stored_weights(self) -> bool:
+        return self.catch_up == "after"
+
+    def flush_period(self, state: OnlineState) -> Any:
+        return self.flush_every
+
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.one_of("catch_up", self.catch_up, ("after", "before"))
         if self.flush_every is not None:
             self._normalise(flush_every=checks.period("flush_every", self.flush_every))
 
-    def unmet_need(self, problem: Problem) -> str | None:
+    def penalty_need(self, penalty: Penalty) -> str | None:
+        if need := super().penalty_need(penalty):
+            return need
+        if penalty.coupling is Coupling.ALL:
+            return "a penalty that acts on each weight or each group alone"
+        return None if can_catch_up(penalty) else NEEDS_CATCH_UP
+
+    def unmet_need(self, problem: Any) -> str | None:
         if need := super().unmet_need(problem):
             return need
-        assert isinstance(problem, RowProblem)
-        if problem.penalty.coupling is Coupling.ALL:
-            return "a penalty that acts on each weight or each group alone"
-        if not can_catch_up(problem.penalty):
-            return NEEDS_CATCH_UP
         if self._is_per_coordinate and problem.sample_weight is not None and not problem.penalty.has_linear_clock:
             return "a step size that all weights share, to catch up on an L2 penalty under sample weights"
         return None
-
-    def first_entry(self, weights: jax.Array, start: Moment) -> _Stamped:
-        return _Stamped(weights, jnp.zeros_like(weights))
-
-    def first_memory(self, problem: RowProblem, dtype: Any) -> _Time:
-        return _Time(Sum.zero(dtype), jnp.zeros((), dtype))
-
-    def played(self, entry: _Stamped, now: Moment) -> jax.Array:
-        return entry.weights if self.catch_up == "after" else self.settled(entry, now)
-
-    def settled(self, entry: _Stamped, now: Moment) -> jax.Array:
-        return now.penalty.catch_up(entry.weights, self._debt(entry, now))
-
-    def advanced(self, memory: _Time, penalty: Any, step: Any, weight: jax.Array) -> _Time:
-        elapsed = weight if step is None else penalty.elapsed(step * weight)
-        return _Time(memory.now.plus(elapsed), elapsed)
-
-    def revised(
-        self, entry: _Stamped, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
-    ) -> _Stamped:
-        penalty, played, move = after.penalty, self.played(entry, before), after.step * gradient
-        if self.catch_up == "before":
-            weights = penalty.prox_after(played, move, after.step * weight)
-        elif penalty.constrains:
-            weights = penalty.catch_up(penalty.prox_after(played, move, after.step * weight), self._debt(entry, before))
-        else:  # This round's prox and the debt are paid as one.
-            owed = self._debt(entry, before) + self._owed_for(after.memory.latest_round, after)
-            weights = penalty.catch_up_after(played, move, owed)
-        return _Stamped(weights, jnp.broadcast_to(after.memory.now.total, weights.shape))
-
-    def _debt(self, entry: _Stamped, now: Moment) -> jax.Array:
-        return self._owed_for(now.memory.now.total - entry.stamp, now)
-
-    def _owed_for(self, time: jax.Array, now: Moment) -> jax.Array:
-        return time * now.penalty.elapsed(now.step) if self._is_per_coordinate else time
-
-    def lazy_part(self, penalty: Any) -> Penalty:
-        return penalty
-
-    @property
-    def plays_stored_weights(self) -> bool:
-        return self.catch_up == "after"
-
-    def period(self, state: OnlineState) -> Any:
-        return self.flush_every
-
-    def flushed(self, setting: Setting, state: OnlineState) -> OnlineState:
-        def flush(entry: _Stamped, now: Moment) -> _Stamped:
-            return _Stamped(self.settled(entry, now), jnp.full_like(entry.stamp, now.memory.now.total))
-
-        return state.holding(*setting.of_whole(state, flush))
-
-    def rebased(self, state: OnlineState) -> OnlineState:
-        time, zero = state.memory, jnp.zeros_like(state.memory.now.total)
-        shift = Entry(_Stamped(zero, -time.now.total), jax.tree.map(lambda _: zero, state.weights.entries().pace))
-        return state.replace(
-            weights=state.weights.plus(shift),
-            intercept=None if state.intercept is None else jax.tree.map(jnp.add, state.intercept, shift),
-            memory=time._replace(now=time.now._replace(total=zero)),
-        )

@@ -6,30 +6,27 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core.pytree import static, stored
-from jaxopt_online.online.counting import Sum
-from jaxopt_online.online.solver import OnlineSolver
-from jaxopt_online.online.state import Moment
+from jaxopt_online.online.machinery.solver import GradientAt, OnlineSolver
+from jaxopt_online.online.machinery.state import CoordinateContext, KahanSum
 from jaxopt_online.penalties import Coupling, Penalty
-from jaxopt_online.problems import RowProblem
 
 
 class DualAveraging(OnlineSolver):
-    """A method whose weights are a closed form of sums, so that nothing is ever owed. Its memory is `t`."""
+    """A method whose weights are a closed form of sums, so that none falls behind. The coordinates share `t`."""
 
-    def first_memory(self, problem: RowProblem, dtype: Any) -> Sum:
-        return Sum.zero(dtype)
+    def init_shared(self, problem: Any, dtype: Any) -> KahanSum:
+        return KahanSum.zero(dtype)
 
-    def advanced(self, memory: Sum, penalty: Penalty, step: Any, weight: jax.Array) -> Sum:
-        return memory.plus(weight)
-
-    def lazy_part(self, penalty: Penalty) -> Penalty | None:
+    def lazy_penalty(self, penalty: Penalty) -> Penalty | None:
         return None if penalty.coupling is Coupling.ALL else penalty
 
 
 @stored
-class _Sums(NamedTuple):
+class GradientSum(NamedTuple):
     start: jax.Array
+    """`w_start`."""
     gradients: jax.Array
+    """`Σg`."""
 
 
 class RDA(DualAveraging):
@@ -46,11 +43,14 @@ class RDA(DualAveraging):
 
     batch_size: int = static(default=1)
 
-    def first_entry(self, weights: jax.Array, start: Moment) -> _Sums:
-        return _Sums(weights, jnp.zeros_like(weights))
+    def current_weights(self, entry: GradientSum, context: CoordinateContext[Penalty]) -> jax.Array:
+        penalty, eta, t = context
+        return penalty.prox(entry.start - eta * entry.gradients, eta * t.total)
 
-    def played(self, entry: _Sums, now: Moment) -> jax.Array:
-        return now.penalty.prox(entry.start - now.step * entry.gradients, now.step * now.memory.total)
+    def run_round(self, gradient_at: GradientAt[Penalty]) -> Any:
+        round_ = gradient_at(self.current_weights)
+        t = round_.shared.plus(round_.weight)
+        return round_.update(lambda entry, g, eta, context: GradientSum(entry.start, entry.gradients + g), t)
 
-    def revised(self, entry: _Sums, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment) -> _Sums:
-        return entry._replace(gradients=entry.gradients + gradient)
+    def init_entry(self, weights: jax.Array, context: CoordinateContext[Penalty]) -> GradientSum:
+        return GradientSum(weights, jnp.zeros_like(weights))

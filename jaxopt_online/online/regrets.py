@@ -8,8 +8,8 @@ from jax import lax
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Params
-from jaxopt_online.online.solver import OnlineSolver
-from jaxopt_online.online.state import OnlineState
+from jaxopt_online.online.machinery.solver import OnlineSolver
+from jaxopt_online.online.machinery.state import OnlineState
 from jaxopt_online.problems import RowProblem
 
 
@@ -24,7 +24,7 @@ def regret(
 ) -> jax.Array:
     """The regret after each round `T`: `Σ_{t≤T} f_t(w_t) + R(w_t) - f_t(comparator) - R(comparator)`.
 
-    `w_t` are the weights that round `t` was scored at, which for a lazy method may still owe some shrinkage.
+    `w_t` are the weights that round `t` was scored at, which for a lazy method may not have caught up.
     The solver starts afresh from `params`, and makes `passes` passes over the rows.
     """
     if not isinstance(solver, OnlineSolver):
@@ -43,9 +43,9 @@ def _regret(
 ) -> jax.Array:
     costs = problem.losses(comparator) + problem.penalty.value(problem.penalised(comparator))
 
-    def play(state: OnlineState, _: None) -> tuple[OnlineState, jax.Array]:
+    def one_pass(state: OnlineState, _: None) -> tuple[OnlineState, jax.Array]:
         state, rounds = solver.record(problem, state)
-        rival = jnp.sum(jnp.where(rounds.shares != 0, rounds.shares * costs[rounds.rows], 0), axis=1)
-        return state, rounds.loss + rounds.penalty - rival
+        compared = jnp.sum(jnp.where(rounds.shares != 0, rounds.shares * costs[rounds.rows], 0), axis=1)
+        return state, rounds.loss + rounds.penalty - compared
 
-    return jnp.cumsum(lax.scan(play, state, length=passes)[1])
+    return jnp.cumsum(lax.scan(one_pass, state, length=passes)[1])

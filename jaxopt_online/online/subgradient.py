@@ -1,13 +1,15 @@
 """Online subgradient descent."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core.pytree import static
-from jaxopt_online.online.solver import OnlineSolver
-from jaxopt_online.online.state import Moment
-from jaxopt_online.online.step_sizes import FromSmoothness, Pace
-from jaxopt_online.online.views import View
+from jaxopt_online.online.machinery.solver import GradientAt, OnlineSolver
+from jaxopt_online.online.machinery.state import CoordinateContext
+from jaxopt_online.online.machinery.step_sizes import InverseSmoothness, StepRule
+from jaxopt_online.penalties import Penalty
 
 
 class Subgradient(OnlineSolver):
@@ -23,16 +25,19 @@ class Subgradient(OnlineSolver):
 
     batch_size: int = static(default=1)
 
-    def revised(
-        self, entry: jax.Array, gradient: jax.Array, weight: jax.Array, before: Moment, after: Moment
-    ) -> jax.Array:
-        return after.penalty.project(entry - after.step * (gradient + weight * after.penalty.subgradient(entry)))
+    def run_round(self, gradient_at: GradientAt[Penalty]) -> Any:
+        round_ = gradient_at(self.current_weights)
 
-    def pace_for(self, view: View) -> Pace:
-        pace = super().pace_for(view)
-        if not isinstance(pace, FromSmoothness):
-            return pace
-        # With no prox to tame it, a strong ridge needs a short step. Along a ray, a norm adds no curvature.
-        ones = jnp.ones(view.problem.weights_shape, view.problem.X.dtype)
-        curvature = view.penalty.subgradient(2 * ones) - view.penalty.subgradient(ones)
-        return pace.replace(penalty_smoothness=abs(curvature).max())
+        def step(w: jax.Array, g: jax.Array, eta: jax.Array, context: CoordinateContext[Penalty]) -> jax.Array:
+            return context.penalty.project(w - eta * (g + round_.weight * context.penalty.subgradient(w)))
+
+        return round_.update(step, ())
+
+    def step_rule(self, problem: Any) -> StepRule:
+        rule = super().step_rule(problem)
+        if not isinstance(rule, InverseSmoothness):
+            return rule
+        # With no prox to damp it, a strong ridge needs a short step. Along a ray, a norm adds no curvature.
+        ones = jnp.ones(problem.weights_shape, problem.X.dtype)
+        curvature = problem.penalty.subgradient(2 * ones) - problem.penalty.subgradient(ones)
+        return rule.replace(penalty_smoothness=abs(curvature).max())

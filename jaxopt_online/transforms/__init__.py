@@ -10,8 +10,8 @@
 """
 
 from jaxopt_online.transforms.lookups import sparse_value_and_grad
-from jaxopt_online.transforms.mixed import apply_updates, clip_by_global_norm, partition
 from jaxopt_online.transforms.optimisers import fobos, ftrl, inverse_sqrt, lazy_prox, rda
+from jaxopt_online.transforms.sparse_trees import apply_updates, clip_by_global_norm, partition
 from jaxopt_online.transforms.state import caught_up
 
 __all__ = [

@@ -1,6 +1,6 @@
 """The gradient of a model with respect to the rows that it looks up, and never to the whole table.
 
-The model is traced as it is. Its trace is then replayed, and each gather from a table is pointed at a small table of
+The model is traced as it is. Its jaxpr is then evaluated, and each gather from a table is pointed at a small table of
 the distinct rows that it names. The gradient of that small table is the sparse one, with repeats summed.
 """
 
@@ -15,11 +15,11 @@ from jax.extend.core import Literal, primitives
 
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.transforms import rows
-from jaxopt_online.transforms.mixed import Tables, table_flags
 from jaxopt_online.transforms.rows import TouchedRows
-from jaxopt_online.transforms.state import Owner, owners
+from jaxopt_online.transforms.sparse_trees import Tables, table_flags
+from jaxopt_online.transforms.state import LeafState, leaf_states
 
-Nudges: TypeAlias = dict[str, list[jax.Array]]
+Perturbations: TypeAlias = dict[str, list[jax.Array]]
 """For each lookup in each table, zeros that are added to its rows. Their gradient is that of the rows."""
 
 
@@ -46,9 +46,9 @@ def sparse_value_and_grad(
 
     def value_and_grad(params: Params, *args: Any, **named: Any) -> tuple[Any, Any]:
         leaves, structure = rows.named_leaves("params", params)
-        owned = {} if state is None else owners(params, state)
+        states = {} if state is None else leaf_states(params, state)
         chosen = {
-            name: _Table(name, jnp.asarray(leaf), owned.get(name))
+            name: _TableProxy(name, jnp.asarray(leaf), states.get(name))
             for (name, leaf), is_table in zip(leaves.items(), table_flags(tables, params), strict=True)
             if is_table
         }
@@ -57,17 +57,17 @@ def sparse_value_and_grad(
         if has_aux and not (isinstance(shapes, tuple | list) and len(shapes) == 2):
             raise ValueError("with has_aux, fun must return a pair: the loss, and anything else")
 
-        def replayed(others: dict[str, Any], nudges: Nudges | None) -> tuple[Any, Any]:
-            replay = _Replay(nudges, {name: [] for name in chosen})
-            outputs = replay.run(trace, [chosen[name] if name in chosen else others[name] for name in leaves])
+        def evaluated(others: dict[str, Any], perturbations: Perturbations | None) -> tuple[Any, Any]:
+            interpreter = _Interpreter(perturbations, {name: [] for name in chosen})
+            outputs = interpreter.run(trace, [chosen[name] if name in chosen else others[name] for name in leaves])
             if table := _table_among(outputs):
                 raise table.misused("returns it")
             output = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-            return output[0] if has_aux else output, (output, replay.reads)
+            return output[0] if has_aux else output, (output, interpreter.reads)
 
-        _, (_, reads) = jax.eval_shape(lambda: replayed(others, None))
+        _, (_, reads) = jax.eval_shape(lambda: evaluated(others, None))
         zeros = {name: [table.zeros(len(read.ids)) for read in reads[name]] for name, table in chosen.items()}
-        (_, (output, reads)), (gradients, parts) = jax.value_and_grad(replayed, (0, 1), has_aux=True)(others, zeros)
+        (_, (output, reads)), (gradients, parts) = jax.value_and_grad(evaluated, (0, 1), has_aux=True)(others, zeros)
         gradients |= {name: table.gradient(reads[name], parts[name]) for name, table in chosen.items()}
         return output, structure.unflatten(gradients[name] for name in leaves)
 
@@ -75,17 +75,17 @@ def sparse_value_and_grad(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Table:
-    """Stands for a table in the replay."""
+class _TableProxy:
+    """Stands for a table in the interpreter."""
 
     name: str
     weights: jax.Array
-    owner: Owner | None
+    state: LeafState | None
     casts: tuple[Any, ...] = ()
     """The types that the model has converted it to. Only the rows that are read get converted."""
 
     def read(self, ids: jax.Array) -> jax.Array:
-        return rows.read(self.weights, ids) if self.owner is None else self.owner.played(self.weights, ids)
+        return rows.read(self.weights, ids) if self.state is None else self.state.current_rows(self.weights, ids)
 
     def zeros(self, n_rows: int) -> jax.Array:
         return jnp.zeros((n_rows, *self.weights.shape[1:]), self.weights.dtype)
@@ -108,8 +108,8 @@ class _Table:
 
 
 @dataclasses.dataclass
-class _Replay:
-    nudges: Nudges | None
+class _Interpreter:
+    perturbations: Perturbations | None
     """None while their shapes are being found."""
     reads: dict[str, list[TouchedRows]]
     """The rows of each lookup so far."""
@@ -139,7 +139,7 @@ class _Replay:
             return [self._look_up(table, inputs[1], options)]
         raise table.misused(f"passes it to {primitive.name}")
 
-    def _look_up(self, table: _Table, indices: jax.Array, options: Any) -> jax.Array:
+    def _look_up(self, table: _TableProxy, indices: jax.Array, options: Any) -> jax.Array:
         axes, mode, length = options["dimension_numbers"], options["mode"], len(table.weights)
         column = axes.start_index_map.index(0)
         indices = jnp.asarray(indices, jnp.promote_types(indices.dtype, jnp.int32))
@@ -152,16 +152,16 @@ class _Replay:
         small = table.read(ids)
         number = len(self.reads[table.name])
         self.reads[table.name].append(TouchedRows(ids, small))
-        if self.nudges is not None:
-            small += self.nudges[table.name][number]
+        if self.perturbations is not None:
+            small += self.perturbations[table.name][number]
         for dtype in table.casts:
             small = small.astype(dtype)
         indices = indices.at[..., column].set(places.reshape(indices.shape[:-1]).astype(indices.dtype))
         return lax.gather(small, indices, axes, options["slice_sizes"], mode=mode, fill_value=options["fill_value"])
 
 
-def _table_among(values: Sequence[Any]) -> _Table | None:
-    return next((value for value in values if isinstance(value, _Table)), None)
+def _table_among(values: Sequence[Any]) -> _TableProxy | None:
+    return next((value for value in values if isinstance(value, _TableProxy)), None)
 
 
 def _reads_single_rows(options: Any) -> bool:

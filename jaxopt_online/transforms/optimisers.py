@@ -12,11 +12,12 @@ import optax
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Number, Params
-from jaxopt_online.online.counting import Clock
+from jaxopt_online.online.machinery.state import RoundCounter
 from jaxopt_online.penalties import Penalty
-from jaxopt_online.transforms import rows, stepping
-from jaxopt_online.transforms.methods import METHODS
-from jaxopt_online.transforms.state import ProximalState, introduce_to_flax
+from jaxopt_online.transforms import rows
+from jaxopt_online.transforms.adapters import ADAPTERS
+from jaxopt_online.transforms.state import ProximalState, register_with_flax
+from jaxopt_online.transforms.updates import init_state, updates_and_state
 
 
 def lazy_prox(
@@ -29,7 +30,7 @@ def lazy_prox(
     Args:
         learning_rate: A constant, or an optax schedule.
         penalty: L1, L2, the elastic net or the group lasso; a box; or a box added to one of the first three.
-        catch_up: "after" takes the gradient at the stored weights, and pays their debt after the step. "before" has
+        catch_up: "after" takes the gradient at the stored weights, and catches them up after the step. "before" has
             the iterates of `fobos`, if `sparse_value_and_grad` is given the state.
     """
     checks.one_of("catch_up", catch_up, ("after", "before"))
@@ -69,21 +70,22 @@ def inverse_sqrt(first: Number) -> optax.Schedule:
 def _transformation(
     made_by: str, learning_rate: Any, penalty: Penalty, damping: Number = 0.0
 ) -> optax.GradientTransformation:
+    # A solver may hold the result, and a checkpoint then names these functions and the variables that they close over.
     name = made_by.partition("(")[0]
     _check_penalty(made_by, name, penalty)
     if not callable(learning_rate):
         learning_rate = checks.magnitude("learning_rate", learning_rate, scalar=True)
 
-    def rate_after(clock: Clock) -> Number:
-        rate = learning_rate(clock.as_integer()) if callable(learning_rate) else learning_rate
+    def rate_after(counter: RoundCounter) -> Number:
+        rate = learning_rate(counter.as_integer()) if callable(learning_rate) else learning_rate
         if jnp.ndim(rate):
             raise ValueError(f"a learning_rate schedule must return one number, not one of shape {jnp.shape(rate)}")
         return rate
 
     def init(params: Params) -> ProximalState:
         _check_params(penalty, params)
-        introduce_to_flax()
-        return stepping.start(made_by, penalty, rate_after(Clock.start()), damping, params)
+        register_with_flax()
+        return init_state(made_by, penalty, rate_after(RoundCounter.zero()), damping, params)
 
     def update(updates: Any, state: ProximalState, params: Params = None) -> tuple[Any, ProximalState]:
         if params is None:
@@ -92,7 +94,7 @@ def _transformation(
             found = getattr(state, "made_by", type(state).__name__)
             raise ValueError(f"state must come from the init or update of {made_by}, but is that of {found}")
         gradients = rows.matched("gradients", updates, params)
-        return stepping.advance(state, penalty, rate_after(state.clock), damping, gradients, params)
+        return updates_and_state(state, penalty, rate_after(state.counter), damping, gradients, params)
 
     return optax.GradientTransformation(init, update)
 
@@ -102,7 +104,7 @@ def _check_penalty(made_by: str, name: str, penalty: Penalty) -> None:
         raise ValueError(f"penalty must be one such as penalties.L1(0.01), not {penalty!r}")
     if not penalty.has_prox:
         raise ValueError(f"{name} needs a penalty with a prox, and {type(penalty).__name__} has none")
-    if need := METHODS[made_by].unmet_need(penalty):
+    if need := ADAPTERS[made_by].solver.penalty_need(penalty):
         raise ValueError(f"{name} needs {need}; fobos and rda take any")
 
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jaxopt_online as jo
-from jaxopt_online.online.counting import ERA, Clock, Sum
+from jaxopt_online.online.machinery.state import REBASE_PERIOD, KahanSum, RoundCounter
 from tests import cases, reference
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -79,23 +79,23 @@ def test_a_foreign_state_is_refused():
 
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-10), (np.float32, 1e-6)])
 def test_rounds_beyond_every_32_bit_limit(dtype, atol):
-    """Each run crosses the end of an era, where all stamps are moved."""
+    """Each run crosses a rebase, where all stamps are moved."""
     X, y = cases.data()
     problem = cases.problem(penalty="elastic net", matrix=lambda X: scipy.sparse.csr_array(X, dtype=dtype))
-    for played in (2**24 - 30, 2**31 - 30, 2**40 - 30):
-        first = 0.1 * played**0.5
+    for earlier in (2**24 - 30, 2**31 - 30, 2**40 - 30):
+        first = 0.1 * earlier**0.5
         solver = jo.LazyProx(first, flush_every=50)
-        eras, rounds = map(jnp.int32, divmod(played, ERA))
-        state = solver.init(problem).replace(clock=Clock(eras, rounds, rounds))
+        rebases, rounds = map(jnp.int32, divmod(earlier, REBASE_PERIOD))
+        state = solver.init(problem).replace(counter=RoundCounter(rebases, rounds, rounds))
         for _ in range(2):
             state, _ = solver.step(problem, state)
         twin, step = (
             cases.PENALTIES["elastic net"][1],
-            lambda t, first=first, played=played: first / (played + t) ** 0.5,
+            lambda t, first=first, earlier=earlier: first / (earlier + t) ** 0.5,
         )
         expected = reference.run(lambda: reference.LazyAfter(50), X, y, "logistic", twin, step)
         np.testing.assert_allclose(solver.params(problem, state).weights, expected.models[-1][0], rtol=0, atol=atol)
-        assert int(state.clock.eras) * ERA + int(state.clock.rounds) == played + 2 * len(y)
+        assert int(state.counter.rebases) * REBASE_PERIOD + int(state.counter.rounds) == earlier + 2 * len(y)
 
 
 @pytest.mark.parametrize("solver", [jo.RDA(), jo.FTRL()], ids=["rda", "ftrl"])
@@ -109,20 +109,22 @@ def test_float32_sums_of_a_hundred_million_rounds_go_on_learning_as_float64_does
     def aged(entry):
         if isinstance(solver, jo.RDA):
             return entry._replace(method=entry.method._replace(gradients=entry.method.gradients * repeats**0.5))
-        pace = entry.pace._replace(squares=entry.pace.squares * repeats, step=entry.pace.step / repeats**0.5)
-        return entry._replace(method=entry.method * repeats**0.5, pace=pace)
+        adagrad = entry.step_rule._replace(
+            squares=entry.step_rule.squares * repeats, step=entry.step_rule.step / repeats**0.5
+        )
+        return entry._replace(method=entry.method * repeats**0.5, step_rule=adagrad)
 
     @jax.jit
     def learn_on(problem):
         state, _ = solver.step(problem, solver.init(problem))
-        eras, rounds = map(jnp.int32, divmod(n * repeats, ERA))
+        rebases, rounds = map(jnp.int32, divmod(n * repeats, REBASE_PERIOD))
         old = state.replace(
             weights=state.weights.holding(aged(state.weights.entries())),
-            memory=state.memory._replace(total=state.memory.total * repeats),
-            clock=Clock(eras, rounds, rounds),
+            shared=state.shared._replace(total=state.shared.total * repeats),
+            counter=RoundCounter(rebases, rounds, rounds),
         )
         new, _ = solver.step(flipped := problem.replace(y=-problem.y), old)
-        return new.memory.total, solver.params(problem, new).weights, flipped.objective(solver.params(problem, new))
+        return new.shared.total, solver.params(problem, new).weights, flipped.objective(solver.params(problem, new))
 
     problems = (
         jo.LinearProblem(X.astype(dtype), y, jo.losses.Logistic(), jo.penalties.L1(1e-6), fit_intercept=False)
@@ -158,10 +160,10 @@ def test_a_shrinkage_below_the_last_digit_of_a_busy_float32_weight_is_not_lost(s
 
 
 def test_counts_neither_wrap_nor_stall():
-    assert [int(Clock(jnp.int32(eras), jnp.int32(5), 0).as_integer()) for eras in (2047, 2048, 9999)] == [
-        2047 * ERA + 5,
+    assert [int(RoundCounter(jnp.int32(rebases), jnp.int32(5), 0).as_integer()) for rebases in (2047, 2048, 9999)] == [
+        2047 * REBASE_PERIOD + 5,
         2**31 - 1,
         2**31 - 1,
     ]
-    large = Sum(jnp.float32(2**24), jnp.float32(0))
+    large = KahanSum(jnp.float32(2**24), jnp.float32(0))
     assert jax.lax.fori_loop(0, 1000, lambda _, total: total.plus(jnp.float32(1)), large).total == 2**24 + 1000

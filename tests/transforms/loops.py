@@ -42,17 +42,17 @@ def lazy_prox(weights, rounds):
     """The thesis's order. It keeps no clock: a weight replays, one by one, the prox steps that it missed."""
     missed = []
 
-    def paid(weights):
-        for rate, penalty, owing in missed:
-            weights = np.where(owing, penalty.prox(weights, rate), weights)
+    def caught_up(weights):
+        for rate, penalty, behind in missed:
+            weights = np.where(behind, penalty.prox(weights, rate), weights)
         return weights
 
     for gradient_at, rate, penalty in rounds:
         gradient = gradient_at(weights)
         touched = penalty.touched(gradient)
-        weights = np.where(touched, paid(penalty.prox(weights - rate * gradient, rate)), weights)
-        missed = [(*past, owing & ~touched) for *past, owing in missed] + [(rate, penalty, ~touched)]
-        yield weights, paid(weights)
+        weights = np.where(touched, caught_up(penalty.prox(weights - rate * gradient, rate)), weights)
+        missed = [(*past, behind & ~touched) for *past, behind in missed] + [(rate, penalty, ~touched)]
+        yield weights, caught_up(weights)
 
 
 def rda(weights, rounds):

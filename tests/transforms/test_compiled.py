@@ -42,7 +42,7 @@ def test_a_donated_step_makes_nothing_as_long_as_the_table(make):
     compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*arguments).compile()
     memory = compiled.memory_analysis()
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes < 2 * ROWS
-    # The subtraction that rebases the stamps runs once in an era.
+    # The subtraction that rebases the stamps runs once in 2²⁰ steps.
     lines = [line for line in compiled.as_text().splitlines() if "/while/body/" not in line]
     operations = set(re.findall(rf"= \w+\[{ROWS}\b\S* ([\w-]+)\(", "\n".join(lines)))
     assert "parameter" in operations

@@ -94,6 +94,6 @@ def test_nnxs_own_optimiser_takes_a_transformation_on_dense_gradients():
 
     for batch in zip(IDS, LABELS, strict=True):
         step(model, optimiser, *batch)
-    settled = transforms.caught_up(nnx.as_pure(nnx.state(model)), nnx.as_pure(optimiser.opt_state))
-    assert kept_words(settled)[:10] == list(range(10))
-    assert len(kept_words(settled)) < 15
+    caught_up = transforms.caught_up(nnx.as_pure(nnx.state(model)), nnx.as_pure(optimiser.opt_state))
+    assert kept_words(caught_up)[:10] == list(range(10))
+    assert len(kept_words(caught_up)) < 15

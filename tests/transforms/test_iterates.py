@@ -8,7 +8,7 @@ import pytest
 
 import jaxopt_online as jo
 from jaxopt_online import transforms
-from jaxopt_online.online.counting import ERA, Clock
+from jaxopt_online.online.machinery.state import REBASE_PERIOD, RoundCounter
 from jaxopt_online.penalties import L1, L2, ElasticNet, GroupLasso
 from tests.transforms import loops
 from tests.transforms.loops import Groups, Net
@@ -75,22 +75,22 @@ def test_the_iterates_are_those_of_a_plain_loop(case, is_sparse, float64):
     make, penalty, loop, plain = CASES[case]
     is_constant = loop is loops.ftrl
     rates = np.full(STEPS, 0.3) if is_constant else 0.3 / np.sqrt(np.arange(1, STEPS + 1))
-    stored, settled = iterates(make(0.3 if is_constant else transforms.inverse_sqrt(0.3), penalty()), is_sparse)
-    want_stored, want_settled = expected(loop, rates, [plain] * STEPS)
-    np.testing.assert_allclose(settled, want_settled, atol=1e-10)
-    np.testing.assert_array_equal(settled == 0, want_settled == 0)
-    assert (want_settled == 0).any()
+    stored, caught_up = iterates(make(0.3 if is_constant else transforms.inverse_sqrt(0.3), penalty()), is_sparse)
+    want_stored, want_caught_up = expected(loop, rates, [plain] * STEPS)
+    np.testing.assert_allclose(caught_up, want_caught_up, atol=1e-10)
+    np.testing.assert_array_equal(caught_up == 0, want_caught_up == 0)
+    assert (want_caught_up == 0).any()
     if loop is loops.lazy_prox or not is_sparse:
         np.testing.assert_allclose(stored, want_stored, atol=1e-10)
 
 
 @pytest.mark.parametrize(("penalty", "plain"), [(L1, Net), (L2, lambda l2: Net(0, l2))])
-def test_a_debt_keeps_its_size_when_an_injected_strength_changes_in_float32(penalty, plain):
+def test_a_missed_step_keeps_its_size_when_an_injected_strength_changes_in_float32(penalty, plain):
     strengths = np.repeat([0, 0.6, 0.1, 0, 0.3], STEPS // 5)
     make = optax.inject_hyperparams(lambda rate, strength: transforms.lazy_prox(rate, penalty(strength)))
-    _, settled = iterates(make(0.2, lambda count: jnp.asarray(strengths)[count]), is_sparse=True)
+    _, caught_up = iterates(make(0.2, lambda count: jnp.asarray(strengths)[count]), is_sparse=True)
     _, wanted = expected(loops.lazy_prox, [0.2] * STEPS, list(map(plain, strengths)))
-    np.testing.assert_allclose(settled, wanted, atol=1e-5)
+    np.testing.assert_allclose(caught_up, wanted, atol=1e-5)
 
 
 def test_a_row_has_one_stamp_where_that_changes_no_iterate():
@@ -105,11 +105,11 @@ def test_ftrl_takes_a_schedule_that_starts_and_ends_at_zero(float64):
     def rate(count):
         return jnp.where((count > 0) & (count < 25), 0.3, 0.0)
 
-    _, settled = iterates(transforms.ftrl(rate, L1(0.0), beta=0.5), is_sparse=False)
+    _, caught_up = iterates(transforms.ftrl(rate, L1(0.0), beta=0.5), is_sparse=False)
     rounds = [(functools.partial(gradient_at, step), 0.3, Net()) for step in range(1, 25)]
     *_, (wanted, _) = loops.ftrl(START, rounds, beta=0.5)
-    np.testing.assert_allclose(settled[0], START, atol=1e-12)
-    np.testing.assert_allclose(settled[-1], wanted, atol=1e-6)
+    np.testing.assert_allclose(caught_up[0], START, atol=1e-12)
+    np.testing.assert_allclose(caught_up[-1], wanted, atol=1e-6)
 
 
 @pytest.mark.parametrize("make", [transforms.fobos, transforms.rda])
@@ -152,14 +152,14 @@ def test_shrinkage_is_right_after_2_to_the_24_steps_in_float32():
     weights, state = after_idle_steps(optimiser, start, optimiser.init(start), steps)
     kept = (1 + rate * l2) ** -steps
     np.testing.assert_allclose(transforms.caught_up(weights, state), [kept - l1 * (1 - kept) / l2, 0], rtol=1e-4)
-    # One more step's debt can still be told from none.
-    assert state.memory.now.total + state.memory.latest_round / 100 > state.memory.now.total
+    # One more missed step can still be told from none.
+    assert state.shared.now.total + state.shared.latest_round / 100 > state.shared.now.total
 
 
 @pytest.mark.parametrize("make", [transforms.lazy_prox, transforms.fobos])
 def test_no_count_wraps_at_2_to_the_31_steps(make):
     optimiser, start = make(lambda count: jnp.where(count > 2**30, 0.5, jnp.nan), L1(0.125)), jnp.ones(2)
-    late = Clock(jnp.int32(2**31 // ERA - 1), jnp.int32(ERA - 3), jnp.int32(0))
-    weights, state = after_idle_steps(optimiser, start, optimiser.init(start).replace(clock=late), 8)
+    late = RoundCounter(jnp.int32(2**31 // REBASE_PERIOD - 1), jnp.int32(REBASE_PERIOD - 3), jnp.int32(0))
+    weights, state = after_idle_steps(optimiser, start, optimiser.init(start).replace(counter=late), 8)
     np.testing.assert_array_equal(transforms.caught_up(weights, state), [0.5, 0.5])
-    assert (state.clock.eras, state.clock.rounds) == (2**31 // ERA, 5)
+    assert (state.counter.rebases, state.counter.rounds) == (2**31 // REBASE_PERIOD, 5)

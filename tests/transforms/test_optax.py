@@ -76,7 +76,7 @@ def test_a_state_shares_no_buffer_so_that_all_can_be_donated():
 def test_optax_can_map_over_the_parts_of_a_state_that_follow_the_params():
     state = optax.tree_map_params(plain(), lambda leaf: leaf + 1, plain().init(start()))
     assert state.slots[0]["kernel"].all()
-    assert state.clock.rounds == 0
+    assert state.counter.rounds == 0
 
 
 def test_params_keep_an_explicit_sharding():

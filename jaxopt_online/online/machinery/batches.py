@@ -1,4 +1,4 @@
-"""Which rows each round of a pass shows."""
+"""The rows of each round of a pass."""
 
 from typing import Any, NamedTuple
 
@@ -13,18 +13,14 @@ from jaxopt_online.sparse.loops import take
 
 
 class Batch(NamedTuple):
-    """The round `Σ share·(f_row + R)`. Padding repeats a row, with share zero."""
+    """The round `Σ row_weight·(f_row + R)`. Padding repeats a row, with weight zero."""
 
     rows: jax.Array
-    shares: jax.Array
+    row_weights: jax.Array
     """Each row's sample weight, divided by the number of rows."""
 
-    @property
-    def weight(self) -> jax.Array:
-        return self.shares.sum()
 
-
-class Order(Pytree):
+class Batches(Pytree):
     """The rows of positive weight, cut into batches. The last batch may be short."""
 
     rows: jax.Array | None
@@ -33,18 +29,18 @@ class Order(Pytree):
     n_rows: int = static()
     batch_size: int = static()
     dtype: Any = static()
-    n_shown: Any = None
+    n_used: Any = None
 
     @classmethod
-    def of(cls, problem: RowProblem, batch_size: int, seed: jax.Array | None, dtype: Any) -> "Order":
+    def of(cls, problem: RowProblem, batch_size: int, seed: jax.Array | None, dtype: Any) -> "Batches":
         n_rows, weights = problem.n_rows, problem.sample_weight
         rows = None if seed is None else shuffled(seed, n_rows)
         if weights is None:
             return cls(rows, None, n_rows, batch_size, dtype, n_rows)
-        shown = (weights if rows is None else weights[rows]) != 0
-        places = jnp.flatnonzero(shown, size=n_rows).astype(jnp.uint32)
+        used = (weights if rows is None else weights[rows]) != 0
+        places = jnp.flatnonzero(used, size=n_rows).astype(jnp.uint32)
         rows = places if rows is None else rows[places]
-        return cls(rows, weights.astype(dtype), n_rows, batch_size, dtype, shown.sum(dtype=jnp.int32))
+        return cls(rows, weights.astype(dtype), n_rows, batch_size, dtype, used.sum(dtype=jnp.int32))
 
     @property
     def capacity(self) -> int:
@@ -53,36 +49,33 @@ class Order(Pytree):
 
     @property
     def count(self) -> jax.Array | int:
-        return -(-self.n_shown // self.batch_size)
+        return -(-self.n_used // self.batch_size)
 
-    def batch(self, number: jax.Array) -> Batch:
+    def at(self, number: jax.Array) -> Batch:
         first = number * self.batch_size
         if self.batch_size == 1:
-            places, shares = first[None], jnp.ones(1, self.dtype)
+            places, weights = first[None], jnp.ones(1, self.dtype)
         else:
             places = first + jnp.arange(min(self.batch_size, self.n_rows), dtype=jnp.int32)
-            real = places < self.n_shown
-            places, shares = (
-                jnp.where(real, places, first),
-                real.astype(self.dtype) / real.sum(dtype=self.dtype),
-            )
+            real = places < self.n_used
+            places, weights = jnp.where(real, places, first), real.astype(self.dtype) / real.sum(dtype=self.dtype)
         rows = places.astype(jnp.uint32) if self.rows is None else take(self.rows, places.astype(jnp.uint32))
-        return Batch(rows, shares if self.sample_weight is None else shares * take(self.sample_weight, rows))
+        return Batch(rows, weights if self.sample_weight is None else weights * take(self.sample_weight, rows))
 
-    def batches(self) -> Batch:
-        """All of them, stacked. Those past `count` have no share."""
+    def stacked(self) -> Batch:
+        """All of them. Those past `count` have no weight."""
         numbers = jnp.arange(self.capacity, dtype=jnp.int32)
-        rows, shares = jax.vmap(self.batch)(numbers)
-        return Batch(
-            rows, shares if self.sample_weight is None else jnp.where(numbers[:, None] < self.count, shares, 0)
-        )
+        rows, weights = jax.vmap(self.at)(numbers)
+        if self.sample_weight is not None:
+            weights = jnp.where(numbers[:, None] < self.count, weights, 0)
+        return Batch(rows, weights)
 
     @property
     def total_weight(self) -> jax.Array:
         return jnp.asarray(self.n_rows if self.sample_weight is None else self.sample_weight.sum(), self.dtype)
 
     def mean(self, values: jax.Array) -> jax.Array:
-        """The weighted mean over rows of `values`, which are laid out like `batches`."""
-        rows, shares = self.batches()
+        """The weighted mean over rows of `values`, which are laid out like `stacked`."""
+        rows, weights = self.stacked()
         weighted = values if self.sample_weight is None else self.sample_weight[rows] * values
-        return ratio(jnp.sum(jnp.where(shares != 0, weighted, 0)), self.total_weight)
+        return ratio(jnp.sum(jnp.where(weights != 0, weighted, 0)), self.total_weight)

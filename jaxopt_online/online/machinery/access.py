@@ -1,0 +1,192 @@
+"""How a round reads and writes the weights: along a row's non-zeros, or all at once.
+
+A method says what happens to the entries of some coordinates. The classes here decide which coordinates those are, and
+so each method is written once, for sparse rows, dense rows and any function of a pytree.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_online.core import trees
+from jaxopt_online.core.pytree import Params, Pytree, static
+from jaxopt_online.online.machinery.batches import Batch
+from jaxopt_online.online.machinery.state import CoordinateEntry, EntryFunction, OnlineState
+from jaxopt_online.online.machinery.step_sizes import RowStatistics, StepRule
+from jaxopt_online.penalties import Penalty, Zero, operators
+from jaxopt_online.penalties.base import WrappedPenalty, coupled_with
+from jaxopt_online.penalties.norms import at_feature, group_around
+from jaxopt_online.problems import FiniteSumProblem, LinearModel, LinearProblem
+from jaxopt_online.sparse import Form, Table
+from jaxopt_online.sparse.loops import take
+
+EntryUpdate: TypeAlias = Callable[[CoordinateEntry, jax.Array, Penalty], CoordinateEntry]
+"""From the entry of some coordinates, their gradient and their penalty, to their next entry."""
+
+
+class BatchGradient(NamedTuple):
+    rows: jax.Array
+    outputs: jax.Array
+    """One for each row, from which `WeightAccess.losses` gives its loss."""
+    slopes: jax.Array
+    """For a linear model, each row's coefficient in the gradient. Otherwise the gradient itself."""
+    observed: Any
+    """For the step rule."""
+
+
+class WeightAccess(Pytree, abc.ABC):
+    """It also holds what stays the same throughout a pass."""
+
+    problem: Any
+    step_rule: StepRule
+    penalty: Penalty
+    """On the whole array of weights."""
+    lazy_penalty: Penalty | None
+    """The penalty that a round applies to the coordinates it touches; None if it changes them all."""
+
+    @abc.abstractmethod
+    def gradient(self, form: Form, state: OnlineState, batch: Batch, at: EntryFunction) -> BatchGradient:
+        """At the weights that `at` gives."""
+
+    @abc.abstractmethod
+    def update(self, form: Form, state: OnlineState, gradient: BatchGradient, update: EntryUpdate) -> OnlineState: ...
+
+    def losses(self, rows: jax.Array, outputs: jax.Array) -> jax.Array:
+        """Computed after the pass, where that is cheap."""
+        return outputs
+
+    def prepared(self, table: Table, batch_size: int) -> Table:
+        return table
+
+    def _update_all(self, table: Table, gradient: jax.Array, update: EntryUpdate) -> Table:
+        old = table.entries()
+        if self.lazy_penalty is None:
+            return table.with_entries(update(old, gradient, self.penalty))
+        touched = jnp.broadcast_to(coupled_with(self.lazy_penalty, any_in_row(gradient != 0)), gradient.shape)
+        return table.with_entries(trees.select(touched, update(old, gradient, self.lazy_penalty), old))
+
+
+class DenseAccess(WeightAccess):
+    """A linear model whose rounds take time in proportion to the number of features."""
+
+    problem: LinearProblem
+
+    def gradient(self, form: Form, state: OnlineState, batch: Batch, at: EntryFunction) -> BatchGradient:
+        (rows, weights), loss = batch, self.problem.loss
+        labels = take(self.problem.y, rows)
+        margins, squared_norms = self._products(form, state, rows, at)
+        if state.intercept is not None:
+            margins, squared_norms = margins + state.evaluate(at, state.intercept, Zero())[None], squared_norms + 1
+        slopes = jax.vmap(loss.derivative)(labels, margins)
+        observed = RowStatistics(
+            squared_norm=jnp.sum(weights * squared_norms),
+            smoothness=jnp.sum(weights * squared_norms * jax.vmap(loss.curvature)(labels)),
+            squared_label=weights.sum() if loss.is_classifier else jnp.sum(weights * jnp.square(labels)),
+            is_lipschitz=loss.is_lipschitz,
+            weight=weights.sum(),
+        )
+        return BatchGradient(rows, margins, trees.per_row(weights, slopes) * slopes, observed)
+
+    def update(self, form: Form, state: OnlineState, gradient: BatchGradient, update: EntryUpdate) -> OnlineState:
+        weights = self._update_table(form, state.weights, gradient, update)
+        intercept = None if state.intercept is None else update(state.intercept, gradient.slopes.sum(axis=0), Zero())
+        return state.replace(weights=weights, intercept=intercept)
+
+    def losses(self, rows: jax.Array, outputs: jax.Array) -> jax.Array:
+        return jax.vmap(jax.vmap(self.problem.loss.value))(self.problem.y[rows], outputs)
+
+    def _products(self, form: Form, state: OnlineState, rows: jax.Array, at: EntryFunction) -> Any:
+        """Of each row, with the weights and with itself."""
+        return self.problem.X.products(form, rows, state.evaluate(at, state.weights.entries(), self.penalty))
+
+    def _update_table(self, form: Form, table: Table, gradient: BatchGradient, update: EntryUpdate) -> Table:
+        return self._update_all(table, self.problem.X.combination(form, gradient.rows, gradient.slopes), update)
+
+
+class SparseAccess(DenseAccess):
+    """A lazy method on sparse rows: a round takes time in proportion to its non-zeros."""
+
+    lazy_penalty: Penalty
+
+    def prepared(self, table: Table, batch_size: int) -> Table:
+        return table.with_scratch() if batch_size > 1 or group_around(self.lazy_penalty) else table
+
+    def _products(self, form: Form, state: OnlineState, rows: jax.Array, at: EntryFunction) -> Any:
+        members_of = group_around(self.lazy_penalty)
+
+        def weight(feature: jax.Array) -> jax.Array:
+            group = feature if members_of is None else members_of(feature)
+            weights = state.evaluate(at, state.weights.at(group), at_feature(self.lazy_penalty, feature))
+            return weights if members_of is None else jnp.sum(trees.per_row(group == feature, weights) * weights, 0)
+
+        return form.row_sums(self.problem.X.csr, rows, lambda feature, value: (value * weight(feature), value * value))
+
+    def _update_table(self, form: Form, table: Table, gradient: BatchGradient, update: EntryUpdate) -> Table:
+        def update_feature(feature: jax.Array, entry: CoordinateEntry, gradient: jax.Array) -> CoordinateEntry:
+            return update(entry, gradient, at_feature(self.lazy_penalty, feature))
+
+        members_of = group_around(self.lazy_penalty)
+        return table.updated(form, self.problem.X.csr, gradient.rows, gradient.slopes, update_feature, members_of)
+
+
+class PytreeAccess(WeightAccess):
+    """Any function of a pytree, whose leaves are laid end to end."""
+
+    problem: FiniteSumProblem
+
+    def gradient(self, form: Form, state: OnlineState, batch: Batch, at: EntryFunction) -> BatchGradient:
+        examples = self.problem.examples(form, batch.rows)
+
+        def loss(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+            losses = jax.vmap(self.problem.example_loss, (None, 0))(as_params(state, weights, None), examples)
+            return jnp.sum(batch.row_weights * losses), losses
+
+        weights = state.evaluate(at, state.weights.entries(), self.penalty)
+        gradient, losses = jax.grad(loss, has_aux=True)(weights)
+        return BatchGradient(batch.rows, losses, gradient, (weights, gradient))
+
+    def update(self, form: Form, state: OnlineState, gradient: BatchGradient, update: EntryUpdate) -> OnlineState:
+        return state.replace(weights=self._update_all(state.weights, gradient.slopes, update))
+
+
+class RaveledPenalty(WrappedPenalty):
+    """A penalty on a pytree, as one on the vector of all its leaves."""
+
+    unravel: Callable[[jax.Array], Params] = static()
+
+    def value(self, params: jax.Array) -> jax.Array:
+        return self.inner.value(self.unravel(params))
+
+    def prox(self, params: jax.Array, step: Any) -> jax.Array:
+        return operators.joined(self.inner.prox(self.unravel(params), self._by_leaf(step)))
+
+    def catch_up(self, params: jax.Array, elapsed: Any) -> jax.Array:
+        return operators.joined(self.inner.catch_up(self.unravel(params), self._by_leaf(elapsed)))
+
+    def subgradient(self, params: jax.Array) -> jax.Array:
+        return operators.joined(self.inner.subgradient(self.unravel(params)))
+
+    def _by_leaf(self, step: Any) -> Any:
+        return self.unravel(step) if jnp.ndim(step) else step
+
+
+@coupled_with.register
+def _(penalty: RaveledPenalty, touched: jax.Array) -> jax.Array:
+    return operators.joined(coupled_with(penalty.inner, penalty.unravel(touched)))
+
+
+def flat_penalty(penalty: Penalty, unravel: Any) -> Penalty:
+    return penalty if unravel is None else RaveledPenalty(penalty, unravel)
+
+
+def as_params(state: OnlineState, weights: jax.Array, intercept: jax.Array | None) -> Params:
+    if state.unravel is not None:
+        return state.unravel(weights)
+    return LinearModel(weights, jnp.zeros(weights.shape[1:], weights.dtype) if intercept is None else intercept)
+
+
+def any_in_row(array: jax.Array) -> jax.Array:
+    return array.any(axis=tuple(range(1, array.ndim)), keepdims=True)
