@@ -15,7 +15,7 @@ import jaxopt_online as jo
 from bench import common
 
 GAMMA = 3.0
-SHARES = (0.5, 0.2, 0.1, 0.05)
+FRACTIONS = (0.5, 0.2, 0.1, 0.05)
 """Of the strength that zeroes every weight."""
 
 
@@ -54,14 +54,14 @@ def compare(folder: Path, name: str) -> Iterator[list[str]]:
     by_columns = scipy.sparse.csc_matrix(X) if scipy.sparse.issparse(X) else np.asfortranarray(X)
     strongest = abs(X.T @ y).max() / len(y)
     ours(X, y, strongest / 2), theirs(by_columns, y, strongest / 2)
-    for share in SHARES:
-        strength = share * strongest
+    for fraction in FRACTIONS:
+        strength = fraction * strongest
         our_time, our_weights = common.timed(lambda strength=strength: ours(X, y, strength))
         their_time, their_weights = common.timed(lambda strength=strength: theirs(by_columns, y, strength))
         found = [objective(X, y, weights, strength) for weights in (our_weights, their_weights)]
         counts = [np.count_nonzero(weights) for weights in (our_weights, their_weights)]
         figures = [f"{found[0]:.5f}", f"{found[0] / found[1]:.3f}", "{} and {}".format(*counts)]
-        yield [name, f"{share:g}", *figures, f"{our_time:.2f}", f"{their_time / our_time:.2f}"]
+        yield [name, f"{fraction:g}", *figures, f"{our_time:.2f}", f"{their_time / our_time:.2f}"]
 
 
 def planted(penalty: Any, seed: int) -> tuple[int, int]:

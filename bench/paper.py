@@ -141,7 +141,7 @@ def run(case: reference.Reference, problem: jo.LinearProblem, solver: jo.Solver,
     state, prepared, done = solver.init(problem), solver.prepare(problem), 0.0
     passes, errors = [], []
     while done <= goal.passes:
-        objective, model, state, work = review_and_advance(problem, solver, prepared, state)
+        objective, model, state, work = evaluate_and_step(problem, solver, prepared, state)
         passes.append(done)
         errors.append(float(objective) - case.optimum)
         if not goal.error < errors[-1] <= errors[0]:
@@ -152,7 +152,7 @@ def run(case: reference.Reference, problem: jo.LinearProblem, solver: jo.Solver,
 
 
 @jax.jit
-def review_and_advance(problem: jo.LinearProblem, solver: jo.Solver, prepared: Any, state: Any) -> tuple[Any, ...]:
+def evaluate_and_step(problem: jo.LinearProblem, solver: jo.Solver, prepared: Any, state: Any) -> tuple[Any, ...]:
     model, assessment, evaluation = solver.evaluate_state(problem, prepared, state)
     state, info = solver.step_from(problem, prepared, state, evaluation)
     return assessment.objective, model, state, info.passes

@@ -12,17 +12,16 @@ from jax import lax
 from jaxopt_online.boltzmann import gibbs
 from jaxopt_online.boltzmann.likelihood import exact_log_clamped
 from jaxopt_online.boltzmann.machine import (
-    EVEN,
-    ODD,
     Layers,
     Machine,
     checked_data,
     checked_key,
     checked_machine,
-    drive,
+    even_layers,
     log_marginal,
     log_odds,
-    side,
+    logits,
+    odd_layers,
 )
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.pytree import stored
@@ -84,30 +83,30 @@ def _anneal_by_blocks(
     machine: Machine, first_biases: jax.Array, key: jax.Array, chains: int, temperatures: Any
 ) -> Estimate:
     """The params go in a straight line. The chains' states are the even layers, with the odd ones summed out."""
-    evens, odds, seed = side(machine, EVEN), side(machine, ODD), seed_from(key)
+    evens, odds, seed = even_layers(machine), odd_layers(machine), seed_from(key)
     first = (first_biases, *trees.zeros_like(machine.biases[1:]))
     change = machine._replace(biases=trees.minus(machine.biases, first))
 
     def redrawn(layers: Layers, chosen: list[int], index: Any) -> Layers:
         """The `chosen` layers at this temperature; the others are then dropped."""
-        heat = jnp.asarray(index, first_biases.dtype) / temperatures
+        beta = jnp.asarray(index, first_biases.dtype) / temperatures
         means = tuple(
-            jax.nn.sigmoid(first[layer][None] + heat * drive(change, layers, layer)) if layer in chosen else None
+            jax.nn.sigmoid(first[layer][None] + beta * logits(change, layers, layer)) if layer in chosen else None
             for layer in range(len(first))
         )
-        return gibbs.drawn(means, chosen, fold_in(seed, index))
+        return gibbs.to_samples(means, chosen, fold_in(seed, index))
 
     def step(index: Any, run: tuple[Layers, jax.Array]) -> tuple[Layers, jax.Array]:
         layers, log_weights = redrawn(run[0], evens, index), run[1]
         before, after = (jnp.asarray(each, first_biases.dtype) / temperatures for each in (index, index + 1))
         log_weights += (after - before) * log_marginal(change, layers, ())
         for layer in odds:
-            full = drive(change, layers, layer)
+            full = logits(change, layers, layer)
             log_weights += jnp.sum(jax.nn.softplus(after * full) - jax.nn.softplus(before * full), axis=1)
         return redrawn(layers, odds, index + 1), log_weights
 
-    resting = tuple(each if layer in odds else None for layer, each in enumerate(gibbs.at_rest(machine, chains)))
-    log_weights = lax.fori_loop(0, temperatures, step, (resting, jnp.zeros(chains, first_biases.dtype)))[1]
+    start = tuple(each if layer in odds else None for layer, each in enumerate(gibbs.uniform_layers(machine, chains)))
+    log_weights = lax.fori_loop(0, temperatures, step, (start, jnp.zeros(chains, first_biases.dtype)))[1]
     return _estimate(sum(jax.nn.softplus(biases).sum() for biases in first) + log_weights)
 
 
@@ -118,26 +117,26 @@ def _anneal_by_units(machine: Machine, key: jax.Array, chains: int, temperatures
     A unit with strong weights is pinned by the neighbours that it has itself caused, so block sweeps miss whole
     modes. With the even layers summed out, nothing pins it.
     """
-    odds, seed, dtype = side(machine, ODD), seed_from(key), trees.dtype(machine)
+    odds, seed, dtype = odd_layers(machine), seed_from(key), trees.dtype(machine)
     *cuts, units = itertools.accumulate(len(machine.biases[layer]) for layer in odds)
 
     def score(states: jax.Array) -> jax.Array:
         given = dict(zip(odds, jnp.split(states, cuts, axis=1), strict=True))
-        return log_marginal(machine, tuple(map(given.get, range(len(machine.biases)))), side(machine, EVEN))
+        return log_marginal(machine, tuple(map(given.get, range(len(machine.biases)))), even_layers(machine))
 
     def step(index: Any, run: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         states, scores, log_weights = run
         flipped = jnp.where(jnp.arange(units)[None] == index % units, 1 - states, states)
-        rivals, heat = score(flipped), jnp.asarray(index + 1, dtype) / temperatures
-        is_taken = gibbs.flip(fold_in(seed, index + 1), jax.nn.sigmoid(heat * (rivals - scores))) > 0
-        log_weights += (scores - level) / temperatures
-        return jnp.where(is_taken[:, None], flipped, states), jnp.where(is_taken, rivals, scores), log_weights
+        proposed, beta = score(flipped), jnp.asarray(index + 1, dtype) / temperatures
+        is_taken = gibbs.bernoulli(fold_in(seed, index + 1), jax.nn.sigmoid(beta * (proposed - scores))) > 0
+        log_weights += (scores - shift) / temperatures
+        return jnp.where(is_taken[:, None], flipped, states), jnp.where(is_taken, proposed, scores), log_weights
 
-    states = gibbs.flip(fold_in(seed, 0), jnp.full((chains, units), 0.5, dtype))
+    states = gibbs.bernoulli(fold_in(seed, 0), jnp.full((chains, units), 0.5, dtype))
     scores = score(states)
-    level = scores.max()  # Small sums lose less to rounding.
+    shift = scores.max()  # Small sums lose less to rounding.
     log_weights = lax.fori_loop(0, temperatures, step, (states, scores, jnp.zeros_like(scores)))[2]
-    return _estimate(units * math.log(2) + level + log_weights)
+    return _estimate(units * math.log(2) + shift + log_weights)
 
 
 def _estimate(log_weights: jax.Array) -> Estimate:

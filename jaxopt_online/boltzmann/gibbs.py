@@ -9,16 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.boltzmann.machine import (
-    EVEN,
-    ODD,
     AnyMachine,
     Layers,
     Machine,
     checked_data,
     checked_key,
     checked_machine,
-    drive,
-    side,
+    even_layers,
+    logits,
+    odd_layers,
     with_visible,
 )
 from jaxopt_online.core import checks
@@ -28,65 +27,67 @@ MEAN_FIELD_SWEEPS = 30
 _BITS = 24
 
 
-def flip(seed: jax.Array, means: jax.Array) -> jax.Array:
+def bernoulli(seed: jax.Array, means: jax.Array) -> jax.Array:
     """Ones with these probabilities. `jax.random` would take longer than the rest of a sweep."""
     words = random_words(seed, jnp.arange(means.size, dtype=jnp.uint32).reshape(means.shape))
     uniforms = (words >> (32 - _BITS)).astype(jnp.int32).astype(means.dtype) / 2**_BITS
     return (uniforms < means).astype(means.dtype)
 
 
-def averaged(machine: AnyMachine, layers: Layers, chosen: Sequence[int]) -> Layers:
+def to_means(machine: AnyMachine, layers: Layers, chosen: Sequence[int]) -> Layers:
     """The `chosen` layers, no two of which are neighbours, at their means given the rest."""
     return tuple(
-        jax.nn.sigmoid(drive(machine, layers, layer)) if layer in chosen else old for layer, old in enumerate(layers)
+        jax.nn.sigmoid(logits(machine, layers, layer)) if layer in chosen else old for layer, old in enumerate(layers)
     )
 
 
-def drawn(layers: Layers, chosen: Sequence[int], seed: jax.Array) -> Layers:
-    """The `chosen` layers, drawn from their means."""
-    return tuple(flip(fold_in(seed, layer), old) if layer in chosen else old for layer, old in enumerate(layers))
+def to_samples(layers: Layers, chosen: Sequence[int], seed: jax.Array) -> Layers:
+    """The `chosen` layers, sampled from their means."""
+    return tuple(bernoulli(fold_in(seed, layer), old) if layer in chosen else old for layer, old in enumerate(layers))
 
 
-def swept(machine: AnyMachine, layers: Layers, seed: jax.Array, sweeps: Any, *, clamped: bool = False) -> Layers:
+def block_sweeps(machine: AnyMachine, layers: Layers, seed: jax.Array, sweeps: Any, *, clamped: bool = False) -> Layers:
     """Block Gibbs sampling. Before and after, the even layers are states, and the odd ones means given those.
 
     The means give statistics of less variance than states would.
     """
-    evens, odds = side(machine, EVEN, first=int(clamped)), side(machine, ODD)
+    evens, odds = even_layers(machine, first=int(clamped)), odd_layers(machine)
 
     def sweep(index: Any, layers: Layers) -> Layers:
         own = fold_in(seed, index)
-        return averaged(machine, drawn(averaged(machine, drawn(layers, odds, own), evens), evens, own), odds)
+        layers = to_means(machine, to_samples(layers, odds, own), evens)
+        return to_means(machine, to_samples(layers, evens, own), odds)
 
     return sweep(0, layers) if isinstance(sweeps, int) and sweeps == 1 else lax.fori_loop(0, sweeps, sweep, layers)
 
 
-def at_rest(machine: AnyMachine, chains: int) -> Layers:
+def uniform_layers(machine: AnyMachine, chains: int) -> Layers:
     """Every unit at one half."""
     return tuple(jnp.full((chains, len(bias)), 0.5, bias.dtype) for bias in machine.biases)
 
 
 def from_rows(machine: AnyMachine, rows: jax.Array) -> Layers:
     """Chains that start at these rows."""
-    return averaged(machine, (rows, *at_rest(machine, len(rows))[1:]), side(machine, ODD))
+    return to_means(machine, (rows, *uniform_layers(machine, len(rows))[1:]), odd_layers(machine))
 
 
 def mean_field(machine: AnyMachine, rows: jax.Array) -> Layers:
     """The factorised approximation to the posterior, which for a restricted machine is exact."""
     if len(machine.weights) == 1:
         return from_rows(machine, rows)
-    above = above_rows(machine, rows)
+    conditional = conditioned(machine, rows)
 
     def sweep(_: int, layers: Layers) -> Layers:
-        return averaged(above, averaged(above, layers, side(machine, EVEN, first=1)), side(machine, ODD))
+        layers = to_means(conditional, layers, even_layers(machine, first=1))
+        return to_means(conditional, layers, odd_layers(machine))
 
     return (rows, *lax.fori_loop(0, MEAN_FIELD_SWEEPS, sweep, (None, *from_rows(machine, rows)[1:]))[1:])
 
 
-def above_rows(machine: AnyMachine, rows: jax.Array) -> AnyMachine:
-    """With the drive of the rows in its first hidden biases, for layers whose visible one is None."""
+def conditioned(machine: AnyMachine, rows: jax.Array) -> AnyMachine:
+    """The machine given these rows: their input is in its first hidden biases, so the visible layer must be None."""
     biases = machine.biases
-    return machine._replace(biases=(biases[0], drive(machine, with_visible(machine, rows), 1), *biases[2:]))
+    return machine._replace(biases=(biases[0], logits(machine, with_visible(machine, rows), 1), *biases[2:]))
 
 
 def features(machine: Machine, data: Any) -> tuple[jax.Array, ...]:
@@ -108,13 +109,13 @@ def sample(
     if getattr(start, "ndim", 2 * isinstance(start, list)):
         layers = from_rows(machine, checked_data(start, machine))
     else:
-        layers = at_rest(machine, checks.count("start", start))
+        layers = uniform_layers(machine, checks.count("start", start))
     return _sample(machine, layers, checked_key(key), sweeps, checks.switch("means", means))
 
 
 @functools.partial(jax.jit, static_argnames="means")
 def _sample(machine: Machine, layers: Layers, key: jax.Array, sweeps: Any, means: bool) -> jax.Array:
     seed = seed_from(key)
-    layers = swept(machine, layers, fold_in(seed, 0), sweeps - 1)
-    visible = averaged(machine, drawn(layers, [1], fold_in(seed, 1)), [0])[0]
-    return visible if means else flip(fold_in(seed, 2), visible)
+    layers = block_sweeps(machine, layers, fold_in(seed, 0), sweeps - 1)
+    visible = to_means(machine, to_samples(layers, [1], fold_in(seed, 1)), [0])[0]
+    return visible if means else bernoulli(fold_in(seed, 2), visible)

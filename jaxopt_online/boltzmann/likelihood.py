@@ -13,22 +13,21 @@ from jax.scipy.special import entr
 
 from jaxopt_online.boltzmann.gibbs import mean_field
 from jaxopt_online.boltzmann.machine import (
-    EVEN,
-    ODD,
     Layers,
     Machine,
     checked_data,
     checked_machine,
-    drive,
+    even_layers,
     log_marginal,
-    side,
+    logits,
+    odd_layers,
     with_visible,
 )
 
-_MOST_UNITS = 24
+_MAX_UNITS = 24
 _BLOCK = 2**10
 """States that are enumerated at once."""
-_MOST_PAIRS = 2**32
+_MAX_PAIRS = 2**32
 """Of a row and a state of a deep machine's hidden units."""
 
 
@@ -46,13 +45,13 @@ def exact_log_likelihood(machine: Machine, data: Any) -> jax.Array:
 
 def exact_log_clamped(machine: Machine, rows: jax.Array, log_partition: Any) -> jax.Array:
     """`log p(row)`, given `log Z`."""
-    listed, summed = _split(machine, first=1)
-    if listed and len(rows) * 2 ** _units(machine, listed) > _MOST_PAIRS:
+    enumerated, summed = _split(machine, first=1)
+    if enumerated and len(rows) * 2 ** _units(machine, enumerated) > _MAX_PAIRS:
         raise ValueError(
-            f"{len(rows):,} rows times 2**{_units(machine, listed)} hidden states are too many to enumerate: "
+            f"{len(rows):,} rows times 2**{_units(machine, enumerated)} hidden states are too many to enumerate: "
             "pass fewer rows, or use variational_bound"
         )
-    return _log_clamped(machine, rows, listed, summed) - log_partition
+    return _log_clamped(machine, rows, enumerated, summed) - log_partition
 
 
 def variational_bound(machine: Machine, data: Any, log_partition: Any) -> jax.Array:
@@ -60,7 +59,7 @@ def variational_bound(machine: Machine, data: Any, log_partition: Any) -> jax.Ar
 
     Args:
         log_partition: `exact_log_partition(machine)`; or `estimated_log_partition(machine).value`, whose error the
-            bound then shares.
+            bound then indices.
     """
     machine = checked_machine(machine)
     if isinstance(log_partition, tuple) or np.ndim(log_partition):
@@ -82,46 +81,46 @@ def _units(machine: Machine, layers: Sequence[int]) -> int:
 
 def _split(machine: Machine, first: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """Of the layers from `first` on, those to enumerate and those to sum out."""
-    sides = (tuple(side(machine, parity, first)) for parity in (EVEN, ODD))
-    listed, summed = sorted(sides, key=lambda layers: _units(machine, layers))
-    if (units := _units(machine, listed)) > _MOST_UNITS:
+    sides = tuple(even_layers(machine, first)), tuple(odd_layers(machine))
+    enumerated, summed = sorted(sides, key=lambda layers: _units(machine, layers))
+    if (units := _units(machine, enumerated)) > _MAX_UNITS:
         remedy = "variational_bound" if len(machine.weights) > 1 else "estimated_log_likelihood"
         raise ValueError(
-            f"2**{units} states are too many to enumerate, where the limit is 2**{_MOST_UNITS}: use {remedy}"
+            f"2**{units} states are too many to enumerate, where the limit is 2**{_MAX_UNITS}: use {remedy}"
         )
-    return listed, summed
+    return enumerated, summed
 
 
-@functools.partial(jax.jit, static_argnames=("listed", "summed"))
-def _log_sum(machine: Machine, listed: tuple[int, ...], summed: tuple[int, ...]) -> jax.Array:
-    count = 2 ** _units(machine, listed)
+@functools.partial(jax.jit, static_argnames=("enumerated", "summed"))
+def _log_sum(machine: Machine, enumerated: tuple[int, ...], summed: tuple[int, ...]) -> jax.Array:
+    count = 2 ** _units(machine, enumerated)
 
     def of_block(numbers: jax.Array) -> jax.Array:
-        return jax.nn.logsumexp(log_marginal(machine, _states(machine, listed, numbers), summed))
+        return jax.nn.logsumexp(log_marginal(machine, _states(machine, enumerated, numbers), summed))
 
     return jax.nn.logsumexp(lax.map(of_block, jnp.arange(count).reshape(-1, math.gcd(count, _BLOCK))))
 
 
-def _states(machine: Machine, listed: Sequence[int], numbers: jax.Array) -> Layers:
-    """The bits of `numbers`, dealt to the `listed` layers."""
+def _states(machine: Machine, enumerated: Sequence[int], numbers: jax.Array) -> Layers:
+    """The bits of `numbers`, shared out among the `enumerated` layers."""
     layers: list[Any] = [None] * len(machine.biases)
-    for layer in listed:
+    for layer in enumerated:
         bias = machine.biases[layer]
         layers[layer] = (numbers[:, None] >> jnp.arange(len(bias))[None] & 1).astype(bias.dtype)
         numbers >>= len(bias)
     return tuple(layers)
 
 
-@functools.partial(jax.jit, static_argnames=("listed", "summed"))
-def _log_clamped(machine: Machine, rows: jax.Array, listed: tuple[int, ...], summed: tuple[int, ...]) -> jax.Array:
-    if not listed:
+@functools.partial(jax.jit, static_argnames=("enumerated", "summed"))
+def _log_clamped(machine: Machine, rows: jax.Array, enumerated: tuple[int, ...], summed: tuple[int, ...]) -> jax.Array:
+    if not enumerated:
         return log_marginal(machine, with_visible(machine, rows), summed)
 
     def of_row(first_biases: jax.Array) -> jax.Array:
-        above = machine._replace(biases=(machine.biases[0], first_biases, *machine.biases[2:]))
-        return _log_sum(above, listed, summed)
+        conditional = machine._replace(biases=(machine.biases[0], first_biases, *machine.biases[2:]))
+        return _log_sum(conditional, enumerated, summed)
 
-    return rows @ machine.biases[0] + lax.map(of_row, drive(machine, with_visible(machine, rows), 1))
+    return rows @ machine.biases[0] + lax.map(of_row, logits(machine, with_visible(machine, rows), 1))
 
 
 @jax.jit
@@ -134,8 +133,8 @@ def _bound(machine: Machine, rows: jax.Array) -> jax.Array:
 def _pseudo(machine: Machine, rows: jax.Array) -> jax.Array:
     def of_row(row: jax.Array) -> jax.Array:
         (weights,), (visible, hidden) = machine
-        drives, flips = (hidden + row @ weights)[None], 1 - 2 * row
-        gains = jax.nn.softplus(drives + flips[:, None] * weights) - jax.nn.softplus(drives)
+        inputs, flips = (hidden + row @ weights)[None], 1 - 2 * row
+        gains = jax.nn.softplus(inputs + flips[:, None] * weights) - jax.nn.softplus(inputs)
         return -jax.nn.softplus(flips * visible + gains.sum(axis=1)).sum()
 
     return lax.map(of_row, rows)

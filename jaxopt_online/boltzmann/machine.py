@@ -16,10 +16,7 @@ from jaxopt_online.core.pytree import stored
 Layers = tuple[Any, ...]
 """For each layer, the states or the means of its units, with a row for each chain. None where they are not needed."""
 
-EVEN, ODD = 0, 1
-"""The visible layer is layer 0."""
-
-SLACK = 1e-6
+RANGE_TOLERANCE = 1e-6
 """Scaling to [0, 1] may overshoot by a rounding."""
 
 
@@ -37,7 +34,7 @@ class Machine(NamedTuple):
 
 
 @stored
-class Centred(NamedTuple):
+class CentredMachine(NamedTuple):
     """A machine whose energy is written in the units less their offsets (Montavon and Müller 2012).
 
     The energy stays linear in the params; but the weights no longer double as biases, which conditions it far better.
@@ -49,26 +46,30 @@ class Centred(NamedTuple):
     """Of one row."""
 
 
-AnyMachine = Machine | Centred
+AnyMachine = Machine | CentredMachine
 
 
-def deviation(machine: AnyMachine, layers: Layers, layer: int) -> jax.Array:
-    """A layer as the energy sees it."""
-    return jnp.asarray(layers[layer] - machine.offsets[layer] if isinstance(machine, Centred) else layers[layer])
+def centred_layer(machine: AnyMachine, layers: Layers, layer: int) -> jax.Array:
+    """A layer's states less their offsets, as they stand in the energy."""
+    return jnp.asarray(layers[layer] - machine.offsets[layer] if isinstance(machine, CentredMachine) else layers[layer])
 
 
-def side(machine: AnyMachine, parity: int, first: int = 0) -> list[int]:
-    """The even or the odd layers, from layer `first` on."""
-    return [layer for layer in range(first, len(machine.biases)) if layer % 2 == parity]
+def even_layers(machine: AnyMachine, first: int = 0) -> list[int]:
+    """From layer `first` on. The visible layer is layer 0."""
+    return [layer for layer in range(first, len(machine.biases)) if layer % 2 == 0]
 
 
-def drive(machine: AnyMachine, layers: Layers, layer: int) -> jax.Array:
+def odd_layers(machine: AnyMachine) -> list[int]:
+    return list(range(1, len(machine.biases), 2))
+
+
+def logits(machine: AnyMachine, layers: Layers, layer: int) -> jax.Array:
     """The log-odds of a layer's units, given its neighbours. One that is None is left out."""
     total = jnp.atleast_2d(machine.biases[layer])
     if layer > 0 and layers[layer - 1] is not None:
-        total = total + deviation(machine, layers, layer - 1) @ machine.weights[layer - 1]
+        total = total + centred_layer(machine, layers, layer - 1) @ machine.weights[layer - 1]
     if layer < len(machine.weights) and layers[layer + 1] is not None:
-        total = total + jnp.einsum("ck,jk->cj", deviation(machine, layers, layer + 1), machine.weights[layer])
+        total = total + jnp.einsum("ck,jk->cj", centred_layer(machine, layers, layer + 1), machine.weights[layer])
     return total
 
 
@@ -81,7 +82,7 @@ def log_marginal(machine: Machine, layers: Layers, summed: Sequence[int]) -> jax
         for layer in given
         if layer + 1 in given
     )
-    return jnp.asarray(total + sum(jax.nn.softplus(drive(machine, layers, layer)).sum(axis=1) for layer in summed))
+    return jnp.asarray(total + sum(jax.nn.softplus(logits(machine, layers, layer)).sum(axis=1) for layer in summed))
 
 
 def with_visible(machine: AnyMachine, rows: jax.Array) -> Layers:
@@ -94,14 +95,14 @@ def log_odds(data: Any) -> jax.Array:
     return jnp.log((ones + 1) / (len(data) - ones + 1))
 
 
-def first_spread(shape: tuple[int, int]) -> float:
-    """Of random weights. Zero weights are a saddle, which smaller ones are slow to leave."""
+def initial_std(shape: tuple[int, int]) -> float:
+    """Of the random weights at the start. Zero weights are a saddle, which smaller ones are slow to leave."""
     return float(0.5 / sum(shape) ** 0.5)
 
 
 def random_weights(sizes: Sequence[int], key: jax.Array, dtype: Any) -> tuple[jax.Array, ...]:
     pairs = zip(jax.random.split(key, len(sizes) - 1), itertools.pairwise(sizes), strict=True)
-    return tuple(first_spread(shape) * jax.random.normal(each, shape, dtype) for each, shape in pairs)
+    return tuple(initial_std(shape) * jax.random.normal(each, shape, dtype) for each, shape in pairs)
 
 
 def checked_sizes(hidden: Any) -> tuple[int, ...]:
@@ -115,7 +116,7 @@ def checked_data(data: Any, machine: Machine | None = None) -> jax.Array:
     """In the type of the machine. With none, in float32 if the data is, and otherwise in JAX's default precision."""
     if not checks.is_traced(data):
         data = checks.real_array("data", data.toarray() if issparse(data) else data)
-        checks.require("data", data, (data >= -SLACK) & (data <= 1 + SLACK), "from 0 to 1")
+        checks.require("data", data, (data >= -RANGE_TOLERANCE) & (data <= 1 + RANGE_TOLERANCE), "from 0 to 1")
     if data.ndim != 2 or not data.size:
         raise ValueError(f"data must have a row for each example and a column for each unit, not shape {data.shape}")
     if machine is None:

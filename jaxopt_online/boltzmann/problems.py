@@ -13,8 +13,8 @@ from jaxopt_online.boltzmann.machine import (
     checked_key,
     checked_machine,
     checked_sizes,
-    drive,
     log_odds,
+    logits,
     random_weights,
 )
 from jaxopt_online.boltzmann.statistics import Clamped, Examples, PersistentChains, RestartedChains, centred
@@ -32,7 +32,7 @@ class MachineProblem(DCProblem):
 
     _: dataclasses.KW_ONLY
     start: Machine
-    """Centred."""
+    """The params of the centred machine."""
     is_working: bool = static(default=False)
 
     def working_form(self) -> "MachineProblem":
@@ -43,10 +43,10 @@ class MachineProblem(DCProblem):
             return params
         params = checked_machine(params)
         self.check_shapes("params", params)
-        return rebiased(params, self.args[0].means, 1)
+        return recentred(params, self.args[0].means, 1)
 
     def from_working(self, params: Params) -> Params:
-        return params if self.is_working else rebiased(params, self.args[0].means, -1)
+        return params if self.is_working else recentred(params, self.args[0].means, -1)
 
     def initial_params(self, params: Params | None = None) -> Params:
         params = super().initial_params(self.from_working(self.start) if params is None else params)
@@ -106,9 +106,9 @@ def _prepare(rows: jax.Array, sizes: tuple[int, ...], key: jax.Array) -> tuple[t
 
 
 @jax.jit
-def rebiased(params: Machine, means: jax.Array, sign: int) -> Machine:
+def recentred(params: Machine, means: jax.Array, sign: int) -> Machine:
     """From a plain machine to the params of the same one centred; or back, if `sign` is -1."""
     bare = params._replace(biases=trees.zeros_like(params.biases))
     offsets = centred(params, means).offsets
-    shifts = tuple(drive(bare, offsets, layer)[0] for layer in range(len(offsets)))
+    shifts = tuple(logits(bare, offsets, layer)[0] for layer in range(len(offsets)))
     return params._replace(biases=trees.plus(params.biases, sign, shifts))

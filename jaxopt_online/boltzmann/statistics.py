@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.boltzmann import gibbs
-from jaxopt_online.boltzmann.machine import EVEN, ODD, Centred, Layers, Machine, deviation, side
+from jaxopt_online.boltzmann.machine import CentredMachine, Layers, Machine, centred_layer, even_layers, odd_layers
 from jaxopt_online.core.pytree import static, stored
 from jaxopt_online.problems import GradientEstimator
 
@@ -32,14 +32,14 @@ class Examples(NamedTuple):
         return self.order[(cursor + jnp.arange(size, dtype=cursor.dtype)) % count], (cursor + size) % count
 
 
-def centred(params: Machine, means: jax.Array) -> Centred:
+def centred(params: Machine, means: jax.Array) -> CentredMachine:
     hidden = (jnp.full((1, len(bias)), _HIDDEN_OFFSET, bias.dtype) for bias in params.biases[1:])
-    return Centred(*params, (means[None], *hidden))
+    return CentredMachine(*params, (means[None], *hidden))
 
 
-def statistics(machine: Centred, layers: Layers) -> Machine:
+def statistics(machine: CentredMachine, layers: Layers) -> Machine:
     """Their means over the rows. Neighbouring layers must be independent within a row."""
-    parts = [deviation(machine, layers, layer) for layer in range(len(layers))]
+    parts = [centred_layer(machine, layers, layer) for layer in range(len(layers))]
     return Machine(tuple(map(_mean_outer, parts, parts[1:])), tuple(part.mean(axis=0) for part in parts))
 
 
@@ -50,11 +50,11 @@ class PersistentChains(GradientEstimator):
     sweeps: int = static()
 
     def init(self, params: Machine, key: jax.Array, *args: Examples) -> Layers:
-        return gibbs.at_rest(params, self.chains)
+        return gibbs.uniform_layers(params, self.chains)
 
     def gradient(self, params: Machine, state: Any, key: jax.Array, *args: Examples) -> tuple[Machine, Any]:
         machine = centred(params, args[0].means)
-        layers = gibbs.swept(machine, state, jax.random.key_data(key), self.sweeps)
+        layers = gibbs.block_sweeps(machine, state, jax.random.key_data(key), self.sweeps)
         return statistics(machine, layers), layers
 
     @property
@@ -89,7 +89,7 @@ class Clamped(GradientEstimator):
     posterior: str = static()
 
     def init(self, params: Machine, key: jax.Array, *args: Examples) -> ClampedState:
-        kept = side(params, EVEN, first=1) if self.posterior == "gibbs" else []
+        kept = even_layers(params, first=1) if self.posterior == "gibbs" else []
         chains = {layer: jnp.zeros((len(args[0].rows), len(params.biases[layer])), bool) for layer in kept}
         return ClampedState(jnp.int32(0), chains)
 
@@ -99,13 +99,13 @@ class Clamped(GradientEstimator):
         rows = examples.rows[batch]
         if not state.chains:
             return statistics(machine, gibbs.mean_field(machine, rows)), ClampedState(cursor, {})
-        above = gibbs.above_rows(machine, rows)
+        conditional = gibbs.conditioned(machine, rows)
         layers: Layers = tuple(
             state.chains[layer][batch].astype(rows.dtype) if layer in state.chains else None
             for layer in range(len(params.biases))
         )
-        layers = gibbs.averaged(above, layers, side(params, ODD))
-        layers = gibbs.swept(above, layers, jax.random.key_data(key), _CLAMPED_SWEEPS, clamped=True)
+        layers = gibbs.to_means(conditional, layers, odd_layers(params))
+        layers = gibbs.block_sweeps(conditional, layers, jax.random.key_data(key), _CLAMPED_SWEEPS, clamped=True)
         chains = {layer: states.at[batch].set(layers[layer] > 0) for layer, states in state.chains.items()}
         return statistics(machine, (rows, *layers[1:])), ClampedState(cursor, chains)
 
@@ -114,14 +114,14 @@ class Clamped(GradientEstimator):
         (examples,) = args
         machine = centred(params, examples.means)
         layers = gibbs.mean_field(machine, examples.rows[examples.batch(state.cursor, self.batch_size)[0]])
-        squares = [jnp.square(deviation(machine, layers, layer)) for layer in range(len(layers))]
-        spreads = [jnp.zeros_like(layers[0]), *(means * (1 - means) for means in layers[1:])]
+        squares = [jnp.square(centred_layer(machine, layers, layer)) for layer in range(len(layers))]
+        variances = [jnp.zeros_like(layers[0]), *(means * (1 - means) for means in layers[1:])]
         of_products = [
-            _mean_outer(squares[layer] + spreads[layer], spreads[layer + 1])
-            + (_mean_outer(spreads[layer], squares[layer + 1]) if layer else 0)
+            _mean_outer(squares[layer] + variances[layer], variances[layer + 1])
+            + (_mean_outer(variances[layer], squares[layer + 1]) if layer else 0)
             for layer in range(len(params.weights))
         ]
-        return Machine(tuple(of_products), tuple(spread.mean(axis=0) for spread in spreads))
+        return Machine(tuple(of_products), tuple(variance.mean(axis=0) for variance in variances))
 
 
 def _mean_outer(left: jax.Array, right: jax.Array) -> jax.Array:

@@ -13,17 +13,17 @@ from jaxopt_online.boltzmann.problems import problem
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.pytree import Number, Pytree, static
 from jaxopt_online.dc import SPD
-from jaxopt_online.dc.solver import SamplingState
+from jaxopt_online.dc.spd import SPDState
 from jaxopt_online.problems import DCProblem
 
 _INNER_STEPS = 10
 _MU = 1.0
 _RATE = 2.0
-_HIGHEST_RATE = 0.1
+_MAX_RATE = 0.1
 _OPTIONS = {"sweeps", "chains", "posterior", "penalty"}
 
 
-class Recipe(Pytree):
+class SPDTrainer(Pytree):
     """SPD over SGD, whose rate falls to zero as a square. Unlike optax's, these numbers change without compiling."""
 
     learning_rate: Number
@@ -34,11 +34,11 @@ class Recipe(Pytree):
     metric: str = static(default="scalar")
 
     @jax.jit
-    def init(self, working: DCProblem, key: jax.Array | None, params: Machine | None) -> SamplingState:
+    def init(self, working: DCProblem, key: jax.Array | None, params: Machine | None) -> SPDState:
         return self._solver(jnp.float32).init(working, key, params)
 
     @jax.jit
-    def run(self, working: DCProblem, state: SamplingState, iterations: int) -> SamplingState:
+    def run(self, working: DCProblem, state: SPDState, iterations: int) -> SPDState:
         """With none of the assessments that `solve` would make, which cost as much as the steps."""
         solver = self._solver(trees.dtype(state.params))
         return lax.fori_loop(0, iterations, lambda _, state: solver.step_from(working, None, state, None)[0], state)
@@ -58,7 +58,7 @@ def default_inner_steps(n_rows: int, batch_size: int) -> int:
 
 def default_rate(batch_size: int, steps: int) -> float:
     """As the theory of SGD has it: inverse to the noise of a step, and to the root of their number."""
-    return min(_RATE * math.sqrt(batch_size / max(steps, 1)), _HIGHEST_RATE)
+    return min(_RATE * math.sqrt(batch_size / max(steps, 1)), _MAX_RATE)
 
 
 def check_finite(params: Machine) -> None:
@@ -117,15 +117,15 @@ def fit(
     if learning_rate is None:
         learning_rate = default_rate(batch_size, steps)
     rate = checks.magnitude("learning_rate", learning_rate, positive=True, scalar=True)
-    recipe = Recipe(rate, float(steps), inner_steps, mu if method == "spd" else 0.0, metric)
+    trainer = SPDTrainer(rate, float(steps), inner_steps, mu if method == "spd" else 0.0, metric)
     options = {"chains": batch_size} | options
     whole = problem(rows, hidden, batch_size=batch_size * inner_steps, persistent=method != "cd", key=key, **options)
     working = whole.working_form()
     assert isinstance(working, DCProblem)
-    state = recipe.init(working, key, whole.to_working(params))
-    if checks.is_traced((recipe, working, state)):
-        return whole.from_working(recipe.run(working, state, epochs * iterations).params)
+    state = trainer.init(working, key, whole.to_working(params))
+    if checks.is_traced((trainer, working, state)):
+        return whole.from_working(trainer.run(working, state, epochs * iterations).params)
     for _ in range(epochs):  # Between epochs, Ctrl-C is heard.
-        state = recipe.run(working, state, iterations)
+        state = trainer.run(working, state, iterations)
         check_finite(state.params)
     return whole.from_working(state.params)

@@ -1,8 +1,7 @@
 """Solvers for differences of convex functions. Each replaces `h` by its tangent, and works on what is left."""
 
 from jaxopt_online.dc.dca import DCA, like_subproblems
-from jaxopt_online.dc.double_loop import DoubleLoopSPD
 from jaxopt_online.dc.rsg import RSG
-from jaxopt_online.dc.spd import SPD
+from jaxopt_online.dc.spd import SPD, DoubleLoopSPD
 
 __all__ = ["DCA", "RSG", "SPD", "DoubleLoopSPD", "like_subproblems"]

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxopt_online.core import checks, trees
+from jaxopt_online.core import checks, fista, trees
 from jaxopt_online.core.batch_solver import BatchSolver, Work, rounding
 from jaxopt_online.core.protocol import Iterate, Problem
 from jaxopt_online.core.pytree import Number, Params, static, stored
 from jaxopt_online.core.random import next_seed
-from jaxopt_online.dc.descent import lengthened, minimise
+from jaxopt_online.dc.subproblem import doubled
 from jaxopt_online.penalties import L1
 from jaxopt_online.penalties.nonconvex import NonConvex
 from jaxopt_online.problems import CompositeProblem, DCProblem, LinearProblem, PenalisedProblem
@@ -25,7 +25,7 @@ _LINEAR_TOL = 1e-2
 @stored
 class DCAState(NamedTuple):
     params: Params
-    step: jax.Array
+    step_size: jax.Array
     """Of the built-in inner solver."""
     seed: jax.Array
 
@@ -36,8 +36,8 @@ class DCA(BatchSolver[DCAState]):
     For a linear model with a non-convex penalty, the tangent is taken in `|w|`, so a step is a weighted lasso.
 
     Args:
-        inner: A solver of the convex subproblems. By default an accelerated proximal gradient method; but for a linear
-            model, `solve` puts in the fastest that fits.
+        inner: A solver of the convex subproblems. By default FISTA; but for a linear model, `solve` puts in the
+            fastest that fits.
         inner_steps: The most steps that it takes on each.
         inner_tol: It stops when its gap has fallen by this factor. By default it goes on to the last digit; for a
             linear model, to 0.01.
@@ -84,38 +84,35 @@ class DCA(BatchSolver[DCAState]):
         return Iterate(state.params, problem.assess(state.params))
 
     def step_from(self, problem: Any, prepared: Any, state: DCAState, evaluation: None) -> tuple[DCAState, Work]:
-        params, step, seed = state
+        params, step_size, seed = state
         convex = _subproblem(problem, params, seed)
         default_tol = _LINEAR_TOL if isinstance(problem, LinearProblem) else 0.0
         tol = default_tol if self.inner_tol is None else self.inner_tol
         if self.inner is None:
-            params, step, steps = minimise(
-                lambda x: convex.evaluate(x).gradient, convex.prox, params, lengthened(step), tol, self.inner_steps
-            )
-            passes = 2 * steps.astype(step.dtype)
+            params, step_size, passes = fista.minimise(convex, params, doubled(step_size), tol, self.inner_steps)
         else:
             prepared = prepared if isinstance(problem, LinearProblem) else self.inner.prepare(convex)
-            params, passes = _run(self.inner, convex, prepared, state, tol, self.inner_steps)
-        return DCAState(params, step, next_seed(seed)), Work(passes)
+            params, passes = _run_inner(self.inner, convex, prepared, state, tol, self.inner_steps)
+        return DCAState(params, step_size, next_seed(seed)), Work(passes)
 
 
 def like_subproblems(problem: Any) -> PenalisedProblem:
     """A problem of their types, by which to choose and to prepare an inner solver."""
     if isinstance(problem, LinearProblem):
         return problem.replace(penalty=L1(1.0))
-    return CompositeProblem(_less_tangent, problem.penalty)
+    return CompositeProblem(_g_minus_tangent, problem.penalty)
 
 
 def _subproblem(problem: Any, params: Params, seed: jax.Array) -> PenalisedProblem:
     if isinstance(problem.penalty, NonConvex):
         return problem.replace(penalty=problem.penalty.tangent(params.weights))
     key = key_at(seed, 0)
-    slope = problem.h.gradient(params, None, key, *problem.args)[0]
-    return CompositeProblem(_less_tangent, problem.penalty, (problem, slope, key))
+    h_gradient = problem.h.gradient(params, None, key, *problem.args)[0]
+    return CompositeProblem(_g_minus_tangent, problem.penalty, (problem, h_gradient, key))
 
 
-def _less_tangent(params: Params, problem: DCProblem, slope: Params, key: jax.Array) -> jax.Array:
-    return jnp.asarray(problem.g.value(params, None, key, *problem.args) - trees.dot(slope, params))
+def _g_minus_tangent(params: Params, problem: DCProblem, h_gradient: Params, key: jax.Array) -> jax.Array:
+    return jnp.asarray(problem.g.value(params, None, key, *problem.args) - trees.dot(h_gradient, params))
 
 
 class _InnerRun(NamedTuple):
@@ -132,19 +129,19 @@ class _InnerRun(NamedTuple):
     is_done: jax.Array
 
 
-def _run(
-    inner: BatchSolver[Any], convex: PenalisedProblem, prepared: Any, outer: DCAState, tol: Number, most_steps: int
+def _run_inner(
+    inner: BatchSolver[Any], convex: PenalisedProblem, prepared: Any, outer: DCAState, tol: Number, max_steps: int
 ) -> tuple[Params, jax.Array]:
     """The best point that `inner` finds, and its passes."""
 
-    def go_on(run: _InnerRun) -> _InnerRun:
+    def iterate(run: _InnerRun) -> _InnerRun:
         params, (objective, gap, _, _), evaluation = inner.evaluate_state(convex, prepared, run.state)
         target = jnp.where(run.steps == 0, tol * gap, run.target)
         has_fallen = (objective < run.objective - rounding(objective)) | (gap < run.least_gap)
         idle = jnp.where(has_fallen, 0, run.idle + 1)
         is_worse = objective > run.objective + rounding(objective)  # NaN is not, and so comes to light.
         is_met = (run.steps > 0) & (gap <= target) & ~is_worse  # The gap of a dual method can fall first.
-        is_done = is_met | (idle >= (inner.patience or DCA.patience)) | (run.steps >= most_steps)
+        is_done = is_met | (idle >= (inner.patience or DCA.patience)) | (run.steps >= max_steps)
 
         def advance(state: Any) -> tuple[Any, jax.Array]:
             state, info = inner.step_from(convex, prepared, state, evaluation)
@@ -154,8 +151,8 @@ def _run(
         best = trees.select(is_worse, (run.params, run.objective), (params, objective))
         return _InnerRun(state, *best, jnp.minimum(gap, run.least_gap), target, idle, run.steps + 1, passes, is_done)
 
-    zero, none = jnp.zeros_like(outer.step), jnp.int32(0)
+    zero, none = jnp.zeros_like(outer.step_size), jnp.int32(0)
     state = inner.initial_state(convex, outer.params, jax.random.key_data(key_at(outer.seed, 1)))
     first = _InnerRun(state, outer.params, zero + jnp.inf, zero + jnp.inf, zero, none, none, zero, jnp.asarray(False))
-    last = lax.while_loop(lambda run: ~run.is_done, go_on, first)
+    last = lax.while_loop(lambda run: ~run.is_done, iterate, first)
     return last.params, last.passes

@@ -8,12 +8,11 @@ import jax
 from jaxopt_online.core import checks
 from jaxopt_online.core.batch_solver import Work
 from jaxopt_online.core.pytree import Params, static
-from jaxopt_online.dc.solver import OUTPUTS, SamplingSolver, SamplingState
-from jaxopt_online.dc.spd import SPD
+from jaxopt_online.dc.spd import OUTPUTS, SPD, SPDState, StochasticDCSolver
 from jaxopt_online.problems import DCProblem
 
 
-class RSG(SamplingSolver):
+class RSG(StochasticDCSolver):
     """SGD on `g - h` that returns a random iterate. It is SPD with a single inner step.
 
     Args:
@@ -34,12 +33,10 @@ class RSG(SamplingSolver):
         elif self.step_size is not None and not callable(self.step_size):
             self._normalise(step_size=checks.magnitude("step_size", self.step_size, positive=True, scalar=True))
 
-    def initial_state(self, problem: DCProblem, params: Params, seed: jax.Array) -> SamplingState:
+    def initial_state(self, problem: DCProblem, params: Params, seed: jax.Array) -> SPDState:
         return self._as_spd().initial_state(problem, params, seed)
 
-    def step_from(
-        self, problem: DCProblem, prepared: None, state: SamplingState, evaluation: None
-    ) -> tuple[SamplingState, Work]:
+    def step_from(self, problem: DCProblem, prepared: None, state: SPDState, evaluation: None) -> tuple[SPDState, Work]:
         return self._as_spd().step_from(problem, None, state, None)
 
     def _as_spd(self) -> SPD:

@@ -1,31 +1,63 @@
-"""The stochastic proximal DC algorithm (Nitanda and Suzuki 2017)."""
+"""The stochastic proximal DC algorithm, and its double loop (Nitanda and Suzuki 2017)."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.core import checks, trees
-from jaxopt_online.core.batch_solver import Work
-from jaxopt_online.core.protocol import Problem
-from jaxopt_online.core.pytree import Number, Params, static
+from jaxopt_online.core.batch_solver import BatchSolver, Work
+from jaxopt_online.core.protocol import Iterate, Problem
+from jaxopt_online.core.pytree import Number, Params, static, stored
 from jaxopt_online.core.random import next_seed, random_words
-from jaxopt_online.dc.inner import Optax, SelfTuning, is_optimiser
-from jaxopt_online.dc.solver import OUTPUTS, SamplingSolver, SamplingState, with_candidate
-from jaxopt_online.dc.subproblem import Subproblem, curvature_of_g, default_mu
+from jaxopt_online.dc.subproblem import KestenSGD, OptaxSolver, Subproblem, curvature_of_g
 from jaxopt_online.problems import DCProblem
 from jaxopt_online.problems.dc import key_at
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
+OUTPUTS = ("last", "random", "random-start")
+
 _FOR_H, _FOR_CURVATURE, _FOR_CHOICE, _FOR_G = range(4)
 """Places among the keys of an iteration. Those of `g` go on from the last."""
 
+_MU_FRACTION = 0.1
+"""The default `μ` over the curvature of `g`. Ten inner steps then go most of the way to the minimum."""
 
-class SPD(SamplingSolver):
+
+@stored
+class SPDState(NamedTuple):
+    params: Params
+    """The last iterate."""
+    random_iterate: Params
+    """None if the output is the last."""
+    iterations: jax.Array
+    """How many it was drawn from."""
+    g_state: Any
+    h_state: Any
+    inner: Any
+    seed: jax.Array
+
+
+class StochasticDCSolver(BatchSolver[SPDState]):
+    """`passes` counts the estimates of gradients that move the iterate."""
+
+    def unmet_need(self, problem: Problem) -> str | None:
+        return None if isinstance(problem, DCProblem) else "a DCProblem"
+
+    def starting_point(self, problem: DCProblem, params: Params) -> Params:
+        return problem.penalty.project(params)
+
+    def evaluate_state(self, problem: DCProblem, prepared: None, state: SPDState) -> Iterate:
+        # An early iterate must not hide that the run has since blown up.
+        params = state.params if state.random_iterate is None else trees.plus(state.random_iterate, 0, state.params)
+        return Iterate(params, problem.assess_from(params, state.g_state, state.h_state))
+
+
+class SPD(StochasticDCSolver):
     """A step draws one estimate `v` of `∇h(x)`, and from `x` runs an inner solver on `g(y) - ⟨v, y⟩ + ½‖y - x‖²_H`.
 
     Args:
@@ -47,7 +79,7 @@ class SPD(SamplingSolver):
     warm_start: bool = static(default=True)
 
     def __post_init__(self) -> None:
-        if self.inner is not None and not is_optimiser(self.inner):
+        if self.inner is not None and not _is_optimiser(self.inner):
             raise ValueError(f"inner must be an optax optimiser, such as optax.adam(0.01), not {self.inner!r}")
         checks.one_of("metric", self.metric, ("scalar", "hessian"))
         checks.one_of("output", self.output, OUTPUTS)
@@ -62,23 +94,21 @@ class SPD(SamplingSolver):
             return "an h with a hessian_diagonal, for metric='hessian'"
         return super().unmet_need(problem)
 
-    def initial_state(self, problem: DCProblem, params: Params, seed: jax.Array) -> SamplingState:
-        chosen, inner = None if self.output == "last" else params, self._inner().init(problem, params)
-        return SamplingState(params, chosen, jnp.int32(0), *problem.first_states(params, seed), inner, next_seed(seed))
+    def initial_state(self, problem: DCProblem, params: Params, seed: jax.Array) -> SPDState:
+        output, inner = None if self.output == "last" else params, self._inner().init(problem, params)
+        return SPDState(params, output, jnp.int32(0), *problem.initial_states(params, seed), inner, next_seed(seed))
 
-    def step_from(
-        self, problem: DCProblem, prepared: None, state: SamplingState, evaluation: None
-    ) -> tuple[SamplingState, Work]:
+    def step_from(self, problem: DCProblem, prepared: None, state: SPDState, evaluation: None) -> tuple[SPDState, Work]:
         inner, centre, seed = self._inner(), state.params, state.seed
         curvature = curvature_of_g(problem, centre, state.g_state, key_at(seed, _FOR_CURVATURE))
         of_h = (centre, state.h_state, key_at(seed, _FOR_H), *problem.args)
-        slope, h_state = problem.h.gradient(*of_h)
-        mu = default_mu(curvature) if self.mu is None else jnp.asarray(self.mu, curvature.dtype)
+        h_gradient, h_state = problem.h.gradient(*of_h)
+        mu = _MU_FRACTION * curvature if self.mu is None else jnp.asarray(self.mu, curvature.dtype)
         if self.metric == "hessian":
             metric = jax.tree.map(lambda leaf: abs(leaf) + mu, problem.h.hessian_diagonal(*of_h))
         else:
             metric = jax.tree.map(lambda _: mu, centre)
-        subproblem = Subproblem(problem, centre, slope, metric)
+        subproblem = Subproblem(problem, centre, h_gradient, metric)
 
         def inner_step(carried: tuple[Params, Any, Any], index: jax.Array) -> tuple[Any, None]:
             return inner.step(subproblem, *carried, key_at(seed, _FOR_G + index)), None
@@ -87,10 +117,51 @@ class SPD(SamplingSolver):
         (params, inner_state, g_state), _ = lax.scan(inner_step, first, jnp.arange(self.inner_steps))
         if self.output != "last":
             candidate = params if self.output == "random" else centre
-            state = with_candidate(state, candidate, random_words(seed, 2 * _FOR_CHOICE))
+            state = _reservoir_sample(state, candidate, random_words(seed, 2 * _FOR_CHOICE))
         inner_state = inner.end(subproblem, params, inner_state)
         state = state._replace(params=params, g_state=g_state, h_state=h_state, inner=inner_state, seed=next_seed(seed))
         return state, Work(jnp.asarray(self.inner_steps + 1, trees.dtype(params)))
 
     def _inner(self) -> Any:
-        return SelfTuning() if self.inner is None else Optax(self.inner, self.warm_start)
+        return KestenSGD() if self.inner is None else OptaxSolver(self.inner, self.warm_start)
+
+
+class DoubleLoopSPD(SPD):
+    """A step is a run of SPD from the output of the last run. The other arguments are those of `SPD`.
+
+    If `f - f* ≤ C·‖∇f‖²`, runs of the order of `C·L_g` iterations halve the squared gradient, down to the noise.
+
+    Args:
+        iterations: Of SPD, in each run.
+    """
+
+    _: dataclasses.KW_ONLY
+    output: str = static(default="random")
+    iterations: int = static(default=10)
+
+    default_max_steps = 200
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._normalise(iterations=checks.count("iterations", self.iterations))
+
+    def step_from(self, problem: DCProblem, prepared: None, state: SPDState, evaluation: None) -> tuple[SPDState, Work]:
+        state, work = lax.scan(
+            lambda state, _: SPD.step_from(self, problem, None, state, None), state, length=self.iterations
+        )
+        if state.random_iterate is not None:
+            state = state._replace(params=trees.plus(state.random_iterate, 0, state.params), iterations=jnp.int32(0))
+        return state, Work(work.passes.sum())
+
+
+def _reservoir_sample(state: SPDState, candidate: Params, word: jax.Array) -> SPDState:
+    """The `k`th candidate replaces the choice with probability `1/k`, which leaves all equally likely."""
+    iterations = state.iterations + 1
+    is_taken = word % iterations.astype(jnp.uint32) == 0
+    return state._replace(random_iterate=trees.select(is_taken, candidate, state.random_iterate), iterations=iterations)
+
+
+def _is_optimiser(candidate: Any) -> bool:
+    import optax  # Slow to import.
+
+    return isinstance(candidate, optax.GradientTransformation)

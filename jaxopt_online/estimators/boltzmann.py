@@ -14,10 +14,10 @@ from sklearn.utils import check_random_state, gen_batches
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxopt_online.boltzmann import Machine, pseudo_log_likelihood
-from jaxopt_online.boltzmann.machine import SLACK, first_spread
-from jaxopt_online.boltzmann.problems import rebiased
+from jaxopt_online.boltzmann.machine import RANGE_TOLERANCE, initial_std
+from jaxopt_online.boltzmann.problems import recentred
 from jaxopt_online.boltzmann.statistics import Clamped, Examples, PersistentChains
-from jaxopt_online.boltzmann.training import Recipe, check_finite, default_inner_steps, default_rate
+from jaxopt_online.boltzmann.training import SPDTrainer, check_finite, default_inner_steps, default_rate
 from jaxopt_online.core import checks
 from jaxopt_online.problems import DCProblem
 
@@ -121,7 +121,7 @@ class RestrictedBoltzmannMachine(BernoulliRBM):
         least, most = X.min(), X.max()
         if least >= 0 and most <= 1:
             return X
-        if not checks.switch("clip", self.clip) and (least < -SLACK or most > 1 + SLACK):
+        if not checks.switch("clip", self.clip) and (least < -RANGE_TOLERANCE or most > 1 + RANGE_TOLERANCE):
             raise ValueError(f"X must be from 0 to 1, but spans {least:g} to {most:g}: scale it, or pass clip=True")
         X = X.copy()
         values = X.data if issparse(X) else X
@@ -132,7 +132,7 @@ class RestrictedBoltzmannMachine(BernoulliRBM):
         """The attributes of a new machine."""
         shape = (n_hidden, X.shape[1])
         return {
-            "components_": rng.normal(0, first_spread(shape), shape).astype(X.dtype),
+            "components_": rng.normal(0, initial_std(shape), shape).astype(X.dtype),
             "intercept_hidden_": np.zeros(n_hidden, X.dtype),
             "intercept_visible_": logit((_sums(X) + 1) / (X.shape[0] + 2)).astype(X.dtype),
             "h_samples_": (rng.uniform(size=(self.batch_size, n_hidden)) < 0.5).astype(X.dtype),
@@ -148,44 +148,45 @@ class RestrictedBoltzmannMachine(BernoulliRBM):
         return n_chunks * inner_steps * math.ceil(n_rows / (inner_steps * self.batch_size))
 
     def _train(self, X: Any, rng: np.random.RandomState, rate: Any, steps: float, epochs: int, verbose: int) -> Self:
-        recipe = Recipe(float(rate), float(steps), default_inner_steps(X.shape[0], self.batch_size))
+        trainer = SPDTrainer(float(rate), float(steps), default_inner_steps(X.shape[0], self.batch_size))
         self._rows_seen += X.shape[0]
         self._means = self._means + (_sums(X) - X.shape[0] * self._means) / self._rows_seen
         means, chains = self._means.astype(np.float32), self.h_samples_.astype(np.float32)
         n_chunks, chunk_at = self._chunks(X, means, rng)
-        working, iterations = chunk_at(0), self._steps(X) // recipe.inner_steps
-        start = rebiased(jax.tree.map(np.float32, self.machine_), means, 1)
-        state = recipe.init(working, rng.randint(2**32, size=2, dtype=np.uint32), start)
+        working, iterations = chunk_at(0), self._steps(X) // trainer.inner_steps
+        start = recentred(jax.tree.map(np.float32, self.machine_), means, 1)
+        state = trainer.init(working, rng.randint(2**32, size=2, dtype=np.uint32), start)
         state = state._replace(g_state=(state.g_state[0], jax.device_put(chains)))
         for epoch in range(epochs):
             began = time.perf_counter()
             for chunk in range(n_chunks):
-                state = recipe.run(working if n_chunks == 1 else chunk_at(chunk), state, iterations // n_chunks)
+                state = trainer.run(working if n_chunks == 1 else chunk_at(chunk), state, iterations // n_chunks)
                 check_finite(state.params)
             if verbose:
                 seconds = time.perf_counter() - began
-                score = pseudo_log_likelihood(rebiased(state.params, means, -1), X[:_ROWS_SHOWN]).mean()
+                score = pseudo_log_likelihood(recentred(state.params, means, -1), X[:_ROWS_SHOWN]).mean()
                 print(f"[{type(self).__name__}] Epoch {epoch + 1}: pseudo-likelihood {score:.2f} nats, {seconds:.2f} s")
 
         dtype = self.components_.dtype
-        (weights,), biases = jax.tree.map(lambda leaf: np.array(leaf, dtype), rebiased(state.params, means, -1))
+        (weights,), biases = jax.tree.map(lambda leaf: np.array(leaf, dtype), recentred(state.params, means, -1))
         self.components_, (self.intercept_visible_, self.intercept_hidden_) = weights.T, biases
         self.h_samples_ = (rng.uniform(size=chains.shape) < np.asarray(state.g_state[1])).astype(dtype)
-        self._steps_taken += epochs * iterations * recipe.inner_steps
+        self._steps_taken += epochs * iterations * trainer.inner_steps
         return self
 
     def _chunks(self, X: Any, means: np.ndarray, rng: np.random.RandomState) -> tuple[int, Callable[[int], DCProblem]]:
-        """Random shares of the rows, all of one size: their number, and the way to the problem on each."""
-        shares = np.resize(rng.permutation(X.shape[0]), _chunking(X))
+        """Random chunks of the rows, all of one size: their number, and a function from an index to a problem."""
+        indices = np.resize(rng.permutation(X.shape[0]), _chunking(X))
         g = PersistentChains(len(self.h_samples_), 1)
-        h = Clamped(min(default_inner_steps(X.shape[0], self.batch_size) * self.batch_size, shares.shape[1]), "gibbs")
+        h = Clamped(min(default_inner_steps(X.shape[0], self.batch_size) * self.batch_size, indices.shape[1]), "gibbs")
 
         def chunk_at(index: int) -> DCProblem:
-            rows = X[shares[index]].astype(np.float32, copy=False)
-            arrays: Any = rows.toarray() if issparse(rows) else rows, np.arange(shares.shape[1], dtype=np.uint32), means
+            rows = X[indices[index]].astype(np.float32, copy=False)
+            order = np.arange(indices.shape[1], dtype=np.uint32)
+            arrays: Any = rows.toarray() if issparse(rows) else rows, order, means
             return DCProblem(g, h, args=(Examples(*arrays),))
 
-        return len(shares), chunk_at
+        return len(indices), chunk_at
 
 
 def _chunking(X: Any) -> tuple[int, int]:

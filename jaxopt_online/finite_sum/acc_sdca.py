@@ -7,49 +7,50 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import trees
 from jaxopt_online.core.pytree import stored
-from jaxopt_online.finite_sum.dual import DualSolver, DualState, Foothold
-from jaxopt_online.finite_sum.dual_sweep import NO_SHRINKING, Sweep
-from jaxopt_online.finite_sum.subproblem import Scales, Subproblem, l2_strength
+from jaxopt_online.finite_sum.dual.shrinking import NO_SHRINKING
+from jaxopt_online.finite_sum.dual.solver import DualIterate, DualSolver, DualState
+from jaxopt_online.finite_sum.dual.subproblem import DataStatistics, Subproblem, l2_strength
+from jaxopt_online.finite_sum.sdca import CoordinateAscent
 from jaxopt_online.problems import LinearModel, LinearProblem
 
 
 @stored
-class Momentum(NamedTuple):
-    lead: LinearModel
-    """Of the next center over the params."""
+class Extrapolation(NamedTuple):
+    offset: LinearModel
+    """From the params to the next centre."""
     steps: jax.Array
     """Since the momentum last started afresh."""
 
 
 class AccSDCA(DualSolver):
-    """SDCA on the problem plus `(κ/2)·‖w - center‖²`, with Nesterov's extrapolation of the center between steps.
+    """SDCA on the problem plus `(κ/2)·‖w - centre‖²`, with Nesterov's extrapolation of the centre between steps.
 
     `κ` raises the L2 strength to the mean smoothness of the rows over `n`; above that, this is plain SDCA. The
     momentum grows up to the paper's, and starts afresh whenever it leads uphill, so the L2 strength may be zero.
 
     Args:
-        epochs: For each center, which is one step. By default as for `SDCA`.
+        epochs: For each centre, which is one step. By default as for `SDCA`.
     """
 
-    def first_memory(self, params: LinearModel, slopes: jax.Array) -> Momentum:
-        return Momentum(trees.zeros_like(params), jnp.zeros((), slopes.dtype))
+    def initial_auxiliary(self, params: LinearModel, slopes: jax.Array) -> Extrapolation:
+        return Extrapolation(trees.zeros_like(params), jnp.zeros((), slopes.dtype))
 
-    def climb(
-        self, problem: LinearProblem, scales: Scales, state: DualState, foothold: Foothold
-    ) -> tuple[LinearModel, jax.Array, Momentum]:
+    def update(
+        self, problem: LinearProblem, stats: DataStatistics, state: DualState, dual: DualIterate
+    ) -> tuple[LinearModel, jax.Array, Extrapolation]:
         l2 = l2_strength(problem)
-        strength = jnp.maximum(l2, scales.strength_for(1))
-        subproblem = Subproblem.of(problem, scales, strength)
-        center = trees.plus(state.params, 1, state.memory.lead)
-        sweep = Sweep.of(problem, subproblem.force(center, foothold.gradient), foothold.slopes)
-        sweep = self.run_epochs(
-            problem, state.seed, lambda old, words: old.run(problem, subproblem, words, NO_SHRINKING), sweep
+        strength = jnp.maximum(l2, stats.strength_for(1))
+        subproblem = Subproblem.of(problem, stats, strength)
+        centre = trees.plus(state.params, 1, state.auxiliary.offset)
+        ascent = CoordinateAscent.of(problem, subproblem.dual_weights(centre, dual.gradient), dual.slopes)
+        ascent = self.run_epochs(
+            problem, state.seed, lambda old, words: old.epoch(problem, subproblem, words, NO_SHRINKING), ascent
         )
-        params = subproblem.model(sweep.force)
+        params = subproblem.primal(ascent.dual_weights)
 
         move = trees.minus(params, state.params)
-        is_uphill = trees.dot(subproblem.held(trees.minus(center, params)), move) > 0
-        steps = jnp.where(is_uphill, 0, state.memory.steps + 1)
+        is_uphill = trees.dot(subproblem.times_kappa(trees.minus(centre, params)), move) > 0
+        steps = jnp.where(is_uphill, 0, state.auxiliary.steps + 1)
         eta = jnp.sqrt(jnp.min(l2 / (2 * strength - l2)))
         beta = jnp.minimum((1 - eta) / (1 + eta), steps / (steps + 3))
-        return params, sweep.slopes, Momentum(jax.tree.map(lambda leaf: beta * leaf, move), steps)
+        return params, ascent.slopes, Extrapolation(jax.tree.map(lambda leaf: beta * leaf, move), steps)

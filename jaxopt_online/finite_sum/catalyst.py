@@ -9,13 +9,12 @@ from jax import lax
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.batch_solver import Work
+from jaxopt_online.core.fista import Momentum
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import Number, Params, static, stored
-from jaxopt_online.finite_sum.convexity import checked_convexity, convexity
-from jaxopt_online.finite_sum.momentum import Momentum
-from jaxopt_online.finite_sum.proximal import ProximalProblem
 from jaxopt_online.finite_sum.svrg import ProxSVRG
-from jaxopt_online.finite_sum.variance_reduction import Source, VarianceReduced
+from jaxopt_online.finite_sum.variance_reduction.convexity import ProximalProblem, checked_convexity, convexity
+from jaxopt_online.finite_sum.variance_reduction.solver import GradientOracle, VarianceReduced
 from jaxopt_online.problems import Evaluation, RowProblem
 
 
@@ -23,7 +22,7 @@ from jaxopt_online.problems import Evaluation, RowProblem
 class CatalystState(NamedTuple):
     params: Params
     momentum: Momentum
-    source: Source
+    oracle: GradientOracle
 
 
 class Catalyst(VarianceReduced[CatalystState]):
@@ -71,12 +70,13 @@ class Catalyst(VarianceReduced[CatalystState]):
         return need and f"an inner solver that takes any penalty, and this one needs {need}"
 
     def initial_state(self, problem: RowProblem, params: Params, seed: jax.Array) -> CatalystState:
-        return CatalystState(params, Momentum.at_rest(params), self._inner_solver().source(problem, params, seed))
+        oracle = self._inner_solver().gradient_oracle(problem, params, seed)
+        return CatalystState(params, Momentum.at_rest(params), oracle)
 
     def step_from(
         self, problem: RowProblem, prepared: None, state: CatalystState, snapshot: Evaluation
     ) -> tuple[CatalystState, Work]:
-        inner, smoothness, y = self._inner_solver(), state.source.smoothness, state.momentum.lookahead
+        inner, smoothness, y = self._inner_solver(), state.oracle.smoothness, state.momentum.lookahead
         mu = convexity(self.strong_convexity, problem.penalty, smoothness)
         if self.kappa is None:
             step_size = inner.step_size if isinstance(inner.step_size, float | jax.Array) else 1 / smoothness
@@ -91,13 +91,13 @@ class Catalyst(VarianceReduced[CatalystState]):
             inner_state, info = inner.step_from(subproblem, for_inner, inner_state, evaluation)
             return inner_state, info.passes
 
-        # The rows have not changed, so the source is kept, and the compiler drops the making of a new one.
-        first = inner.initial_state(subproblem, y, state.source.sampler.seed)._replace(source=state.source)
+        # The rows have not changed, so the oracle is kept, and the compiler drops the making of a new one.
+        first = inner.initial_state(subproblem, y, state.oracle.sampler.seed)._replace(oracle=state.oracle)
         last, passes = lax.scan(run_stage, first, length=self.stages)
         momentum, _ = state.momentum.after(
             state.params, last.params, restart=self.restart, inverse_condition=mu / (mu + kappa)
         )
-        return CatalystState(last.params, momentum, last.source), Work(passes.sum())
+        return CatalystState(last.params, momentum, last.oracle), Work(passes.sum())
 
     def _inner_solver(self) -> VarianceReduced[Any]:
         given = {name: getattr(self, name) for name in ("step_size", "batch_size", "inner_steps")}

@@ -11,18 +11,18 @@ from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import rounding
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import Number, Params, Pytree, static, stored
-from jaxopt_online.finite_sum.acc_svrda import Stage, can_be_lazy, dense_stage, lazy_stage
-from jaxopt_online.finite_sum.split_stage import split_stage
-from jaxopt_online.finite_sum.variance_reduction import Source, VarianceReduced
+from jaxopt_online.finite_sum.variance_reduction.acc_svrda import Stage, can_be_lazy, dense_stage, lazy_stage
+from jaxopt_online.finite_sum.variance_reduction.sharded import sharded_stage
+from jaxopt_online.finite_sum.variance_reduction.solver import GradientOracle, VarianceReduced
 from jaxopt_online.problems import Evaluation, LinearProblem, RowProblem
 from jaxopt_online.sharding import SplitProblem, layout_need
 
 _LAZY_COST = 25
 """Catching a feature up costs about as much as moving this many in the dense form."""
 
-_FIRST_BOOST = 8.0
+_FIRST_STEP_SCALE = 8.0
 _GROWTH = 1.3
-_CEILING_GROWTH = 1.02
+_MAX_SCALE_GROWTH = 1.02
 _SHRINK = 0.5
 
 
@@ -36,12 +36,12 @@ class DASVRDAState(NamedTuple):
     """The stages since the outer loop last began."""
     steps: jax.Array
     """Of the next stage. Below `m`, it is part of the warm start."""
-    boost: jax.Array
+    step_scale: jax.Array
     """The adaptive step size, as a multiple of the theory's."""
-    ceiling: jax.Array
-    """Of `boost`: a little below where a stage last failed."""
+    max_step_scale: jax.Array
+    """A little below where a stage last failed."""
     is_retry: jax.Array
-    source: Source
+    oracle: GradientOracle
 
 
 @stored
@@ -108,41 +108,41 @@ class DASVRDA(VarianceReduced[DASVRDAState]):
         return super().unmet_need(problem)
 
     def initial_state(self, problem: RowProblem, params: Params, seed: jax.Array) -> DASVRDAState:
-        source = self.source(problem, params, seed)
+        oracle = self.gradient_oracle(problem, params, seed)
         steps = jnp.int32(1 if self.warm_start else self.steps_per_stage(problem))
-        boost = jnp.full_like(source.smoothness, _FIRST_BOOST if self.step_size is None else 1)
-        return DASVRDAState(params, params, jnp.int32(0), steps, boost, boost * jnp.inf, jnp.asarray(False), source)
+        scale = jnp.full_like(oracle.smoothness, _FIRST_STEP_SCALE if self.step_size is None else 1)
+        return DASVRDAState(params, params, jnp.int32(0), steps, scale, scale * jnp.inf, jnp.asarray(False), oracle)
 
     def step_from(
         self, problem: RowProblem, prepared: None, state: DASVRDAState, snapshot: Evaluation
     ) -> tuple[DASVRDAState, StageInfo]:
         b, m = self.rows_per_batch(problem), self.steps_per_stage(problem)
-        gamma = jnp.asarray(self._gamma(b, m), state.boost.dtype)
-        step_size = state.boost / ((1 + gamma * (m + 1) / b) * state.source.smoothness)
+        gamma = jnp.asarray(self._gamma(b, m), state.step_scale.dtype)
+        step_size = state.step_scale / ((1 + gamma * (m + 1) / b) * state.oracle.smoothness)
         if not isinstance(self.step_size, _Theory):
             step_size = self.step_size_or(step_size)
 
         steps = state.steps if self.warm_start else m
-        stage = Stage(state.start, snapshot, step_size, state.source.sampler, b, steps, m)
+        stage = Stage(state.start, snapshot, step_size, state.oracle.sampler, b, steps, m)
         run: Any = lazy_stage if isinstance(problem, LinearProblem) and self._is_lazy(problem) else dense_stage
-        x, z = split_stage(run, problem, stage) if isinstance(problem, SplitProblem) else run(problem, stage)
-        advanced = _next_stage(state, x, z, gamma, m)
+        x, z = sharded_stage(run, problem, stage) if isinstance(problem, SplitProblem) else run(problem, stage)
+        next_state = _next_stage(state, x, z, gamma, m)
 
         before = snapshot.data_term + problem.penalty_term(snapshot.params)
         has_risen = ~(problem.objective(x) <= before + rounding(before))
         undone = has_risen & (self.step_size is None)
-        is_due = (advanced.stage > 0) & self._is_due_to_restart(state, advanced, has_risen)
-        # A stage that fails again with a smaller step, or the function test, blames the momentum.
+        is_due = (next_state.stage > 0) & self._is_due_to_restart(state, next_state, has_risen)
+        # If a smaller step fails too, the momentum is the cause. The function test assumes so at once.
         restarted = jnp.where(undone, state.is_retry | (self.restart == "function"), is_due)
-        advanced = trees.select(undone, state, advanced)
-        advanced = advanced._replace(
-            start=trees.select(restarted, advanced.params, advanced.start),
-            stage=jnp.where(restarted, 0, advanced.stage),
-            source=state.source.renewed(),
+        next_state = trees.select(undone, state, next_state)
+        next_state = next_state._replace(
+            start=trees.select(restarted, next_state.params, next_state.start),
+            stage=jnp.where(restarted, 0, next_state.stage),
+            oracle=state.oracle.reseeded(),
         )
         if self.step_size is None:
-            advanced = _with_next_boost(advanced, undone)
-        return advanced, StageInfo(self.passes(problem, steps, step_size), step_size, restarted, undone)
+            next_state = _with_next_step_scale(next_state, undone)
+        return next_state, StageInfo(self.passes(problem, steps, step_size), step_size, restarted, undone)
 
     def _gamma(self, b: int, m: int) -> Number:
         return (3 + math.sqrt(9 + 8 * b / (m + 1))) / 2 if self.gamma is None else self.gamma
@@ -177,9 +177,10 @@ def _next_stage(state: DASVRDAState, x: Params, z: Params, gamma: jax.Array, m: 
     return state._replace(params=x, start=start, stage=stage, steps=steps)
 
 
-def _with_next_boost(state: DASVRDAState, undone: jax.Array) -> DASVRDAState:
-    ceiling = jnp.where(undone, state.boost * _SHRINK, state.ceiling * _CEILING_GROWTH)
-    return state._replace(boost=jnp.minimum(state.boost * _GROWTH, ceiling), ceiling=ceiling, is_retry=undone)
+def _with_next_step_scale(state: DASVRDAState, undone: jax.Array) -> DASVRDAState:
+    limit = jnp.where(undone, state.step_scale * _SHRINK, state.max_step_scale * _MAX_SCALE_GROWTH)
+    scale = jnp.minimum(state.step_scale * _GROWTH, limit)
+    return state._replace(step_scale=scale, max_step_scale=limit, is_retry=undone)
 
 
 class _Theory(Pytree):

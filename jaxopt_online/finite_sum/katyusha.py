@@ -1,4 +1,4 @@
-"""Katyusha: Nesterov's momentum, held in check by a pull towards the snapshot (Allen-Zhu 2017 and 2018)."""
+"""Katyusha: Nesterov's momentum, checked by a negative momentum towards the snapshot (Allen-Zhu 2017 and 2018)."""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import Work
 from jaxopt_online.core.pytree import Number, Params, static, stored
-from jaxopt_online.finite_sum.convexity import checked_convexity, convexity
-from jaxopt_online.finite_sum.variance_reduction import Gradient, Source, VarianceReduced
+from jaxopt_online.finite_sum.variance_reduction.convexity import checked_convexity, convexity
+from jaxopt_online.finite_sum.variance_reduction.solver import Gradient, GradientOracle, VarianceReduced
 from jaxopt_online.problems import Evaluation, RowProblem
 
 
@@ -22,13 +22,13 @@ class KatyushaState(NamedTuple):
     z: Params
     stage: jax.Array
     """`s`, from zero."""
-    source: Source
+    oracle: GradientOracle
 
 
 class _Iterates(NamedTuple):
     y: Params
     z: Params
-    drift: Params
+    offset_sum: Params
     """The weighted sum of `y - x̃`, which rounds less than that of `y`."""
     total_weight: jax.Array
 
@@ -56,33 +56,34 @@ class Katyusha(VarianceReduced[KatyushaState]):
         self._normalise(strong_convexity=checked_convexity(self.strong_convexity))
 
     def initial_state(self, problem: RowProblem, params: Params, seed: jax.Array) -> KatyushaState:
-        return KatyushaState(params, params, params, jnp.int32(0), self.source(problem, params, seed))
+        return KatyushaState(params, params, params, jnp.int32(0), self.gradient_oracle(problem, params, seed))
 
     def step_from(
         self, problem: RowProblem, prepared: None, state: KatyushaState, snapshot: Evaluation
     ) -> tuple[KatyushaState, Work]:
         b, m = self.rows_per_batch(problem), self.steps_per_stage(problem)
-        step_size = self.step_size_or(1 / (3 * state.source.smoothness))
+        step_size = self.step_size_or(1 / (3 * state.oracle.smoothness))
         mu = convexity(self.strong_convexity, problem.penalty, step_size)
         if self.version == "journal":
-            tau2, most_growth = 1 / (2 * b), 1 / (4 * m)
+            tau2, max_growth = 1 / (2 * b), 1 / (4 * m)
             tau1 = jnp.minimum(jnp.sqrt(2 * max(m / b, 1) * mu * step_size), 1 / (2 * min(b, m)))
         else:
-            tau2, most_growth = 1 / 2, jnp.inf
+            tau2, max_growth = 1 / 2, jnp.inf
             tau1 = jnp.minimum(jnp.sqrt(m * mu * step_size), 1 / 2)
         tau1 = jnp.where(tau1 > 0, tau1, 2 / (state.stage.astype(mu.dtype) + 4))
         long_step = step_size / tau1
-        log_growth = jnp.log1p(jnp.minimum(long_step * mu, most_growth))
+        log_growth = jnp.log1p(jnp.minimum(long_step * mu, max_growth))
 
         def update(iterates: _Iterates, k: jax.Array, gradient: Gradient) -> _Iterates:
-            y, z, drift, total_weight = iterates
+            y, z, offset_sum, total_weight = iterates
             x = trees.plus(trees.towards(y, tau1, z), tau2, trees.minus(snapshot.params, y))
             g = gradient(x)
             y, z = problem.descend(x, g, step_size), problem.descend(z, g, long_step)
             weight = jnp.exp((k - m) * log_growth)  # Relative to the last, so that none overflows.
-            return _Iterates(y, z, trees.plus(drift, weight, trees.minus(y, snapshot.params)), total_weight + weight)
+            offset_sum = trees.plus(offset_sum, weight, trees.minus(y, snapshot.params))
+            return _Iterates(y, z, offset_sum, total_weight + weight)
 
         first = _Iterates(state.y, state.z, trees.zeros_like(state.y), jnp.zeros_like(mu))
-        y, z, drift, total_weight = self.run_stage(problem, state.source, snapshot, m, update, first)
-        mean = trees.plus(snapshot.params, 1 / total_weight, drift)
-        return KatyushaState(mean, y, z, state.stage + 1, state.source.renewed()), Work(self.passes(problem, m, mu))
+        y, z, offset_sum, total_weight = self.run_stage(problem, state.oracle, snapshot, m, update, first)
+        mean = trees.plus(snapshot.params, 1 / total_weight, offset_sum)
+        return KatyushaState(mean, y, z, state.stage + 1, state.oracle.reseeded()), Work(self.passes(problem, m, mu))

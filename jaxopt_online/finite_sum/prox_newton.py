@@ -12,11 +12,10 @@ from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.protocol import Assessment, Iterate, Problem
 from jaxopt_online.core.pytree import stored
 from jaxopt_online.core.random import next_seed, random_words
-from jaxopt_online.finite_sum import ridge, working_set
-from jaxopt_online.finite_sum.columns import Columns
-from jaxopt_online.finite_sum.coordinate_descent import descend
-from jaxopt_online.finite_sum.expansion import Expansion
-from jaxopt_online.finite_sum.quadratic import ByColumns, ByGram, leverages, thinned
+from jaxopt_online.finite_sum.newton import linear_system, working_set
+from jaxopt_online.finite_sum.newton.coordinate_descent import descend
+from jaxopt_online.finite_sum.newton.model import ColumnModel, GramModel, LossExpansion, leverages, subsampled
+from jaxopt_online.finite_sum.newton.working_set import Columns
 from jaxopt_online.finite_sum.solver import FiniteSumSolver, smooth_loss_need
 from jaxopt_online.penalties import Coupling, GroupLasso
 from jaxopt_online.penalties.norms import sum_over_group
@@ -28,12 +27,12 @@ from jaxopt_online.sparse.loops import LARGEST_OPERAND
 
 _FIRST_DAMPING = 1e-4
 _DAMPING_DECAY = 0.2
-_SUFFICIENT = 0.01
-"""The share of the promised fall that a step must deliver (Armijo's rule)."""
-_SHORTEST = 2.0**-30
-_STRETCH = 1.5
-_WORTHWHILE = 1e-3
-"""The share of the objective that a stretch must gain. So late steps have none, and land on their exact zeros."""
+_ARMIJO = 0.01
+"""The fraction of the predicted decrease that a step must achieve (Armijo's rule)."""
+_MIN_STEP_LENGTH = 2.0**-30
+_STEP_GROWTH = 1.5
+_LEAST_GAIN = 1e-3
+"""The fraction of the objective that a longer step must gain. So late steps are full ones, and keep exact zeros."""
 _FIRST_SAMPLE = 32
 """Rows for each feature, in the first Hessian of tall data. Far from the optimum, an exact one is no better."""
 _SAMPLE_GROWTH = 1.3
@@ -44,8 +43,8 @@ class ProxNewtonState(NamedTuple):
     params: LinearModel
     damping: jax.Array
     """For each row, what the model adds to its curvature. It grows where a step has overshot."""
-    sample: jax.Array
-    """The rows from which the next Hessian is formed."""
+    sample_size: jax.Array
+    """The number of rows from which the next Hessian is formed."""
     seed: jax.Array
 
 
@@ -62,21 +61,23 @@ class NewtonInfo(NamedTuple):
 
 class _Prepared(NamedTuple):
     norms: jax.Array
-    """For each feature, a bound on the norm of its column, or of its group's, with rows weighted by their shares."""
+    """For each feature, a bound on the norm of its column, or of its group's, with the rows weighted."""
     columns: Columns | None
     """For coordinate descent, if the Hessian is not formed."""
     leverages: jax.Array | None
     """If the Hessian is formed from a sample of the rows."""
 
 
-class _Findings(NamedTuple):
+class _Evaluation(NamedTuple):
+    """What the assessment of a state leaves for the step from it."""
+
     margins: jax.Array
     slopes: jax.Array
     dual_gradient: jax.Array
     assessment: Assessment
 
 
-class _Search(NamedTuple):
+class _LineSearch(NamedTuple):
     length: jax.Array
     """The best so far, and the objective there."""
     objective: jax.Array
@@ -84,7 +85,7 @@ class _Search(NamedTuple):
 
 
 class ProxNewton(FiniteSumSolver[ProxNewtonState]):
-    """Minimises a second-order model of the loss plus the penalty, and searches along the way there.
+    """Minimises a second-order model of the loss plus the penalty, and then searches along the line to that point.
 
     It has no settings, and the scales of the features hardly matter to it, except within a group. With L1, elastic
     net or group lasso, a step is coordinate descent on a working set, from which gap-safe screening bars features.
@@ -102,8 +103,8 @@ class ProxNewton(FiniteSumSolver[ProxNewtonState]):
         return smooth_loss_need(problem)
 
     def initial_state(self, problem: LinearProblem, params: LinearModel, seed: jax.Array) -> ProxNewtonState:
-        sample = jnp.asarray(_FIRST_SAMPLE * len(params.weights), problem.X.dtype)
-        return ProxNewtonState(params, _FIRST_DAMPING * problem.curvatures(), sample, seed)
+        sample_size = jnp.asarray(_FIRST_SAMPLE * len(params.weights), problem.X.dtype)
+        return ProxNewtonState(params, _FIRST_DAMPING * problem.curvatures(), sample_size, seed)
 
     def prepare(self, problem: LinearProblem) -> _Prepared:
         if not suits_gram(problem) and not is_ridge(problem.penalty):
@@ -129,16 +130,16 @@ class ProxNewton(FiniteSumSolver[ProxNewtonState]):
             balanced = balance(problem, slopes)
             dual = DualPoint(balanced, columns.gradient_or_bound(problem, balanced, weights))
         assessment = assess_linear(problem, state.params.weights, problem.data_term_at(margins), dual)
-        return Iterate(state.params, assessment, _Findings(margins, slopes, dual.gradient, assessment))
+        return Iterate(state.params, assessment, _Evaluation(margins, slopes, dual.gradient, assessment))
 
     def step_from(
-        self, problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState, evaluation: _Findings
+        self, problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState, evaluation: _Evaluation
     ) -> tuple[ProxNewtonState, NewtonInfo]:
         target, margin_moves, info = _newton_point(problem, prepared, state, evaluation)
-        params, length = _search(problem, state.params, target, margin_moves, evaluation)
+        params, length = _line_search(problem, state.params, target, margin_moves, evaluation)
         damping = _next_damping(problem, state.damping, margin_moves, evaluation, length)
-        sample = jnp.minimum(_SAMPLE_GROWTH * state.sample, problem.n_rows)
-        return ProxNewtonState(params, damping, sample, next_seed(state.seed)), info._replace(step_length=length)
+        sample_size = jnp.minimum(_SAMPLE_GROWTH * state.sample_size, problem.n_rows)
+        return ProxNewtonState(params, damping, sample_size, next_seed(state.seed)), info._replace(step_length=length)
 
 
 def suits_gram(problem: LinearProblem) -> bool:
@@ -148,73 +149,74 @@ def suits_gram(problem: LinearProblem) -> bool:
 
 
 def _newton_point(
-    problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState, evaluation: _Findings
+    problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState, evaluation: _Evaluation
 ) -> tuple[LinearModel, jax.Array, NewtonInfo]:
     """Near the model's minimum; and how far the margins move on the way there."""
     (weights, intercept), (margins, slopes, dual_gradient, assessment) = state.params, evaluation
     one = jnp.ones_like(assessment.objective)
     info = NewtonInfo(2 * one, one, jnp.int32(len(weights)), jnp.int32(0))
-    expansion = Expansion.of(problem, margins, slopes, state.damping)
+    expansion = LossExpansion.of(problem, margins, slopes, state.damping)
 
-    def by_gram() -> ByGram:
+    def gram_model() -> GramModel:
         curvatures = expansion.hessians.diagonal
         if prepared.leverages is not None:
-            curvatures = thinned(curvatures, prepared.leverages, state.sample, state.seed)
+            curvatures = subsampled(curvatures, prepared.leverages, state.sample_size, state.seed)
         gradient = problem.X.rmatvec(expansion.slopes) if problem.fit_intercept else dual_gradient
-        return ByGram.of(problem, gradient, curvatures)
+        return GramModel.of(problem, gradient, curvatures)
 
     if is_ridge(problem.penalty) and suits_gram(problem):
-        target = ridge.solve_directly(by_gram(), problem.penalty, weights)
+        target = linear_system.solve_directly(gram_model(), problem.penalty, weights)
     elif is_ridge(problem.penalty):
-        target, passes = ridge.solve_iteratively(problem, expansion, weights)
+        target, passes = linear_system.solve_iteratively(problem, expansion, weights)
         info = info._replace(passes=info.passes + passes)
     else:
-        model = by_gram() if prepared.columns is None else ByColumns.of(prepared.columns.matrix, expansion)
-        chosen = working_set.choose(problem, prepared.norms, weights, dual_gradient, assessment)
+        model = gram_model() if prepared.columns is None else ColumnModel.of(prepared.columns.matrix, expansion)
+        active = working_set.choose(problem, prepared.norms, weights, dual_gradient, assessment)
         one_pass = float(problem.X.values.size + sum(problem.X.shape))
-        target, moves, passes = descend(model, problem.penalty, weights, chosen, one_pass, random_words(state.seed, 0))
-        screened = chosen.is_screened.sum(dtype=jnp.int32)
-        info = NewtonInfo(info.passes + passes, one, chosen.size.astype(jnp.int32), screened)
-    margin_moves = problem.X.matvec(target - weights) if prepared.columns is None else moves[0]
+        rng = random_words(state.seed, 0)
+        target, residual, passes = descend(model, problem.penalty, weights, active, one_pass, rng)
+        screened = active.is_screened.sum(dtype=jnp.int32)
+        info = NewtonInfo(info.passes + passes, one, active.size.astype(jnp.int32), screened)
+    margin_moves = problem.X.matvec(target - weights) if prepared.columns is None else residual[0]
     intercept_move = expansion.intercept_move(margin_moves)
     return LinearModel(target, intercept + intercept_move), margin_moves + intercept_move[None], info
 
 
-def _search(
-    problem: LinearProblem, start: LinearModel, target: LinearModel, margin_moves: jax.Array, evaluation: _Findings
+def _line_search(
+    problem: LinearProblem, start: LinearModel, target: LinearModel, margin_moves: jax.Array, evaluation: _Evaluation
 ) -> tuple[LinearModel, jax.Array]:
-    """Halve the way to `target` until the objective falls enough. The length is zero if it never does.
+    """Backtrack from `target` until the objective falls enough. The step length is zero if it never does.
 
-    Far from the optimum the loss may flatten along the way, so a full step that gains much is stretched. With many
+    Far from the optimum the loss may flatten along the way, so a full step that gains much is lengthened. With many
     features that fits single rows too soon, and costs more steps than it saves.
     """
     before = evaluation.assessment.objective
-    promised = problem.mean(evaluation.slopes * margin_moves).sum()
-    promised += problem.penalty_term(target) - problem.penalty_term(start)
-    worthwhile = _WORTHWHILE * abs(before)
-    longest = _STRETCH**2 if suits_gram(problem) and not problem.penalty.constrains else 1
+    predicted = problem.mean(evaluation.slopes * margin_moves).sum()
+    predicted += problem.penalty_term(target) - problem.penalty_term(start)
+    least_gain = _LEAST_GAIN * abs(before)
+    longest = _STEP_GROWTH**2 if suits_gram(problem) and not problem.penalty.constrains else 1
 
     def at(length: jax.Array) -> LinearModel:
         weights, intercept = trees.towards(target, 1 - length, start)  # Exactly `target` for a full step.
         return LinearModel(problem.penalty.project(weights), intercept)
 
-    def attempt(search: _Search) -> _Search:
+    def attempt(search: _LineSearch) -> _LineSearch:
         length = search.next_length
         after = problem.data_term_at(evaluation.margins + length * margin_moves) + problem.penalty_term(at(length))
         # The gap goes on closing after the objective's last digit has settled.
-        enough = before + _SUFFICIENT * length * jnp.minimum(promised, 0) + rounding(before)
-        is_taken = after <= jnp.where(length > 1, search.objective - worthwhile, enough)
-        goes_on = (length >= 1) & (_STRETCH * length <= longest) & (after < before - worthwhile)
-        taken = _Search(length, after, jnp.where(goes_on, _STRETCH * length, 0))
+        armijo = before + _ARMIJO * length * jnp.minimum(predicted, 0) + rounding(before)
+        is_taken = after <= jnp.where(length > 1, search.objective - least_gain, armijo)
+        goes_on = (length >= 1) & (_STEP_GROWTH * length <= longest) & (after < before - least_gain)
+        taken = _LineSearch(length, after, jnp.where(goes_on, _STEP_GROWTH * length, 0))
         return trees.select(is_taken, taken, search._replace(next_length=jnp.where(length > 1, 0, length / 2)))
 
-    nothing = _Search(jnp.zeros_like(before), before, jnp.ones_like(before))
-    length = lax.while_loop(lambda search: search.next_length >= _SHORTEST, attempt, nothing).length
+    first = _LineSearch(jnp.zeros_like(before), before, jnp.ones_like(before))
+    length = lax.while_loop(lambda search: search.next_length >= _MIN_STEP_LENGTH, attempt, first).length
     return trees.select(length > 0, at(length), start), length
 
 
 def _next_damping(
-    problem: LinearProblem, damping: jax.Array, margin_moves: jax.Array, evaluation: _Findings, length: jax.Array
+    problem: LinearProblem, damping: jax.Array, margin_moves: jax.Array, evaluation: _Evaluation, length: jax.Array
 ) -> jax.Array:
     """After an overshoot, each row gets the mean curvature that the full step would have met."""
     bounds = problem.curvatures()

@@ -1,34 +1,32 @@
 """SDCA: stochastic dual coordinate ascent (Shalev-Shwartz and Zhang 2013)."""
 
 import dataclasses
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import static
-from jaxopt_online.finite_sum.dual import DualSolver, DualState, Foothold
-from jaxopt_online.finite_sum.dual_restarts import Cycle, Point
-from jaxopt_online.finite_sum.dual_sweep import NO_SHRINKING, Sweep
-from jaxopt_online.finite_sum.subproblem import Scales, Subproblem, is_separable, l2_strength
+from jaxopt_online.finite_sum.dual.adaptive import PrimalDualPoint, RestartCycle, adapted_strength
+from jaxopt_online.finite_sum.dual.shrinking import NO_SHRINKING, ActiveRows
+from jaxopt_online.finite_sum.dual.solver import DualIterate, DualSolver, DualState, run_visits
+from jaxopt_online.finite_sum.dual.subproblem import DataStatistics, MirrorMap, Subproblem, add_row, is_separable
 from jaxopt_online.problems import LinearModel, LinearProblem
+from jaxopt_online.sparse import Form
+from jaxopt_online.sparse.loops import read, write
 
-_SMOOTH_BAR = 0.2
-"""A row is set aside below this share of the mean gap. With a kinked loss, it must have no gap at all."""
-
-_TRUST_IN_L2 = 100
-"""An L2 strength is left alone until the condition is this many times the aim: wide data beats the bound by far."""
-
-_LIGHTNESS = 20
-"""A heavy feature gets a `κ` this many times below the curvature that the other features leave along it."""
+_SHRINKING_THRESHOLD = 0.2
+"""Shrinking sets a row aside below this fraction of the mean gap. With a kinked loss, it must have no gap at all."""
 
 
 class SDCA(DualSolver):
     """Maximises the dual in one row's variable at a time. It takes every loss and penalty of a `LinearProblem`.
 
     It is at its best with an L2 strength and many features. Where that strength is missing, as it is for an
-    intercept, a proximal term stands in, whose center follows the model from epoch to epoch. A penalty other than an
+    intercept, a proximal term stands in, whose centre follows the model from epoch to epoch. A penalty other than an
     elastic net or a box has its prox applied between epochs, as in ADMM.
 
     Args:
@@ -50,70 +48,81 @@ class SDCA(DualSolver):
     def unmet_need(self, problem: Problem) -> str | None:
         return None if isinstance(problem, LinearProblem) else super().unmet_need(problem)
 
-    def first_memory(self, params: LinearModel, slopes: jax.Array) -> Cycle | None:
-        return Cycle.of(Point(params, slopes)) if self.adaptive else None
+    def initial_auxiliary(self, params: LinearModel, slopes: jax.Array) -> RestartCycle | None:
+        return RestartCycle.of(PrimalDualPoint(params, slopes)) if self.adaptive else None
 
-    def climb(
-        self, problem: LinearProblem, scales: Scales, state: DualState, foothold: Foothold
-    ) -> tuple[LinearModel, jax.Array, Cycle | None]:
-        cycle = state.memory
+    def update(
+        self, problem: LinearProblem, stats: DataStatistics, state: DualState, dual: DualIterate
+    ) -> tuple[LinearModel, jax.Array, RestartCycle | None]:
+        cycle = state.auxiliary
         if cycle is None:
-            return *self._run(problem, Subproblem.nearest(problem, scales), state.params, foothold, state.seed), None
-        subproblem = Subproblem.of(problem, scales, _strength(problem, scales, cycle.condition))
-        center = cycle.center(state.params)
-        point = self._run(problem, subproblem, center, foothold, state.seed)
-        cycle, slopes = cycle.after(problem, subproblem, center, point)
+            subproblem = Subproblem.with_least_kappa(problem, stats)
+            return *self._epochs(problem, subproblem, state.params, dual, state.seed), None
+        subproblem = Subproblem.of(problem, stats, adapted_strength(problem, stats, cycle.condition))
+        centre = cycle.centre(state.params)
+        point = self._epochs(problem, subproblem, centre, dual, state.seed)
+        cycle, slopes = cycle.after(problem, subproblem, centre, point)
         return point.params, slopes, cycle
 
-    def _run(
-        self, problem: LinearProblem, subproblem: Subproblem, center: LinearModel, foothold: Foothold, seed: jax.Array
-    ) -> Point:
-        bar = NO_SHRINKING if not self.shrinking else _SMOOTH_BAR if problem.loss.is_smooth else 0.0
+    def _epochs(
+        self, problem: LinearProblem, subproblem: Subproblem, centre: LinearModel, dual: DualIterate, seed: jax.Array
+    ) -> PrimalDualPoint:
+        threshold = NO_SHRINKING if not self.shrinking else _SHRINKING_THRESHOLD if problem.loss.is_smooth else 0.0
 
-        def epoch(carry: tuple[LinearModel, Sweep], words: jax.Array) -> tuple[LinearModel, Sweep]:
-            center, sweep = carry
-            sweep = sweep.run(problem, subproblem, words, bar)
-            params = subproblem.model(sweep.force)
-            force = trees.plus(sweep.force, 1, subproblem.held(trees.minus(params, center)))
-            return params, sweep._replace(force=force)
+        def epoch(carry: tuple[LinearModel, CoordinateAscent], words: jax.Array) -> Any:
+            """Coordinate ascent on the subproblem, and then a move of its centre to the result."""
+            centre, ascent = carry
+            ascent = ascent.epoch(problem, subproblem, words, threshold)
+            params = subproblem.primal(ascent.dual_weights)
+            dual_weights = trees.plus(ascent.dual_weights, 1, subproblem.times_kappa(trees.minus(params, centre)))
+            return params, ascent._replace(dual_weights=dual_weights)
 
-        def split_epoch(carry: tuple[LinearModel, Sweep, jax.Array], words: jax.Array) -> tuple:
-            """The sweep sees the penalty only through its last prox, which has answered the gradient up to then."""
-            center, sweep, gradient = carry
-            held = subproblem.held(center).weights
-            params, sweep = epoch((center, sweep._replace(force=sweep.force._replace(weights=held))), words)
-            gradient += subproblem.held(trees.minus(center, params)).weights
-            step = subproblem.link.softness
-            return (
-                params._replace(weights=problem.penalty.prox(params.weights - step * gradient, step)),
-                sweep,
-                gradient,
-            )
+        def admm_epoch(carry: tuple[LinearModel, CoordinateAscent, jax.Array], words: jax.Array) -> Any:
+            """As in ADMM: the epoch takes no notice of the penalty, whose prox then follows the whole gradient."""
+            centre, ascent, gradient = carry
+            dual_weights = ascent.dual_weights._replace(weights=subproblem.times_kappa(centre).weights)
+            params, ascent = epoch((centre, ascent._replace(dual_weights=dual_weights)), words)
+            gradient += subproblem.times_kappa(trees.minus(centre, params)).weights
+            step = subproblem.mirror.inverse_strength
+            weights = problem.penalty.prox(params.weights - step * gradient, step)
+            return params._replace(weights=weights), ascent, gradient
 
-        sweep = Sweep.of(problem, subproblem.force(center, foothold.gradient), foothold.slopes)
+        ascent = CoordinateAscent.of(problem, subproblem.dual_weights(centre, dual.gradient), dual.slopes)
         if is_separable(problem.penalty):
-            params, sweep = self.run_epochs(problem, seed, epoch, (center, sweep))
+            params, ascent = self.run_epochs(problem, seed, epoch, (centre, ascent))
         else:
-            params, sweep, _ = self.run_epochs(problem, seed, split_epoch, (center, sweep, foothold.gradient.weights))
-        return Point(params, sweep.slopes)
+            params, ascent, _ = self.run_epochs(problem, seed, admm_epoch, (centre, ascent, dual.gradient.weights))
+        return PrimalDualPoint(params, ascent.slopes)
 
 
-def _strength(problem: LinearProblem, scales: Scales, condition: jax.Array) -> jax.Array:
-    """`l2 + κ` for each feature; one number for all where a prox must see them together."""
-    if not is_separable(problem.penalty):
-        return scales.strength_for(condition)
-    l2 = l2_strength(problem)
-    allowed = condition * jnp.where(l2 > 0, _TRUST_IN_L2, 1)
-    strength = scales.strength_for(allowed, by_feature=True)
-    if problem.loss.is_smooth:  # A feature that occurs once ties no rows together, so its size need not count.
-        strength = jnp.where(scales.counts <= 1, jnp.minimum(strength, scales.strength_for(allowed)), strength)
-    strength = jnp.maximum(l2, strength)
+class CoordinateAscent(NamedTuple):
+    """The paper's method, on one subproblem. Its `α` is minus the slopes, and its `v` the dual weights over `λ`."""
 
-    # Cap what one feature adds to the stiffness. The cap depends on the stiffness, so it takes a few rounds.
-    parts = scales.squares / (strength * scales.n_rows)
-    even_part = condition / (scales.curvature * (jnp.sum(parts > 0, dtype=parts.dtype) + 1))
-    cap = jnp.full_like(even_part, jnp.inf)
-    for _ in range(3):
-        stiffness = jnp.minimum(parts, cap).sum(axis=0).max()
-        cap = jnp.maximum(even_part, _LIGHTNESS * (stiffness + 1 / scales.curvature) / scales.n_rows)
-    return jnp.maximum(strength, scales.squares / (cap * scales.n_rows))
+    dual_weights: LinearModel
+    slopes: jax.Array
+    active: ActiveRows
+    epochs: jax.Array
+
+    @classmethod
+    def of(cls, problem: LinearProblem, dual_weights: LinearModel, slopes: jax.Array) -> Self:
+        return cls(dual_weights, slopes, ActiveRows.of(problem), jnp.int32(0))
+
+    def epoch(self, problem: LinearProblem, subproblem: Subproblem, words: jax.Array, threshold: float) -> Self:
+        """`n` exact steps, each in one row's slope. `threshold` is that of shrinking."""
+        X, loss, row_weights = problem.X, problem.loss, problem.row_weights(problem.X.dtype)
+
+        def visit(form: Form, ascent: Self, _: jax.Array, word: jax.Array) -> Self:
+            place = ascent.active.draw(word)
+            row = read(ascent.active.order, place)
+            label, p, old = read(problem.y, row), read(row_weights, row), read(ascent.slopes, row)
+            margin, squared_norm = subproblem.row_products(form, X, row, ascent.dual_weights, MirrorMap.__call__)
+            dual_curvature = p * squared_norm
+            new = jnp.where(p > 0, loss.dual_step(label, old, margin, dual_curvature), old)
+            new, old = lax.optimization_barrier(jnp.stack([new, old]))  # Or XLA copies the slopes to keep the old one.
+            # How far the margin moves, times how far the slope was off: about this row's part of the duality gap.
+            gap = p * dual_curvature * abs(jnp.sum((new - old) * (loss.derivative(label, margin) - old)))
+            active = ascent.active.after(place, jnp.where(p > 0, gap, 0), threshold)
+            dual_weights = add_row(form, X, row, p * (old - new), ascent.dual_weights)
+            return ascent._replace(dual_weights=dual_weights, slopes=write(ascent.slopes, row, new), active=active)
+
+        return run_visits(words, visit, self._replace(active=self.active.at_epoch(self.epochs), epochs=self.epochs + 1))

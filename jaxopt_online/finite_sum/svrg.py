@@ -9,10 +9,10 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import Work
+from jaxopt_online.core.protocol import State
 from jaxopt_online.core.pytree import Number, Params, static, stored
-from jaxopt_online.finite_sum.convexity import checked_convexity, convexity
-from jaxopt_online.finite_sum.proximal import ProximalProblem
-from jaxopt_online.finite_sum.variance_reduction import Gradient, Source, VarianceReduced
+from jaxopt_online.finite_sum.variance_reduction.convexity import ProximalProblem, checked_convexity, convexity
+from jaxopt_online.finite_sum.variance_reduction.solver import Gradient, GradientOracle, VarianceReduced
 from jaxopt_online.problems import Evaluation, LinearProblem, RowProblem
 
 _LONGEST_STAGE = 2**30
@@ -23,10 +23,38 @@ _LONGEST_STAGE = 2**30
 class SVRGState(NamedTuple):
     params: Params
     """`x̃`."""
-    source: Source
+    oracle: GradientOracle
 
 
-class ProxSVRG(VarianceReduced[SVRGState]):
+class _PlainSVRG(VarianceReduced[State]):
+    """Stages of `x ← prox(x - η·g(x))`, with no momentum."""
+
+    def rows_per_batch(self, problem: RowProblem) -> int:
+        """Without momentum, small batches need the fewest gradients; but every step costs a prox of all the weights."""
+        if isinstance(problem, ProximalProblem):
+            return self.rows_per_batch(problem.original)
+        most = super().rows_per_batch(problem)
+        if self.batch_size or not isinstance(problem, LinearProblem):
+            return most
+        return max(1, min(math.prod(problem.X.shape) // max(problem.X.values.size, 1), most))
+
+    def _stage(
+        self, problem: RowProblem, oracle: GradientOracle, snapshot: Evaluation, steps: jax.Array | int, start: Params
+    ) -> tuple[Params, Params]:
+        """The last iterate, and the mean of all."""
+        step_size = self.step_size_or(1 / ((1 + 3 / self.rows_per_batch(problem)) * oracle.smoothness))
+
+        def update(carry: tuple[Params, Params], _: jax.Array, gradient: Gradient) -> tuple[Params, Params]:
+            x, offset_sum = carry
+            x = problem.descend(x, gradient(x), step_size)
+            # Offsets from the snapshot shrink as the run converges, and the rounding error of their sum with them.
+            return x, trees.plus(offset_sum, 1, trees.minus(x, snapshot.params))
+
+        last, offset_sum = self.run_stage(problem, oracle, snapshot, steps, update, (start, trees.zeros_like(start)))
+        return last, trees.plus(snapshot.params, 1 / jnp.asarray(steps, step_size.dtype), offset_sum)
+
+
+class ProxSVRG(_PlainSVRG[SVRGState]):
     """Proximal steps along variance-reduced gradients (Xiao and Zhang 2014). One step is a stage.
 
     Args:
@@ -43,19 +71,16 @@ class ProxSVRG(VarianceReduced[SVRGState]):
         super().__post_init__()
         self._normalise(average=checks.switch("average", self.average))
 
-    def rows_per_batch(self, problem: RowProblem) -> int:
-        return self.batch_size or _small_batch(problem)
-
     def initial_state(self, problem: RowProblem, params: Params, seed: jax.Array) -> SVRGState:
-        return SVRGState(params, self.source(problem, params, seed))
+        return SVRGState(params, self.gradient_oracle(problem, params, seed))
 
     def step_from(
         self, problem: RowProblem, prepared: None, state: SVRGState, snapshot: Evaluation
     ) -> tuple[SVRGState, Work]:
         steps = self.steps_per_stage(problem)
-        last, mean = _plain_stage(self, problem, state.source, snapshot, steps, state.params)
-        advanced = SVRGState(mean if self.average else last, state.source.renewed())
-        return advanced, Work(self.passes(problem, steps, snapshot.data_term))
+        last, mean = self._stage(problem, state.oracle, snapshot, steps, state.params)
+        next_state = SVRGState(mean if self.average else last, state.oracle.reseeded())
+        return next_state, Work(self.passes(problem, steps, snapshot.data_term))
 
 
 @stored
@@ -66,10 +91,10 @@ class SVRGPlusPlusState(NamedTuple):
     """Its last iterate, where the next stage begins."""
     steps: jax.Array
     """Of the next stage."""
-    source: Source
+    oracle: GradientOracle
 
 
-class SVRGPlusPlus(VarianceReduced[SVRGPlusPlusState]):
+class SVRGPlusPlus(_PlainSVRG[SVRGPlusPlusState]):
     """Prox-SVRG with stages that double in length, which needs no strong convexity (Allen-Zhu and Yuan 2016).
 
     Args:
@@ -88,24 +113,21 @@ class SVRGPlusPlus(VarianceReduced[SVRGPlusPlusState]):
         super().__post_init__()
         self._normalise(doublings=checks.count("doublings", self.doublings, least=0))
 
-    def rows_per_batch(self, problem: RowProblem) -> int:
-        return self.batch_size or _small_batch(problem)
-
     def steps_per_stage(self, problem: RowProblem) -> int:
         return self.inner_steps or -(-problem.n_rows // (2 * self.rows_per_batch(problem)))
 
     def initial_state(self, problem: RowProblem, params: Params, seed: jax.Array) -> SVRGPlusPlusState:
         steps = jnp.int32(self.steps_per_stage(problem))
-        return SVRGPlusPlusState(params, params, steps, self.source(problem, params, seed))
+        return SVRGPlusPlusState(params, params, steps, self.gradient_oracle(problem, params, seed))
 
     def step_from(
         self, problem: RowProblem, prepared: None, state: SVRGPlusPlusState, snapshot: Evaluation
     ) -> tuple[SVRGPlusPlusState, Work]:
-        last, mean = _plain_stage(self, problem, state.source, snapshot, state.steps, state.last)
+        last, mean = self._stage(problem, state.oracle, snapshot, state.steps, state.last)
         longest = min(self.steps_per_stage(problem) << min(self.doublings, 30), _LONGEST_STAGE)
         steps = jnp.where(state.steps < longest, 2 * state.steps, state.steps)
-        advanced = SVRGPlusPlusState(mean, last, steps, state.source.renewed())
-        return advanced, Work(self.passes(problem, state.steps, snapshot.data_term))
+        next_state = SVRGPlusPlusState(mean, last, steps, state.oracle.reseeded())
+        return next_state, Work(self.passes(problem, state.steps, snapshot.data_term))
 
 
 class AccProxSVRG(VarianceReduced[SVRGState]):
@@ -128,13 +150,13 @@ class AccProxSVRG(VarianceReduced[SVRGState]):
         self._normalise(strong_convexity=checked_convexity(self.strong_convexity))
 
     def initial_state(self, problem: RowProblem, params: Params, seed: jax.Array) -> SVRGState:
-        return SVRGState(params, self.source(problem, params, seed))
+        return SVRGState(params, self.gradient_oracle(problem, params, seed))
 
     def step_from(
         self, problem: RowProblem, prepared: None, state: SVRGState, snapshot: Evaluation
     ) -> tuple[SVRGState, Work]:
         b, m = self.rows_per_batch(problem), self.steps_per_stage(problem)
-        step_size = self.step_size_or(min(1, b / m) / (2 * state.source.smoothness))
+        step_size = self.step_size_or(min(1, b / m) / (2 * state.oracle.smoothness))
         root = jnp.sqrt(jnp.minimum(convexity(self.strong_convexity, problem.penalty, step_size) * step_size, 1))
 
         def update(iterates: tuple[Params, Params], k: jax.Array, gradient: Gradient) -> tuple[Params, Params]:
@@ -143,36 +165,5 @@ class AccProxSVRG(VarianceReduced[SVRGState]):
             momentum = jnp.where(root > 0, (1 - root) / (1 + root), (k - 1) / (k + 2))
             return x, trees.towards(x, -momentum, old)
 
-        x, _ = self.run_stage(problem, state.source, snapshot, m, update, (state.params, state.params))
-        return SVRGState(x, state.source.renewed()), Work(self.passes(problem, m, step_size))
-
-
-def _plain_stage(
-    solver: ProxSVRG | SVRGPlusPlus,
-    problem: RowProblem,
-    source: Source,
-    snapshot: Evaluation,
-    steps: jax.Array | int,
-    start: Params,
-) -> tuple[Params, Params]:
-    """The last of the iterates `x ← prox(x - η·g(x))`, and their mean."""
-    step_size = solver.step_size_or(1 / ((1 + 3 / solver.rows_per_batch(problem)) * source.smoothness))
-
-    def update(carry: tuple[Params, Params], _: jax.Array, gradient: Gradient) -> tuple[Params, Params]:
-        x, drift = carry
-        x = problem.descend(x, gradient(x), step_size)
-        # Offsets from the snapshot shrink as the run converges, and the rounding error of their sum with them.
-        return x, trees.plus(drift, 1, trees.minus(x, snapshot.params))
-
-    last, drift = solver.run_stage(problem, source, snapshot, steps, update, (start, trees.zeros_like(start)))
-    return last, trees.plus(snapshot.params, 1 / jnp.asarray(steps, step_size.dtype), drift)
-
-
-def _small_batch(problem: RowProblem) -> int:
-    """Without momentum, small batches need the fewest gradients; but every step costs a prox of all the weights."""
-    if isinstance(problem, ProximalProblem):
-        return _small_batch(problem.original)
-    most = math.isqrt(problem.n_rows)
-    if not isinstance(problem, LinearProblem):
-        return most
-    return max(1, min(math.prod(problem.X.shape) // max(problem.X.values.size, 1), most))
+        x, _ = self.run_stage(problem, state.oracle, snapshot, m, update, (state.params, state.params))
+        return SVRGState(x, state.oracle.reseeded()), Work(self.passes(problem, m, step_size))

@@ -17,7 +17,7 @@ from jaxopt_online.core.random import fold_in
 from jaxopt_online.penalties import Penalty, Zero
 from jaxopt_online.problems.penalised import check_is_penalty, checked_args, checked_start, one_number, stationarity
 
-_MOST_EXACT = 256
+_MAX_EXACT_DIAGONAL = 256
 """Up to this many parameters, a Hessian's diagonal is exact, at a product with the Hessian for each."""
 _PROBES = 8
 
@@ -71,13 +71,13 @@ class NoisyFunction(GradientEstimator):
         """For many parameters, Hutchinson's estimate."""
         point, split = ravel_pytree(params)
         times_hessian = jax.linearize(jax.grad(lambda point: self.value(split(point), None, key, *args)), point)[1]
-        if point.size <= _MOST_EXACT:
+        if point.size <= _MAX_EXACT_DIAGONAL:
             return split(jnp.diagonal(jax.vmap(times_hessian)(jnp.eye(point.size, dtype=point.dtype))))
         signs = jax.random.rademacher(jax.random.fold_in(key, 0), (_PROBES, point.size), point.dtype)
         return split(jnp.mean(signs * jax.vmap(times_hessian)(signs), axis=0))
 
 
-def as_estimator(name: str, given: Any) -> GradientEstimator:
+def _as_estimator(name: str, given: Any) -> GradientEstimator:
     if isinstance(given, GradientEstimator):
         return given
     if isinstance(given, type) or not callable(given):
@@ -85,7 +85,7 @@ def as_estimator(name: str, given: Any) -> GradientEstimator:
     return NoisyFunction(given, name)
 
 
-_ASSESSING = np.array([0x9E3779B9, 0], np.uint32)
+_ASSESSMENT_SEED = np.array([0x9E3779B9, 0], np.uint32)
 """Every point is judged by the same draws, so that a trace shows progress and not noise."""
 
 
@@ -116,8 +116,8 @@ class DCProblem(Problem):
 
     def __post_init__(self) -> None:
         self._normalise(
-            g=as_estimator("g", self.g),
-            h=as_estimator("h", self.h),
+            g=_as_estimator("g", self.g),
+            h=_as_estimator("h", self.h),
             penalty=Zero() if self.penalty is None else self.penalty,
             args=checked_args(self.args),
             draws=checks.count("draws", self.draws),
@@ -142,7 +142,7 @@ class DCProblem(Problem):
     def initial_params(self, params: Params | None = None) -> Params:
         return checked_start(self, self.penalty, params)
 
-    def first_states(self, params: Params, seed: jax.Array) -> tuple[Any, Any]:
+    def initial_states(self, params: Params, seed: jax.Array) -> tuple[Any, Any]:
         """Of the estimators of `g` and `h`."""
         states = self.g.init(params, key_at(seed, 0), *self.args), self.h.init(params, key_at(seed, 1), *self.args)
         return jax.tree.map(jnp.asarray, states)
@@ -152,7 +152,7 @@ class DCProblem(Problem):
 
         def draw(index: jax.Array) -> tuple[jax.Array, Params]:
             # One key for both, so that noise which they share cancels.
-            of_g, of_h = ((params, state, key_at(_ASSESSING, index), *self.args) for state in (g_state, h_state))
+            of_g, of_h = ((params, state, key_at(_ASSESSMENT_SEED, index), *self.args) for state in (g_state, h_state))
             gradient = trees.minus(self.g.gradient(*of_g)[0], self.h.gradient(*of_h)[0])
             return self.g.value(*of_g) - self.h.value(*of_h), gradient
 
@@ -171,4 +171,4 @@ def key_at(seed: Any, index: jax.Array | int) -> jax.Array:
 
 @jax.jit
 def _assess(problem: DCProblem, params: Params) -> Assessment:
-    return problem.assess_from(params, *problem.first_states(params, jnp.asarray(_ASSESSING)))
+    return problem.assess_from(params, *problem.initial_states(params, jnp.asarray(_ASSESSMENT_SEED)))

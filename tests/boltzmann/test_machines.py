@@ -105,8 +105,8 @@ PATTERNS = np.repeat([[1, 1, 0, 0], [0, 0, 1, 1]], 200, axis=0) ^ (np.random.def
 
 def shortfall(machine, data):
     """From the best likelihood that any model could have. Independent units fall 0.8 nats short."""
-    shares = np.unique(data, axis=0, return_counts=True)[1] / len(data)
-    return shares @ np.log(shares) - boltzmann.exact_log_likelihood(machine, data).mean()
+    frequencies = np.unique(data, axis=0, return_counts=True)[1] / len(data)
+    return frequencies @ np.log(frequencies) - boltzmann.exact_log_likelihood(machine, data).mean()
 
 
 @pytest.mark.parametrize("options", [{"metric": "hessian"}, {"method": "cd", "sweeps": 3}], ids=str)

@@ -114,10 +114,10 @@ def test_dca_on_a_mixture_is_em():
         lambda p, key, x: jax.nn.logsumexp(p["a"][None] + p["m"][None] * x[:, None], axis=1).mean(),
         args=(data,),
     )
-    shares, means = np.array([0.5, 0.5]), np.array([-0.5, 0.2])
-    for params in iterates(jo.DCA(), problem, {"a": np.log(shares) - means**2 / 2, "m": means}):
-        joint = np.log(shares) - (data[:, None] - means) ** 2 / 2
+    proportions, means = np.array([0.5, 0.5]), np.array([-0.5, 0.2])
+    for params in iterates(jo.DCA(), problem, {"a": np.log(proportions) - means**2 / 2, "m": means}):
+        joint = np.log(proportions) - (data[:, None] - means) ** 2 / 2
         posterior = np.exp(joint - logsumexp(joint, axis=1, keepdims=True))
-        shares, means = posterior.mean(axis=0), data @ posterior / posterior.sum(axis=0)
+        proportions, means = posterior.mean(axis=0), data @ posterior / posterior.sum(axis=0)
         np.testing.assert_allclose(params["m"], means, atol=1e-10)
-        np.testing.assert_allclose(softmax(params["a"] + params["m"] ** 2 / 2), shares, atol=1e-10)
+        np.testing.assert_allclose(softmax(params["a"] + params["m"] ** 2 / 2), proportions, atol=1e-10)

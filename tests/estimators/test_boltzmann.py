@@ -51,12 +51,12 @@ def test_data_too_large_to_hold_dense_goes_in_chunks(monkeypatch):
 def test_an_epoch_reads_every_row_of_every_chunk(batch_size, monkeypatch):
     rows_read = []
 
-    def count_rows(recipe, problem, state, iterations):
+    def count_rows(trainer, problem, state, iterations):
         rows_read.append(iterations * problem.h.batch_size)
         return state
 
     monkeypatch.setattr("jaxopt_online.estimators.boltzmann._CHUNK", X.size)
-    monkeypatch.setattr("jaxopt_online.boltzmann.training.Recipe.run", count_rows)
+    monkeypatch.setattr("jaxopt_online.boltzmann.training.SPDTrainer.run", count_rows)
     machine(n_iter=1, batch_size=batch_size).fit(np.vstack([X, X]))
     assert len(rows_read) == 2
     assert min(rows_read) >= len(X)

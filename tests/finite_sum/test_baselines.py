@@ -27,9 +27,9 @@ class Plain:
     """`logistic(L1, l2)` in NumPy, with the intercept as a last weight. `draws` has each stage's minibatches."""
 
     rows = np.column_stack([X, np.ones(len(X))])
-    shares = WEIGHTS / WEIGHTS.sum()
+    row_weights = WEIGHTS / WEIGHTS.sum()
     constants = np.square(rows).sum(axis=1) / 4
-    L = shares @ constants
+    L = row_weights @ constants
     zero = np.zeros(rows.shape[1])
 
     def __init__(self, l2, draws):
@@ -38,18 +38,18 @@ class Plain:
     def row_gradients(self, x):
         return (-Y * expit(-Y * (self.rows @ x)))[:, None] * self.rows
 
-    def gradient(self, batch, x, anchor):
-        changes = (self.row_gradients(x) - self.row_gradients(anchor)) * (self.L / self.constants)[:, None]
-        return self.shares @ self.row_gradients(anchor) + changes[batch].mean(axis=0)
+    def gradient(self, batch, x, snapshot):
+        changes = (self.row_gradients(x) - self.row_gradients(snapshot)) * (self.L / self.constants)[:, None]
+        return self.row_weights @ self.row_gradients(snapshot) + changes[batch].mean(axis=0)
 
     def prox(self, u, step, kappa=0.0, centre=0.0):
-        pulled = u + step * kappa * centre
-        weights = reference.soft(pulled[:-1], step * L1) / (1 + step * (self.mu + kappa))
-        return np.append(weights, pulled[-1] / (1 + step * kappa))
+        shifted = u + step * kappa * centre
+        weights = reference.soft(shifted[:-1], step * L1) / (1 + step * (self.mu + kappa))
+        return np.append(weights, shifted[-1] / (1 + step * kappa))
 
-    def svrg_iterates(self, batches, x, anchor, **quadratic):
+    def svrg_iterates(self, batches, x, snapshot, **quadratic):
         step = 1 / ((1 + 3 / B) * self.L)
-        return [x := self.prox(x - step * self.gradient(batch, x, anchor), step, **quadratic) for batch in batches]
+        return [x := self.prox(x - step * self.gradient(batch, x, snapshot), step, **quadratic) for batch in batches]
 
 
 def prox_svrg(plain, average=False):
@@ -61,39 +61,39 @@ def prox_svrg(plain, average=False):
 
 
 def svrg_plus_plus(plain):
-    x = anchor = plain.zero
+    x = snapshot = plain.zero
     for batches, length in zip(plain.draws, [M, 2 * M, 4 * M, 4 * M], strict=True):
-        iterates = plain.svrg_iterates(batches[:length], x, anchor)
-        x, anchor = iterates[-1], np.mean(iterates, axis=0)
-        yield anchor, length
+        iterates = plain.svrg_iterates(batches[:length], x, snapshot)
+        x, snapshot = iterates[-1], np.mean(iterates, axis=0)
+        yield snapshot, length
 
 
 def acc_prox_svrg(plain):
     x, step = plain.zero, B / M / (2 * plain.L)
     root = np.sqrt(plain.mu * step)
     for batches in plain.draws:
-        y = anchor = x
+        y = snapshot = x
         for k, batch in enumerate(batches[:M], 1):
-            old, x = x, plain.prox(y - step * plain.gradient(batch, y, anchor), step)
+            old, x = x, plain.prox(y - step * plain.gradient(batch, y, snapshot), step)
             y = x + ((1 - root) / (1 + root) if plain.mu else (k - 1) / (k + 2)) * (x - old)
         yield x, M
 
 
 def katyusha(plain, journal=True):
-    y = z = anchor = plain.zero
+    y = z = snapshot = plain.zero
     L, mu, tau2 = plain.L, plain.mu, 1 / (2 * B) if journal else 1 / 2
     for s, batches in enumerate(plain.draws):
         tau1 = min(np.sqrt(8 * B * M * mu / (3 * L)) * tau2, tau2) if journal else min(np.sqrt(M * mu / (3 * L)), 1 / 2)
         tau1 = tau1 if mu else 2 / (s + 4)
         alpha, ys = 1 / (3 * tau1 * L), []
         for batch in batches[:M]:
-            x = tau1 * z + tau2 * anchor + (1 - tau1 - tau2) * y
-            g = plain.gradient(batch, x, anchor)
+            x = tau1 * z + tau2 * snapshot + (1 - tau1 - tau2) * y
+            g = plain.gradient(batch, x, snapshot)
             z, y = plain.prox(z - alpha * g, alpha), plain.prox(x - g / (3 * L), 1 / (3 * L))
             ys.append(y)
         growth = 1 + (min(alpha * mu, 1 / (4 * M)) if journal else alpha * mu)
-        anchor = np.average(ys, axis=0, weights=growth ** np.arange(M))
-        yield anchor, M
+        snapshot = np.average(ys, axis=0, weights=growth ** np.arange(M))
+        yield snapshot, M
 
 
 def catalyst(plain):
@@ -128,14 +128,14 @@ def minibatches(sampler):
 def test_iterates_and_work_match_a_plain_loop_on_the_same_rows(float64, name, l2):
     solver, transcription = TRANSCRIPTIONS[name]
     solver, problem = solver.replace(batch_size=B, inner_steps=M), logistic(L1, l2, matrix=np.asarray)
-    state, draws, anchors, passes = solver.init(problem, jax.random.key(3)), [], [], []
+    state, draws, snapshots, passes = solver.init(problem, jax.random.key(3)), [], [], []
     for _ in range(STAGES):
-        draws.append(np.asarray(minibatches(state.source.sampler)))
+        draws.append(np.asarray(minibatches(state.oracle.sampler)))
         state, info = solver.step(problem, state)
-        anchors.append(np.append(*state.params))
+        snapshots.append(np.append(*state.params))
         passes.append(info.passes)
     expected, lengths = zip(*transcription(Plain(l2, draws)), strict=True)
-    np.testing.assert_allclose(anchors, expected, atol=1e-11, rtol=0)
+    np.testing.assert_allclose(snapshots, expected, atol=1e-11, rtol=0)
     np.testing.assert_allclose(passes, 1 + np.array(lengths) * B / len(X))
     assert all((first != second).any() for first, second in itertools.pairwise(draws))
 

@@ -16,9 +16,9 @@ B, M, STAGES = 3, 17, 9
 GAMMA = (3 + np.sqrt(9 + 8 * B / (M + 1))) / 2
 
 ROWS = np.column_stack([X, np.ones(len(X))])
-SHARES = WEIGHTS / WEIGHTS.sum()
+ROW_WEIGHTS = WEIGHTS / WEIGHTS.sum()
 CONSTANTS = np.square(ROWS).sum(axis=1) / 4
-MEAN_CONSTANT = SHARES @ CONSTANTS
+MEAN_CONSTANT = ROW_WEIGHTS @ CONSTANTS
 THEORY = 1 / ((1 + GAMMA * (M + 1) / B) * MEAN_CONSTANT)
 
 
@@ -27,21 +27,23 @@ def logistic(l1, l2):
 
 
 def transcription(l1, l2, eta, draws, restart=None, warm_start=False):
-    """The anchors, with the intercept as a last weight; and the number of restarts."""
+    """The snapshots, with the intercept as a last weight; and the number of restarts."""
 
     def row_gradients(x):
         return (-Y * expit(-Y * (ROWS @ x)))[:, None] * ROWS
 
     def objective(x):
-        return SHARES @ np.logaddexp(0, -Y * (ROWS @ x)) + l1 * abs(x[:-1]).sum() + l2 / 2 * x[:-1] @ x[:-1]
+        return ROW_WEIGHTS @ np.logaddexp(0, -Y * (ROWS @ x)) + l1 * abs(x[:-1]).sum() + l2 / 2 * x[:-1] @ x[:-1]
 
-    def acc_svrda(start, anchor, batches):
+    def acc_svrda(start, snapshot, batches):
         x, z, mean = start, start, 0
         for k, batch in enumerate(batches, 1):
             theta, step = (k + 1) / 2, eta * (k + 1) / 2 * k / 2
             y = (1 - 1 / theta) * x + z / theta
-            changes = (row_gradients(y) - row_gradients(anchor)) * (MEAN_CONSTANT / CONSTANTS)[:, None]
-            mean = (1 - 1 / theta) * mean + (SHARES @ row_gradients(anchor) + changes[batch].mean(axis=0)) / theta
+            changes = (row_gradients(y) - row_gradients(snapshot)) * (MEAN_CONSTANT / CONSTANTS)[:, None]
+            mean = (1 - 1 / theta) * mean + (
+                ROW_WEIGHTS @ row_gradients(snapshot) + changes[batch].mean(axis=0)
+            ) / theta
             z = start - step * mean
             z[:-1] = reference.soft(z[:-1], step * l1) / (1 + step * l2)
             x = (1 - 1 / theta) * x + z / theta
@@ -52,7 +54,7 @@ def transcription(l1, l2, eta, draws, restart=None, warm_start=False):
         return x + (before - 1) / theta * (x - older) + before / theta * (z - x)
 
     x = z = older = np.zeros(ROWS.shape[1])
-    anchors, restarts, s, length = [], 0, 1, 1 if warm_start else M
+    snapshots, restarts, s, length = [], 0, 1, 1 if warm_start else M
     for batches in draws:
         if length < M:
             x, z = acc_svrda(z, x, batches[:length])
@@ -63,16 +65,16 @@ def transcription(l1, l2, eta, draws, restart=None, warm_start=False):
             tests = {"function": objective(x) > objective(older), "gradient": (y - x) @ (extrapolated(s) - x) > 0}
             if tests.get(restart, isinstance(restart, int) and s > restart):
                 older, z, s, restarts = x, x, 1, restarts + 1
-        anchors.append(x)
-    return anchors, restarts
+        snapshots.append(x)
+    return snapshots, restarts
 
 
 @jax.jit
 def run_stages(problem, solver, key=None):
-    """Anchors, the rows that were drawn, and diagnostics."""
+    """Snapshots, the rows that were drawn, and diagnostics."""
 
     def one_stage(state, _):
-        rows = state.source.sampler.draw(0, M, B).rows
+        rows = state.oracle.sampler.draw(0, M, B).rows
         state, info = solver.step(problem, state)
         return state, (state.params, rows, info)
 
@@ -80,7 +82,7 @@ def run_stages(problem, solver, key=None):
 
 
 @pytest.mark.parametrize(
-    ("boost", "options"),
+    ("step_scale", "options"),
     [
         (None, {"restart": None}),
         (3, {"restart": None, "lazy": True}),
@@ -90,13 +92,13 @@ def run_stages(problem, solver, key=None):
     ],
     ids=str,
 )
-def test_iterates_match_the_paper_on_the_same_rows(float64, boost, options):
-    solver = jo.DASVRDA(boost * THEORY if boost else "theory", batch_size=B, inner_steps=M, **options)
+def test_iterates_match_the_paper_on_the_same_rows(float64, step_scale, options):
+    solver = jo.DASVRDA(step_scale * THEORY if step_scale else "theory", batch_size=B, inner_steps=M, **options)
     restarts = 0
     for l1, l2 in [(0.02, 0.0), (0.02, 0.3), (0.0, 1e-3), (0.2, 50.0)]:
         (weights, intercepts), draws, info = run_stages(logistic(l1, l2), solver, jax.random.key(1))
         schedule = options["restart"], options.get("warm_start")
-        expected, count = transcription(l1, l2, (boost or 1) * THEORY, np.asarray(draws), *schedule)
+        expected, count = transcription(l1, l2, (step_scale or 1) * THEORY, np.asarray(draws), *schedule)
         np.testing.assert_allclose(np.column_stack([weights, intercepts]), expected, atol=1e-10, rtol=0)
         assert info.restarted.sum() == count
         restarts += count
@@ -125,15 +127,15 @@ def test_the_lazy_form_is_chosen_for_wide_data_alone():
     assert not is_lazy(1)
 
 
-def test_rows_are_drawn_in_proportion_to_share_and_smoothness(float64):
-    sampler = jo.DASVRDA().init(logistic(0.0, 0.1)).source.sampler
+def test_rows_are_drawn_in_proportion_to_weight_and_smoothness(float64):
+    sampler = jo.DASVRDA().init(logistic(0.0, 0.1)).oracle.sampler
     counts = np.bincount(jax.jit(lambda sampler: sampler.draw(0, 1000, 100).rows)(sampler).ravel(), minlength=len(X))
-    expected = 100_000 * SHARES * CONSTANTS / MEAN_CONSTANT
+    expected = 100_000 * ROW_WEIGHTS * CONSTANTS / MEAN_CONSTANT
     assert (abs(counts - expected) <= 4 * np.sqrt(expected)).all()
 
 
 def mean_errors(l1, l2, restart, stages):
-    """Of the anchors, from the start on, over 20 seeds; and the squared distance from the start to the optimum."""
+    """Of the snapshots, from the start on, over 20 seeds; and the squared distance from the start to the optimum."""
     problem, solver = logistic(l1, l2), jo.DASVRDA("theory", batch_size=B, inner_steps=M, restart=restart)
     best, weights, intercept = optimum.linear(X, Y, "logistic", reference.Net(l1, l2), sample_weight=WEIGHTS)
 
@@ -176,7 +178,7 @@ def test_a_step_that_is_too_large_is_undone_unless_it_is_the_users(float64):
     problem = cases.problem("squared", "l1", np.asarray)
     solver = jo.DASVRDA()
     state = solver.init(problem)
-    result = jo.solve(problem, solver, state=state._replace(boost=1e6 * state.boost), tol=1e-7)
+    result = jo.solve(problem, solver, state=state._replace(step_scale=1e6 * state.step_scale), tol=1e-7)
     objectives = result.trace.objective[: result.steps]
     assert result.status == jo.Status.CONVERGED
     assert result.trace.info.undone[:10].all()

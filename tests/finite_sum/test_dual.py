@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 N, D = cases.N_ROWS, cases.N_FEATURES
 WEIGHTS = cases.sample_weights()
-SHARES = WEIGHTS / WEIGHTS.sum()
+ROW_WEIGHTS = WEIGHTS / WEIGHTS.sum()
 EPOCHS, STEPS = 2, 4
 
 
@@ -35,14 +35,14 @@ def test_a_dual_step_lands_on_a_subgradient_at_the_moved_margin(name, dtype):
     before, margins = rng.normal(size=(2, 400, 3)) * 10 ** rng.uniform(-1, 1.5, (2, 400, 1))
     before, margins = (each if name == "multinomial" else each[:, 0] for each in (before, margins))
     slopes = np.array([slope_of(*row) for row in zip(labels, before, strict=True)])
-    stiffnesses = np.append(0, 10 ** rng.uniform(-3, 4, 399))
-    rows = [each.astype(dtype) for each in (labels, slopes, margins, stiffnesses)]
+    curvatures = np.append(0, 10 ** rng.uniform(-3, 4, 399))
+    rows = [each.astype(dtype) for each in (labels, slopes, margins, curvatures)]
     found = np.asarray(jax.jit(jax.vmap(loss.dual_step))(*rows))
     assert found.dtype == dtype
 
-    for label, slope, margin, stiffness, step in zip(*rows, found.astype(float), strict=True):
-        moved = margin - stiffness * (step - slope)
-        slack = np.finfo(dtype).eps ** 0.45 * (1 + stiffness) * (1 + abs(step).max())
+    for label, slope, margin, curvature, step in zip(*rows, found.astype(float), strict=True):
+        moved = margin - curvature * (step - slope)
+        slack = np.finfo(dtype).eps ** 0.45 * (1 + curvature) * (1 + abs(step).max())
         if name == "hinge":
             assert slope_of(label, moved - slack) <= step <= slope_of(label, moved + slack)
         else:
@@ -57,14 +57,14 @@ GAMMA = 4
 
 
 def words(steps=STEPS):
-    digest = jo.SDCA().init(weighted("logistic", "l2")).seed[0]
-    seeds = [jnp.array([digest, step], jnp.uint32) for step in range(steps)]
+    first_word = jo.SDCA().init(weighted("logistic", "l2")).seed[0]
+    seeds = [jnp.array([first_word, step], jnp.uint32) for step in range(steps)]
     return [np.asarray(random_words(seed, np.arange(EPOCHS * N)), np.int64) for seed in seeds]
 
 
-def weights_for(slopes, kappa=0, center=0):
-    force = kappa * center - X.T @ (SHARES * slopes)
-    return np.sign(force) * np.maximum(abs(force) - NET.l1, 0) / (NET.l2 + kappa)
+def weights_for(slopes, kappa=0, centre=0):
+    dual_weights = kappa * centre - X.T @ (ROW_WEIGHTS * slopes)
+    return np.sign(dual_weights) * np.maximum(abs(dual_weights) - NET.l1, 0) / (NET.l2 + kappa)
 
 
 def best_slope(row, derivative):
@@ -74,17 +74,17 @@ def best_slope(row, derivative):
     return sign * scipy.special.expit(odds)
 
 
-def sdca_epochs(slopes, drawn, kappa=0, center=0):
+def sdca_epochs(slopes, drawn, kappa=0, centre=0):
     order = list(range(N))
     for number, word in enumerate(drawn):
-        dealt = number % N
-        place = dealt + word % (N - dealt)
-        order[dealt], order[place] = order[place], order[dealt]
-        if SHARES[row := order[dealt]]:
-            margin, old = X[row] @ weights_for(slopes, kappa, center), slopes[row]
-            stiffness = SHARES[row] * X[row] @ X[row] / (NET.l2 + kappa)
-            slopes[row] = best_slope(row, lambda s: stiffness * (s - old) - margin)  # noqa: B023
-    return weights_for(slopes, kappa, center)
+        visited = number % N
+        place = visited + word % (N - visited)
+        order[visited], order[place] = order[place], order[visited]
+        if ROW_WEIGHTS[row := order[visited]]:
+            margin, old = X[row] @ weights_for(slopes, kappa, centre), slopes[row]
+            curvature = ROW_WEIGHTS[row] * X[row] @ X[row] / (NET.l2 + kappa)
+            slopes[row] = best_slope(row, lambda s: curvature * (s - old) - margin)  # noqa: B023
+    return weights_for(slopes, kappa, centre)
 
 
 def plain_sdca():
@@ -93,18 +93,18 @@ def plain_sdca():
 
 
 def plain_acc_sdca():
-    kappa = SHARES @ np.square(X).sum(axis=1) / (GAMMA * np.count_nonzero(SHARES)) - NET.l2
+    kappa = ROW_WEIGHTS @ np.square(X).sum(axis=1) / (GAMMA * np.count_nonzero(ROW_WEIGHTS)) - NET.l2
     eta = np.sqrt((NET.l2 / 2) / (NET.l2 / 2 + kappa))
-    slopes, w, center, count = np.zeros(N), np.zeros(D), np.zeros(D), 0
+    slopes, w, centre, count = np.zeros(N), np.zeros(D), np.zeros(D), 0
     for drawn in words():
-        w, before = sdca_epochs(slopes, drawn, kappa, center), w
-        count = 0 if (center - w) @ (w - before) > 0 else count + 1
-        center = w + min((1 - eta) / (1 + eta), count / (count + 3)) * (w - before)
+        w, before = sdca_epochs(slopes, drawn, kappa, centre), w
+        count = 0 if (centre - w) @ (w - before) > 0 else count + 1
+        centre = w + min((1 - eta) / (1 + eta), count / (count + 3)) * (w - before)
         yield w
 
 
 def plain_apcg():
-    constants = SHARES * np.square(X).sum(axis=1) / NET.l2 + GAMMA
+    constants = ROW_WEIGHTS * np.square(X).sum(axis=1) / NET.l2 + GAMMA
     alpha = np.sqrt(GAMMA / constants.max()) / N
     constants = np.maximum(constants, GAMMA / (N * alpha))
     x, z = np.zeros((2, N))
@@ -112,7 +112,7 @@ def plain_apcg():
         for row in drawn % N:
             y = (x + alpha * z) / (1 + alpha)
             new = (1 - alpha) * z + alpha * y
-            if SHARES[row]:
+            if ROW_WEIGHTS[row]:
                 partial, near = GAMMA * y[row] - X[row] @ weights_for(y), new[row]
                 new[row] = best_slope(row, lambda s: N * alpha * constants[row] * (s - near) + partial - GAMMA * s)  # noqa: B023
             x, z = y + N * alpha * (new - z) + N * alpha**2 * (z - y), new
@@ -120,15 +120,15 @@ def plain_apcg():
 
 
 def plain_spdc():
-    radius = np.sqrt((N * SHARES * np.square(X).sum(axis=1)).max())
+    radius = np.sqrt((N * ROW_WEIGHTS * np.square(X).sum(axis=1)).max())
     tau, sigma = np.sqrt(GAMMA / (N * NET.l2)) / (2 * radius), np.sqrt(N * NET.l2 / GAMMA) / (2 * radius)
     theta = 1 - 1 / (N + radius * np.sqrt(N / (NET.l2 * GAMMA)))
     slopes, w, ahead = np.zeros(N), np.zeros(D), np.zeros(D)
     for drawn in words():
         for row in drawn % N:
-            gradient, old, margin = X.T @ (SHARES * slopes), slopes[row], X[row] @ ahead
+            gradient, old, margin = X.T @ (ROW_WEIGHTS * slopes), slopes[row], X[row] @ ahead
             slopes[row] = best_slope(row, lambda s: (s - old) / sigma - margin)  # noqa: B023
-            w, before = NET.prox(w - tau * (gradient + N * SHARES[row] * (slopes[row] - old) * X[row]), tau), w
+            w, before = NET.prox(w - tau * (gradient + N * ROW_WEIGHTS[row] * (slopes[row] - old) * X[row]), tau), w
             ahead = w + theta * (w - before)
         yield w
 
@@ -242,7 +242,7 @@ def test_a_loss_with_only_a_value():
     X, y = cases.data("log cosh")
 
     def objective(w):
-        return SHARES @ np.log(np.cosh(X @ w[1:] + w[0] - y)) + 1.5 * w[1:] @ w[1:]
+        return ROW_WEIGHTS @ np.log(np.cosh(X @ w[1:] + w[0] - y)) + 1.5 * w[1:] @ w[1:]
 
     result = jo.solve(weighted("log cosh", "l2"), jo.SDCA())
     assert result.status == jo.Status.CONVERGED

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxopt_online as jo
-from jaxopt_online.finite_sum import working_set
-from jaxopt_online.finite_sum.columns import Columns
+from jaxopt_online.finite_sum.newton import working_set
+from jaxopt_online.finite_sum.newton.working_set import Columns
 from jaxopt_online.finite_sum.prox_newton import suits_gram
 from jaxopt_online.sparse import as_rows
 from tests import cases, optimum, reference
@@ -57,7 +57,7 @@ def test_it_reaches_a_certified_optimum(float64, loss, penalty, matrix):
 
 @pytest.mark.parametrize("columns", [slice(10), slice(None)], ids=["direct", "conjugate gradients"])
 def test_ridge_iterates_are_those_of_newtons_method(float64, monkeypatch, columns):
-    monkeypatch.setattr("jaxopt_online.finite_sum.ridge._ENOUGH", 1e-24)
+    monkeypatch.setattr("jaxopt_online.finite_sum.newton.linear_system._TRUNCATION", 1e-24)
     monkeypatch.setattr("jaxopt_online.finite_sum.prox_newton._FIRST_DAMPING", 0.0)
     X, y = wide(149)
     problem, solver = jo.LinearProblem(X[:, columns], y, jo.losses.Logistic(), jo.penalties.L2(0.1)), jo.ProxNewton()
@@ -74,7 +74,7 @@ def test_ridge_iterates_are_those_of_newtons_method(float64, monkeypatch, column
 
 
 @pytest.mark.slow
-def test_early_steps_are_stretched_to_the_best_length_and_late_ones_are_not(float64):
+def test_early_steps_are_extended_to_the_best_length_and_late_ones_are_not(float64):
     X = np.random.default_rng(0).normal(size=(400, 5))
     y = np.sign(X[:, 0] - X[:, 1])
     problem = jo.LinearProblem(X, y, jo.losses.Logistic(), jo.penalties.L1(0.01), fit_intercept=False)
@@ -230,7 +230,7 @@ def test_tall_data_needs_few_steps_from_sampled_hessians(float64):
     result = jo.solve(problem, tol=1e-8)
     assert_solved(result, *optimum.linear(X, y, "logistic", reference.Net(2e-3))[:2])
     assert result.steps < 12
-    assert result.state.sample < len(X)
+    assert result.state.sample_size < len(X)
 
 
 def test_a_column_is_passed_over_only_where_its_bound_holds_the_weight_at_zero(float64):

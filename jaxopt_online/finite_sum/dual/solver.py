@@ -1,9 +1,9 @@
-"""What the methods share that keep a dual variable for each row of a linear model."""
+"""The base of the dual methods: their state, its certificate, and the loops over epochs and rows."""
 
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +13,20 @@ from jaxopt_online.core.batch_solver import Work
 from jaxopt_online.core.protocol import Iterate, Problem
 from jaxopt_online.core.pytree import static, stored
 from jaxopt_online.core.random import next_seed, random_words
-from jaxopt_online.finite_sum.solver import FiniteSumSolver
-from jaxopt_online.finite_sum.subproblem import Scales, is_separable
+from jaxopt_online.finite_sum.dual.subproblem import DataStatistics, is_separable
+from jaxopt_online.finite_sum.solver import FiniteSumSolver, smooth_loss_need
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.problems.duality_gap import assess_linear, dual_point
 from jaxopt_online.sparse import Form, in_best_form
 from jaxopt_online.sparse.interface import Carry
 from jaxopt_online.sparse.loops import count_up, read
 
-_EPOCHS, _KINKED_EPOCHS, _MOST_EPOCHS = 5, 10, 50
-_LEAST_VISITS = 2048
+_EPOCHS, _KINKED_EPOCHS, _MAX_EPOCHS = 5, 10, 50
+_MIN_VISITS = 2048
 """In a step. Fewer would cost less than the evaluation."""
 
 _GOOD_START = 0.1
-"""The slopes at the user's start are kept if they show a gap below this share of the objective."""
+"""The slopes at the user's start are kept if they show a gap below this fraction of the objective."""
 
 
 @stored
@@ -34,20 +34,20 @@ class DualState(NamedTuple):
     params: LinearModel
     slopes: jax.Array
     """The dual iterate, `-α`. At the optimum, it is the derivative of each row's loss."""
-    memory: Any
+    auxiliary: Any
     """Whatever else the method carries from step to step."""
     seed: jax.Array
 
 
-class Foothold(NamedTuple):
-    """A dual point."""
+class DualIterate(NamedTuple):
+    """The slopes, with the gradient that they make."""
 
     slopes: jax.Array
     gradient: LinearModel
     """`Σ p_i·s_i·a_i`. Each step starts from a fresh one, so that rounding cannot pile up."""
 
     @classmethod
-    def of(cls, problem: LinearProblem, slopes: jax.Array) -> "Foothold":
+    def of(cls, problem: LinearProblem, slopes: jax.Array) -> "DualIterate":
         return cls(slopes, LinearModel(problem.X.rmatvec(problem.weighted(slopes)), problem.mean(slopes)))
 
 
@@ -57,57 +57,61 @@ class DualSolver(FiniteSumSolver[DualState]):
     _: dataclasses.KW_ONLY
     epochs: int | None = static(default=None)
 
+    needs_smooth_loss: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         if self.epochs is not None:
             self._normalise(epochs=checks.count("epochs", self.epochs))
 
     @abc.abstractmethod
-    def first_memory(self, params: LinearModel, slopes: jax.Array) -> Any: ...
+    def initial_auxiliary(self, params: LinearModel, slopes: jax.Array) -> Any: ...
 
     @abc.abstractmethod
-    def climb(
-        self, problem: LinearProblem, scales: Scales, state: DualState, foothold: Foothold
+    def update(
+        self, problem: LinearProblem, stats: DataStatistics, state: DualState, dual: DualIterate
     ) -> tuple[LinearModel, jax.Array, Any]:
-        """The params, slopes and memory after a step. `foothold` stands in for the state's slopes."""
+        """The next params, slopes and `auxiliary`. It starts from `dual`, and not from the state's slopes."""
 
     def unmet_need(self, problem: Problem) -> str | None:
         if not isinstance(problem, LinearProblem):
             return "a LinearProblem"
-        return None if is_separable(problem.penalty) else "an elastic net or a special case of it, perhaps in a Box"
+        if not is_separable(problem.penalty):
+            return "an elastic net or a special case of it, perhaps in a Box"
+        return smooth_loss_need(problem) if self.needs_smooth_loss else None
 
     def initial_state(self, problem: LinearProblem, params: LinearModel, seed: jax.Array) -> DualState:
         slopes = jnp.zeros((problem.n_rows, *params.intercept.shape), problem.X.dtype)
-        return DualState(params, slopes, self.first_memory(params, slopes), seed)
+        return DualState(params, slopes, self.initial_auxiliary(params, slopes), seed)
 
-    def prepare(self, problem: Any) -> Scales:
-        return Scales.of(problem)
+    def prepare(self, problem: Any) -> DataStatistics:
+        return DataStatistics.of(problem)
 
-    def evaluate_state(self, problem: LinearProblem, prepared: Scales, state: DualState) -> Iterate:
+    def evaluate_state(self, problem: LinearProblem, prepared: DataStatistics, state: DualState) -> Iterate:
         margins = problem.margins(state.params)
         is_first = state.seed[1] == 0
         # The state may come from other labels or another loss, and a slope out of range would prove too much.
         slopes = jax.vmap(problem.loss.attainable)(problem.y, state.slopes)
-        foothold = Foothold.of(problem, jnp.where(is_first, problem.slopes(margins), slopes))
+        dual = DualIterate.of(problem, jnp.where(is_first, problem.slopes(margins), slopes))
 
         data_term = problem.data_term_at(margins)
-        dual = dual_point(problem, foothold.slopes, foothold.gradient.weights)
-        assessment = assess_linear(problem, state.params.weights, data_term, dual)
+        point = dual_point(problem, dual.slopes, dual.gradient.weights)
+        assessment = assess_linear(problem, state.params.weights, data_term, point)
         # A small gradient says nothing unless the slopes are those of the margins.
-        stationarity = jnp.hypot(assessment.gap, _mismatch(problem, foothold.slopes, margins))
+        stationarity = jnp.hypot(assessment.gap, _mismatch(problem, dual.slopes, margins))
         assessment = assessment._replace(gap=jnp.where(assessment.certified, assessment.gap, stationarity))
 
         is_cold = is_first & ~(assessment.gap < _GOOD_START * assessment.objective)
-        return Iterate(state.params, assessment, trees.select(is_cold, trees.zeros_like(foothold), foothold))
+        return Iterate(state.params, assessment, trees.select(is_cold, trees.zeros_like(dual), dual))
 
     def step_from(
-        self, problem: LinearProblem, prepared: Scales, state: DualState, evaluation: Foothold
+        self, problem: LinearProblem, prepared: DataStatistics, state: DualState, evaluation: DualIterate
     ) -> tuple[DualState, Work]:
         passes = jnp.asarray(self.epochs_per_step(problem) + 1, problem.X.dtype)
-        return DualState(*self.climb(problem, prepared, state, evaluation), next_seed(state.seed)), Work(passes)
+        return DualState(*self.update(problem, prepared, state, evaluation), next_seed(state.seed)), Work(passes)
 
     def epochs_per_step(self, problem: LinearProblem) -> int:
         usual = _EPOCHS if problem.loss.is_smooth else _KINKED_EPOCHS
-        return self.epochs or max(usual, min(_LEAST_VISITS // problem.n_rows, _MOST_EPOCHS))
+        return self.epochs or max(usual, min(_MIN_VISITS // problem.n_rows, _MAX_EPOCHS))
 
     def run_epochs(
         self, problem: LinearProblem, seed: jax.Array, epoch: Callable[[Carry, jax.Array], Carry], carry: Carry
@@ -125,10 +129,10 @@ def run_visits(words: jax.Array, visit: Callable[[Form, Carry, jax.Array, jax.Ar
     """`carry = visit(form, carry, number, word)` for each word, in one native loop where there can be one."""
 
     def in_form(form: Form) -> Carry:
-        def play(carry: Carry, number: jax.Array) -> tuple[Carry, None]:
+        def run_round(carry: Carry, number: jax.Array) -> tuple[Carry, None]:
             return visit(form, carry, number, read(words, number)), None
 
-        return form.run_rounds(play, carry, len(words), len(words), ())[0]
+        return form.run_rounds(run_round, carry, len(words), len(words), ())[0]
 
     return in_best_form(in_form)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxopt_online.core import trees
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.finite_sum.sampling import Minibatch, Sampler
+from jaxopt_online.finite_sum.variance_reduction.solver import Minibatch, Sampler
 from jaxopt_online.penalties.norms import at_feature
 from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.problems import Evaluation, LinearModel, LinearProblem, RowProblem
@@ -27,7 +27,7 @@ class Stage(NamedTuple):
     sampler: Sampler
     batch_size: int
     steps: jax.Array | int
-    most_steps: int
+    max_steps: int
 
 
 class _Iterates(NamedTuple):
@@ -42,7 +42,7 @@ class _Iterates(NamedTuple):
     def y(self, k: jax.Array) -> Params:
         return trees.towards(self.x, 2 / (k + 1), self.z)
 
-    def moved(self, k: jax.Array, z: Params, gradient_sum: Params) -> "_Iterates":
+    def updated(self, k: jax.Array, z: Params, gradient_sum: Params) -> "_Iterates":
         return _Iterates(trees.towards(self.x, 2 / (k + 1), z), z, gradient_sum)
 
 
@@ -54,13 +54,13 @@ def _total_weight(k: jax.Array) -> jax.Array:
 def dense_stage(problem: RowProblem, stage: Stage) -> tuple[Params, Params]:
     """`x_m` and `z_m`. Every inner step moves every weight."""
 
-    def play(form: Form, iterates: _Iterates, k: jax.Array, minibatch: Minibatch) -> _Iterates:
+    def inner_step(form: Form, iterates: _Iterates, k: jax.Array, minibatch: Minibatch) -> _Iterates:
         gradient = problem.reduced_gradient(form, *minibatch, iterates.y(k), stage.snapshot)
         gradient_sum = trees.plus(iterates.gradient_sum, k / 2, gradient)
         z = problem.prox(trees.plus(stage.start, -stage.step_size, gradient_sum), stage.step_size * _total_weight(k))
-        return iterates.moved(k, z, gradient_sum)
+        return iterates.updated(k, z, gradient_sum)
 
-    return stage.sampler.run(stage.batch_size, stage.steps, play, _Iterates.at(stage.start))[:2]
+    return stage.sampler.run(stage.batch_size, stage.steps, inner_step, _Iterates.at(stage.start))[:2]
 
 
 def can_be_lazy(problem: RowProblem) -> bool:
@@ -69,8 +69,8 @@ def can_be_lazy(problem: RowProblem) -> bool:
     return is_sparse and isinstance(problem.penalty, ElasticNetBase) and problem.penalty.can_catch_up
 
 
-class _Entry(NamedTuple):
-    """All that a feature owns in the lazy form."""
+class _FeatureState(NamedTuple):
+    """A feature's row of the table in the lazy form."""
 
     start: jax.Array
     snapshot_gradient: jax.Array
@@ -88,13 +88,13 @@ def lazy_stage(problem: LinearProblem, stage: Stage) -> tuple[LinearModel, Linea
     assert isinstance(problem.X, SparseRows)
     assert isinstance(problem.penalty, ElasticNetBase)
     csr, penalty, step_size = problem.X.csr, problem.penalty, stage.step_size
-    prefix_sums = _prefix_sums(penalty, step_size, stage.most_steps)
+    prefix_sums = _prefix_sums(penalty, step_size, stage.max_steps)
 
-    def play(
+    def inner_step(
         form: Form, carry: tuple[jax.Array, _Iterates], k: jax.Array, minibatch: Minibatch
     ) -> tuple[jax.Array, _Iterates]:
         def catch_up(table: jax.Array, feature: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
-            entry = _Entry(*read(table, feature))
+            entry = _FeatureState(*read(table, feature))
             z_sum, iterates = _caught_up(
                 entry, k - 1, cast(ElasticNetBase, at_feature(penalty, feature)), step_size, prefix_sums
             )
@@ -102,19 +102,21 @@ def lazy_stage(problem: LinearProblem, stage: Stage) -> tuple[LinearModel, Linea
 
         (table, intercept), rows = carry, minibatch.rows
         table = form.rewrite(csr, rows, jnp.ones_like(minibatch.scales), table, catch_up)
-        products = form.row_sums(csr, rows, lambda feature, value: value * _Entry(*read(table, feature)).y)
+        products = form.row_sums(csr, rows, lambda feature, value: value * _FeatureState(*read(table, feature)).y)
         changes = problem.slope_changes(*minibatch, problem.batch_margins(products, intercept.y(k)), stage.snapshot)
         if problem.fit_intercept:
             gradient_sum = intercept.gradient_sum + k / 2 * (stage.snapshot.gradient.intercept + changes.sum(axis=0))
-            intercept = intercept.moved(k, stage.start.intercept - step_size * gradient_sum, gradient_sum)
+            intercept = intercept.updated(k, stage.start.intercept - step_size * gradient_sum, gradient_sum)
         return form.accumulate(csr, rows, k / 2 * changes, table), intercept
 
     zeros = jnp.zeros_like(stage.start.weights)
-    table = jnp.stack(_Entry(stage.start.weights, stage.snapshot.gradient.weights, zeros, zeros, zeros, zeros), axis=1)
+    table = jnp.stack(
+        _FeatureState(stage.start.weights, stage.snapshot.gradient.weights, zeros, zeros, zeros, zeros), axis=1
+    )
     carry = (table, _Iterates.at(stage.start.intercept))
-    table, intercept = stage.sampler.run(stage.batch_size, stage.steps, play, carry)
+    table, intercept = stage.sampler.run(stage.batch_size, stage.steps, inner_step, carry)
     last = jnp.asarray(stage.steps, table.dtype)
-    _, weights = _caught_up(_Entry(*jnp.moveaxis(table, 1, 0)), last, penalty, step_size, prefix_sums)
+    _, weights = _caught_up(_FeatureState(*jnp.moveaxis(table, 1, 0)), last, penalty, step_size, prefix_sums)
     return LinearModel(weights.x, intercept.x), LinearModel(weights.z, intercept.z)
 
 
@@ -127,31 +129,31 @@ def _prefix_sums(penalty: ElasticNetBase, step_size: jax.Array, steps: int) -> j
 
 
 def _caught_up(
-    entry: _Entry, k: jax.Array, penalty: ElasticNetBase, step_size: jax.Array, prefix_sums: jax.Array
+    entry: _FeatureState, k: jax.Array, penalty: ElasticNetBase, step_size: jax.Array, prefix_sums: jax.Array
 ) -> tuple[jax.Array, _Iterates]:
     """`z_sum` and the iterates after inner step `k`, if no row has had the feature since its stamp."""
-    level = entry.start - step_size * entry.correction
+    offset = entry.start - step_size * entry.correction
     l1, _ = penalty.strengths
 
-    def between(first: jax.Array, last: jax.Array, level: jax.Array, slope: jax.Array) -> jax.Array:
-        """The weighted sum of `level - A_l·slope` over `first < l ≤ last`."""
+    def between(first: jax.Array, last: jax.Array, offset: jax.Array, slope: jax.Array) -> jax.Array:
+        """The weighted sum of `offset - A_l·slope` over `first < l ≤ last`."""
         before, through = (prefix_sums.at[step.astype(jnp.uint32)].get(mode="clip") for step in (first, last))
         sums = through - before
-        return level * sums[..., 0] - slope * sums[..., 1]
+        return offset * sums[..., 0] - slope * sums[..., 1]
 
-    def positive_part(level: jax.Array, slope: jax.Array) -> jax.Array:
-        """`level - A_l·slope` changes its sign at most once."""
-        root = (jnp.sqrt(1 + 16 * jnp.maximum(level / slope, 0)) - 1) / 2
-        crossing = jnp.clip(jnp.floor(jnp.where(slope == 0, jnp.where(level > 0, 0, k), root)), entry.stamp, k)
+    def positive_part(offset: jax.Array, slope: jax.Array) -> jax.Array:
+        """`offset - A_l·slope` changes its sign at most once."""
+        root = (jnp.sqrt(1 + 16 * jnp.maximum(offset / slope, 0)) - 1) / 2
+        crossing = jnp.clip(jnp.floor(jnp.where(slope == 0, jnp.where(offset > 0, 0, k), root)), entry.stamp, k)
         falls = slope > 0
-        return between(jnp.where(falls, entry.stamp, crossing), jnp.where(falls, crossing, k), level, slope)
+        return between(jnp.where(falls, entry.stamp, crossing), jnp.where(falls, crossing, k), offset, slope)
 
     slope = step_size * entry.snapshot_gradient
     if l1 is None:
-        z_sum = entry.z_sum + between(entry.stamp, jnp.full_like(level, k), level, slope)
+        z_sum = entry.z_sum + between(entry.stamp, jnp.full_like(offset, k), offset, slope)
     else:
-        pull = step_size * per_row(l1, level)
-        z_sum = entry.z_sum + positive_part(level, pull + slope) - positive_part(-level, pull - slope)
+        l1_rate = step_size * per_row(l1, offset)
+        z_sum = entry.z_sum + positive_part(offset, l1_rate + slope) - positive_part(-offset, l1_rate - slope)
     weight = _total_weight(k)
-    z = penalty.prox(level - weight * slope, step_size * weight)
+    z = penalty.prox(offset - weight * slope, step_size * weight)
     return z_sum, _Iterates(jnp.where(k > 0, z_sum / weight, z), z, None)

@@ -1,12 +1,15 @@
-"""A problem plus a quadratic that keeps its solution near a given point."""
+"""The strong convexity `μ`, which sets the momentum of the accelerated methods; and Catalyst's way to add more."""
 
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from jaxopt_online.core import trees
+from jaxopt_online.core import checks, trees
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.penalties import Penalty
+from jaxopt_online.penalties.base import WrappedPenalty
+from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.problems.finite_sum import RowProblem
 from jaxopt_online.problems.penalised import Evaluation
 from jaxopt_online.sparse import Form
@@ -23,8 +26,8 @@ class ProximalPenalty(Penalty):
         return self.problem.penalty_term(params) + self.kappa / 2 * trees.squared_norm(trees.minus(params, self.centre))
 
     def prox(self, params: Params, step: Number) -> Params:
-        pull = step * self.kappa
-        return self.problem.prox(trees.towards(params, pull / (1 + pull), self.centre), step / (1 + pull))
+        weight = step * self.kappa
+        return self.problem.prox(trees.towards(params, weight / (1 + weight), self.centre), step / (1 + weight))
 
     @property
     def constrains(self) -> bool:
@@ -67,3 +70,21 @@ class ProximalProblem(RowProblem):
         self, form: Form, batch: jax.Array, scales: jax.Array, params: Params, snapshot: Evaluation
     ) -> Params:
         return self.original.reduced_gradient(form, batch, scales, params, snapshot)
+
+
+def checked_convexity(given: Any) -> Number | None:
+    return None if given is None else checks.magnitude("strong_convexity", given, scalar=True)
+
+
+def convexity(given: Number | None, penalty: Penalty, like: jax.Array) -> jax.Array:
+    """The user's `μ`, or else the least L2 strength.
+
+    An intercept or a masked leaf has only the curvature of the loss. Where that is less, the rate suffers.
+    """
+    if isinstance(penalty, ProximalPenalty):
+        return convexity(given, penalty.problem.penalty, like) + penalty.kappa
+    if isinstance(penalty, WrappedPenalty):
+        return convexity(given, penalty.inner, like)
+    if given is None and isinstance(penalty, ElasticNetBase):
+        given = penalty.strengths[1]
+    return jnp.asarray(0 if given is None else given, like.dtype).min()

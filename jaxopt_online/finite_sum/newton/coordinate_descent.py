@@ -13,18 +13,18 @@ import numpy as np
 from jax import lax
 
 from jaxopt_online.core import trees
-from jaxopt_online.finite_sum.quadratic import Quadratic
-from jaxopt_online.finite_sum.working_set import WorkingSet
+from jaxopt_online.finite_sum.newton.model import QuadraticModel
+from jaxopt_online.finite_sum.newton.working_set import WorkingSet
 from jaxopt_online.penalties import Coupling, Penalty
 from jaxopt_online.penalties.norms import at_feature, group_around
 from jaxopt_online.sparse.interface import Carry
 from jaxopt_online.sparse.loops import count_up, natively, read, when, write, zeros_for
 
-_ENOUGH = 0.01
-"""Descent may stop once a whole sweep gains this share of what the first did…"""
-_PLENTY = 1e-4
-"""…but goes on to this share while it has cost less than the rest of a Newton step."""
-_MOST_PASSES = 50
+_LOOSE_TOL = 0.01
+"""Descent may stop once a whole sweep gains this fraction of what the first did…"""
+_TIGHT_TOL = 1e-4
+"""…but goes on to this fraction while it has cost less than the rest of a Newton step."""
+_MAX_PASSES = 50
 _PARTIAL_SWEEPS = 3
 """Together they cost at most this many times the whole sweep before them."""
 
@@ -32,14 +32,14 @@ _VISIT_COST = 16
 _SKIP_COST = 1
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     weights: jax.Array
-    moves: Any
+    residual: Any
 
 
 class _Sweep(NamedTuple):
-    point: _Point
-    yields: jax.Array
+    point: _Iterate
+    gain_rates: jax.Array
     """For each feature, its latest gain over its cost."""
     gain: jax.Array
     """`Σ curvature·change²`."""
@@ -49,34 +49,34 @@ class _Sweep(NamedTuple):
 class _Run(NamedTuple):
     sweep: _Sweep
     order: jax.Array
-    dice: jax.Array
+    rng: jax.Array
     first_gain: jax.Array
     work: jax.Array
     is_done: jax.Array
 
 
 def descend(
-    model: Quadratic, penalty: Penalty, weights: jax.Array, working_set: WorkingSet, one_pass: float, dice: jax.Array
+    model: QuadraticModel, penalty: Penalty, weights: jax.Array, active: WorkingSet, one_pass: float, rng: jax.Array
 ) -> tuple[jax.Array, Any, jax.Array]:
-    """Weights near the minimum, the model's `moves` there, and the passes taken. `one_pass` is in non-zeros."""
+    """Weights near the minimum, the model's residual there, and the passes taken. `one_pass` is in non-zeros."""
     zero: Any = np.zeros((), weights.dtype)
-    descriptions = _describe(model, penalty, weights, working_set)
+    table = _constants_table(model, penalty, weights, active)
     update = _update_feature if group_around(penalty) is None else _update_group
 
-    def sweep_over(order: jax.Array, least_yield: jax.Array, sweep: _Sweep) -> _Sweep:
+    def sweep_over(order: jax.Array, least_rate: jax.Array, sweep: _Sweep) -> _Sweep:
         def consider(place: jax.Array, sweep: _Sweep) -> _Sweep:
             feature = read(order, place)
 
             def visit(sweep: _Sweep) -> _Sweep:
-                point, gain, cost = update(model, penalty, descriptions, feature, sweep.point)
+                point, gain, cost = update(model, penalty, table, feature, sweep.point)
                 cost = jnp.asarray(cost + _VISIT_COST, zero.dtype)
                 work = sweep.work + jnp.where(gain > 0, cost, cost / 2)
-                return _Sweep(point, write(sweep.yields, feature, gain / cost), sweep.gain + gain, work)
+                return _Sweep(point, write(sweep.gain_rates, feature, gain / cost), sweep.gain + gain, work)
 
-            return when(read(sweep.yields, feature) > least_yield, visit, sweep)
+            return when(read(sweep.gain_rates, feature) > least_rate, visit, sweep)
 
-        fresh = sweep._replace(gain=zero, work=(1 + _SKIP_COST * working_set.size).astype(zero.dtype))
-        return count_up(working_set.size, consider, fresh)
+        fresh = sweep._replace(gain=zero, work=(1 + _SKIP_COST * active.size).astype(zero.dtype))
+        return count_up(active.size, consider, fresh)
 
     def run_epoch(run: _Run) -> _Run:
         def sweep_again(epoch: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -84,72 +84,70 @@ def descend(
             is_whole = work == 0
             sweep = sweep_over(order, jnp.where(is_whole, -1, whole_gain / whole_work), sweep)
             whole_gain, whole_work = trees.select(is_whole, (sweep.gain, sweep.work), (whole_gain, whole_work))
-            pays = is_whole | (sweep.gain * whole_work > whole_gain * sweep.work)
-            goes_on = pays & (work < _PARTIAL_SWEEPS * whole_work) & ~is_done(whole_gain, whole_work)
+            is_worthwhile = is_whole | (sweep.gain * whole_work > whole_gain * sweep.work)
+            goes_on = is_worthwhile & (work < _PARTIAL_SWEEPS * whole_work) & ~is_done(whole_gain, whole_work)
             return sweep, (whole_gain, whole_work), work + sweep.work, goes_on
 
         def is_done(gain: jax.Array, work: jax.Array) -> jax.Array:
             passes = (run.work + work) / one_pass
-            goal = jnp.where(passes < 1, _PLENTY, _ENOUGH) * run.first_gain
-            return ~(gain > goal) | (passes > _MOST_PASSES)
+            goal = jnp.where(passes < 1, _TIGHT_TOL, _LOOSE_TOL) * run.first_gain
+            return ~(gain > goal) | (passes > _MAX_PASSES)
 
-        order, dice = _shuffled(run.order, working_set.size, run.dice)
+        order, rng = _shuffled(run.order, active.size, run.rng)
         epoch = (run.sweep, (zero, zero), zero, jnp.asarray(True))
         sweep, whole, work, _ = lax.while_loop(lambda epoch: epoch[-1], sweep_again, epoch)
         first_gain = jnp.where(run.work == 0, whole[0], run.first_gain)
-        return _Run(sweep, order, dice, first_gain, run.work + work, is_done(*whole))
+        return _Run(sweep, order, rng, first_gain, run.work + work, is_done(*whole))
 
-    def run_all(point: _Point, yields: jax.Array, order: jax.Array, dice: jax.Array) -> _Run:
+    def run_all(point: _Iterate, gain_rates: jax.Array, order: jax.Array, rng: jax.Array) -> _Run:
         zero = jnp.zeros((), weights.dtype)
-        run = _Run(_Sweep(point, yields, zero, zero), order, dice, zero, zero, jnp.asarray(False))
+        run = _Run(_Sweep(point, gain_rates, zero, zero), order, rng, zero, zero, jnp.asarray(False))
         return lax.while_loop(lambda run: ~run.is_done, run_epoch, run)
 
-    run = natively(
-        run_all, _Point(weights, model.at_rest()), jnp.zeros(len(weights), zero.dtype), working_set.features, dice
-    )
+    start = _Iterate(weights, model.initial_residual())
+    run = natively(run_all, start, jnp.zeros(len(weights), zero.dtype), active.features, rng)
     return *run.sweep.point, run.work / one_pass
 
 
-def _describe(model: Quadratic, penalty: Penalty, weights: jax.Array, working_set: WorkingSet) -> jax.Array:
+def _constants_table(model: QuadraticModel, penalty: Penalty, weights: jax.Array, active: WorkingSet) -> jax.Array:
     around = group_around(penalty)
 
-    def describe_one(_: jax.Array, feature: jax.Array, table: jax.Array) -> jax.Array:
-        return write(table, feature, model.describe(feature))
+    def write_feature(_: jax.Array, feature: jax.Array, table: jax.Array) -> jax.Array:
+        return write(table, feature, model.constants(feature))
 
-    def describe(place: jax.Array, table: jax.Array) -> jax.Array:
-        leader = read(working_set.features, place)
+    def write_block(place: jax.Array, table: jax.Array) -> jax.Array:
+        leader = read(active.features, place)
         if around is None:
-            return describe_one(place, leader, table)
-        return _each_member(around(leader), len(weights), describe_one, table)
+            return write_feature(place, leader, table)
+        return _each_member(around(leader), len(weights), write_feature, table)
 
-    blank = zeros_for(jax.eval_shape(model.describe, working_set.size), len(weights))
-    return natively(lambda blank: count_up(working_set.size, describe, blank), blank)
+    blank = zeros_for(jax.eval_shape(model.constants, active.size), len(weights))
+    return natively(lambda blank: count_up(active.size, write_block, blank), blank)
 
 
 def _update_feature(
-    model: Quadratic, penalty: Penalty, descriptions: jax.Array, feature: jax.Array, point: _Point
-) -> tuple[_Point, jax.Array, jax.Array | int]:
+    model: QuadraticModel, penalty: Penalty, table: jax.Array, feature: jax.Array, point: _Iterate
+) -> tuple[_Iterate, jax.Array, jax.Array | int]:
     """The new point, the gain and the cost."""
-    description, old = read(descriptions, feature), read(point.weights, feature)
-    curvature = description[0] if penalty.coupling is Coupling.NONE else description[0].max()
-    new = at_feature(penalty, feature).prox(
-        old - model.slope(point.moves, feature, description) / curvature, 1 / curvature
-    )
+    constants, old = read(table, feature), read(point.weights, feature)
+    curvature = constants[0] if penalty.coupling is Coupling.NONE else constants[0].max()
+    own_penalty = at_feature(penalty, feature)
+    new = own_penalty.prox(old - model.derivative(point.residual, feature, constants) / curvature, 1 / curvature)
     # All that needs the old weight comes before its write, or XLA would copy all the weights.
     new, change = lax.optimization_barrier(jnp.stack([new, new - old]))
-    point = _Point(write(point.weights, feature, new), model.moved(point.moves, feature, description, change))
+    point = _Iterate(write(point.weights, feature, new), model.updated(point.residual, feature, constants, change))
     return point, jnp.sum(curvature * change * change), model.cost(feature)
 
 
 def _update_group(
-    model: Quadratic, penalty: Any, descriptions: jax.Array, leader: jax.Array, point: _Point
-) -> tuple[_Point, jax.Array, jax.Array | int]:
+    model: QuadraticModel, penalty: Any, table: jax.Array, leader: jax.Array, point: _Iterate
+) -> tuple[_Iterate, jax.Array, jax.Array | int]:
     """One proximal gradient step. The sum of the members' curvatures bounds that of the group."""
     members, n_features = penalty.groups.around(leader), len(point.weights)
 
     def gather(place: jax.Array, feature: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        description = read(descriptions, feature)
-        entry = [read(point.weights, feature), model.slope(point.moves, feature, description), description[0]]
+        constants = read(table, feature)
+        entry = [read(point.weights, feature), model.derivative(point.residual, feature, constants), constants[0]]
         return write(found[0], place, jnp.stack(entry)), found[1] + model.cost(feature)
 
     blank = jnp.zeros((len(members), 3, *point.weights.shape[1:]), point.weights.dtype)
@@ -159,9 +157,9 @@ def _update_group(
     new = at_feature(penalty, leader).prox(old - slopes / curvature, 1 / curvature)
     changes = new - old
 
-    def scatter(place: jax.Array, feature: jax.Array, point: _Point) -> _Point:
-        moves = model.moved(point.moves, feature, read(descriptions, feature), read(changes, place))
-        return _Point(write(point.weights, feature, read(new, place)), moves)
+    def scatter(place: jax.Array, feature: jax.Array, point: _Iterate) -> _Iterate:
+        residual = model.updated(point.residual, feature, read(table, feature), read(changes, place))
+        return _Iterate(write(point.weights, feature, read(new, place)), residual)
 
     return _each_member(members, n_features, scatter, point), curvature * jnp.sum(changes * changes), cost
 
@@ -173,13 +171,13 @@ def _each_member(
     return count_up(count, lambda place, carry: visit(place, read(members, place), carry), carry)
 
 
-def _shuffled(order: jax.Array, count: jax.Array, dice: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _shuffled(order: jax.Array, count: jax.Array, rng: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A Fisher-Yates shuffle of the first `count`. A fixed order can be `d` times slower on correlated features."""
 
     def swap(place: jax.Array, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        order, dice = both[0], both[1] * np.uint32(1664525) + np.uint32(1013904223)
-        other = place + dice // 256 % (count - place)  # The low bits of such a generator repeat soonest.
+        order, rng = both[0], both[1] * np.uint32(1664525) + np.uint32(1013904223)
+        other = place + rng // 256 % (count - place)  # The low bits of such a generator repeat soonest.
         pair = lax.optimization_barrier(jnp.stack([read(order, other), read(order, place)]))
-        return write(write(order, place, pair[0]), other, pair[1]), dice
+        return write(write(order, place, pair[0]), other, pair[1]), rng
 
-    return count_up(count, swap, (order, dice))
+    return count_up(count, swap, (order, rng))

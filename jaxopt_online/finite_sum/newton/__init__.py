@@ -1,0 +1,1 @@
+"""The parts of `ProxNewton`: its quadratic model, the ways to minimise that, and its working sets."""

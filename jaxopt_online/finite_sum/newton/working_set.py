@@ -1,0 +1,137 @@
+"""Passing over the features that do not matter: working sets, gap-safe screening, and bounds on the gradient.
+
+A working set is a list of full length with a count, so nothing is compiled again as it changes. A group is listed by
+its first feature.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_online.core.protocol import Assessment
+from jaxopt_online.penalties import Coupling, Penalty
+from jaxopt_online.penalties.norms import slack, sum_over_group
+from jaxopt_online.problems import LinearProblem
+from jaxopt_online.sparse import Rows, SparseRows, cpu_form
+from jaxopt_online.sparse.loops import count_up, natively, read, when, write
+from jaxopt_online.sparse.rearranging import positions_of
+
+_MIN_ADDITIONS = 1000
+_MAX_HALVINGS = 40
+_SAMPLE = 2**15
+"""The size of the set need not be exact, so its threshold comes from about this many features."""
+
+
+class WorkingSet(NamedTuple):
+    features: jax.Array
+    size: jax.Array
+    is_screened: jax.Array
+    """For each feature, whether every optimum has it at zero."""
+
+
+def choose(
+    problem: LinearProblem, norms: jax.Array, weights: jax.Array, gradient: jax.Array, assessment: Assessment
+) -> WorkingSet:
+    """The features in use, and as many again of those nearest to coming into use (Johnson and Guestrin 2015).
+
+    `gradient` is that of the dual point behind `assessment.gap`.
+    """
+    penalty = problem.penalty
+    is_listed = _leads_its_group(penalty, len(weights))
+    sizes = abs(weights) if weights.ndim == 1 else abs(weights).sum(axis=1)
+    is_used = is_listed & (sum_over_group(penalty, sizes) > 0)
+    slacks = slack(penalty, -gradient)
+    if slacks is None:
+        return WorkingSet(*positions_of(is_listed & (is_used | (norms > 0))), jnp.zeros_like(is_used))
+
+    is_screened = _screen(problem, norms, gradient, assessment)
+    distances = jnp.where(is_listed & ~is_used & ~is_screened & (norms > 0), slacks / norms, jnp.inf)
+    additions = jnp.maximum(is_used.sum(dtype=jnp.int32), _MIN_ADDITIONS)
+    stride = len(weights) // _SAMPLE | 1
+    threshold = _threshold(distances[::stride], -(-additions // stride))
+    return WorkingSet(*positions_of(is_used | (distances <= threshold)), is_screened)
+
+
+def _screen(problem: LinearProblem, norms: jax.Array, gradient: jax.Array, assessment: Assessment) -> jax.Array:
+    """The dual optimum lies in a ball whose radius comes from the gap (Ndiaye, Fercoq, Gramfort and Salmon 2017)."""
+    dual = problem.penalty.dual(-gradient)
+    slacks = None if dual is None else slack(problem.penalty, -dual.scale * gradient)
+    if slacks is None or not problem.loss.has_bounded_curvature:
+        return jnp.zeros(len(norms), bool)
+    # The gap may be that of the dual point zero, whose bound is at most zero; then this point's is not known.
+    is_known = assessment.certified & (assessment.gap < assessment.objective)
+    radius = jnp.sqrt(2 * problem.curvatures().max() * assessment.gap)
+    return is_known & (slacks > radius * norms)
+
+
+def _threshold(distances: jax.Array, count: jax.Array) -> jax.Array:
+    """A finite threshold with `count` distances, or a quarter more, at or below it. Bisection is faster than a sort."""
+
+    def halve(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        low, high, below_high, halvings = search
+        middle = (low + high) / 2
+        below = jnp.sum(distances <= middle, dtype=jnp.int32)
+        is_enough = below >= count
+        ends = jnp.where(is_enough, low, middle), jnp.where(is_enough, middle, high)
+        return *ends, jnp.where(is_enough, below, below_high), halvings + 1
+
+    is_finite = jnp.isfinite(distances)
+    search: tuple[jax.Array, ...] = (
+        distances.min(),
+        jnp.where(is_finite, distances, 0).max(),
+        is_finite.sum(dtype=jnp.int32),
+        jnp.int32(0),
+    )
+    return lax.while_loop(lambda search: (search[2] > count + count // 4) & (search[3] < _MAX_HALVINGS), halve, search)[
+        1
+    ]
+
+
+def _leads_its_group(penalty: Penalty, n_features: int) -> jax.Array:
+    groups = getattr(penalty, "groups", None)
+    if groups is None:
+        return jnp.ones(n_features, bool)
+    return groups.by_group[groups.starts[groups.group_of]] == jnp.arange(n_features, dtype=jnp.uint32)
+
+
+class Columns(NamedTuple):
+    """The matrix by columns, so that a product can skip some of them."""
+
+    matrix: Rows
+    squares: jax.Array
+    """The weighted mean square of each column."""
+    magnitudes: jax.Array
+    """Its weighted mean magnitude."""
+
+    @classmethod
+    def of(cls, problem: LinearProblem) -> Self:
+        matrix, row_weights = problem.X.transposed(), problem.row_weights(problem.X.dtype)
+
+        def measure(feature: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            square, size = matrix.sum_along(cpu_form, feature, lambda a, p: (p * a * a, p * abs(a)), row_weights)
+            return write(sums[0], feature, square), write(sums[1], feature, size)
+
+        zeros = jnp.zeros(matrix.shape[0], row_weights.dtype)
+        return cls(matrix, *natively(lambda sums: count_up(len(zeros), measure, sums), (zeros, zeros)))
+
+    def gradient_or_bound(self, problem: LinearProblem, slopes: jax.Array, weights: jax.Array) -> jax.Array:
+        """`Σ p_i·s_i·a_i`; but a bound on its size where that bound is too small to move a weight off zero.
+
+        The duality gap is the same either way, and screening stays safe. In text, this spares most of the columns.
+        """
+        weighted, strengths = problem.weighted(slopes), slack(problem.penalty, jnp.zeros_like(weights))
+        is_separable = problem.penalty.coupling is Coupling.NONE and weights.ndim == 1
+        if strengths is None or not is_separable or not isinstance(self.matrix, SparseRows):
+            return problem.X.rmatvec(weighted)
+
+        def consider(feature: jax.Array, gradient: jax.Array) -> jax.Array:
+            def compute(gradient: jax.Array) -> jax.Array:
+                return write(gradient, feature, self.matrix.sum_along(cpu_form, feature, jnp.multiply, weighted))
+
+            return when(read(gradient, feature) < 0, compute, gradient)
+
+        bounds = self.magnitudes * abs(slopes).max()
+        pending = jnp.where((bounds < strengths) & (weights == 0), bounds, -1)
+        return natively(lambda pending: count_up(len(weights), consider, pending), pending)

@@ -1,0 +1,1 @@
+"""The parts of `DASVRDA`, the SVRG family, `Katyusha` and `Catalyst`, which sample minibatches of rows."""
