@@ -22,40 +22,42 @@ _MOST_TRIALS = 100
 _ROUNDINGS = 32
 """A difference of fewer roundings than this says nothing."""
 
+OfStepSize = Callable[[jax.Array], jax.Array]
+
 
 class Line(NamedTuple):
-    """`φ = f + g` along a direction. Every step size from zero to `limit` gives a feasible point."""
+    """`φ = f + g` along a direction. Every step size from zero to `max_step` gives a feasible point."""
 
     gap: jax.Array
     length: jax.Array
-    limit: jax.Array
-    size: jax.Array
-    """Of the terms of `φ`, to which its rounding is relative."""
-    change: Callable[[jax.Array], jax.Array]
-    """`φ(τ) - φ(0)`."""
-    bend: Callable[[jax.Array], jax.Array]
-    """`f'(τ) - f'(0)`."""
-    slope: Callable[[jax.Array], jax.Array]
-    """`φ'(τ)`."""
-    height: jax.Array
+    max_step: jax.Array
+    magnitude: jax.Array
+    """Of the terms of `φ` and of the gap, to which their rounding is relative."""
+    value_magnitude: jax.Array
     """`|f| + |g|` at the start."""
-    reach: Callable[[], jax.Array]
+    change: OfStepSize
+    """`φ(τ) - φ(0)`."""
+    slope_change: OfStepSize
+    """`f'(τ) - f'(0)`."""
+    slope: OfStepSize
+    """`φ'(τ)`."""
+    step_scale: Callable[[], jax.Array]
     """The step size that moves the point by its own size."""
     bounds: Callable[[jax.Array], tuple[jax.Array, jax.Array]] | None = None
     """On `change`, where they cost next to nothing."""
 
-    def values_can_tell(self, step_size: jax.Array) -> jax.Array:
+    def is_above_rounding(self, step_size: jax.Array) -> jax.Array:
         """Whether the decrease of such a step shows through rounding, even if the terms of `f` cancel."""
         noise = _ROUNDINGS * jnp.finfo(step_size.dtype).eps
-        return (step_size * self.gap > noise * self.size) & (step_size**2 > noise)
+        return (step_size * self.gap > noise * self.magnitude) & (step_size**2 > noise)
 
     def has_risen(self, step_size: jax.Array, change: jax.Array) -> jax.Array:
-        """Beyond doubt. In a vast set a small step size is a long way, and slopes miss a hill between its ends."""
+        """Beyond doubt. In a vast set a small step size is a long way, and the slopes at its ends can miss a rise."""
         noise = _ROUNDINGS * jnp.finfo(step_size.dtype).eps
-        return (change > noise * self.height) & (step_size > noise**0.5 * self.reach())
+        return (change > noise * self.value_magnitude) & (step_size > noise**0.5 * self.step_scale())
 
 
-class Choice(NamedTuple):
+class StepChoice(NamedTuple):
     step_size: jax.Array
     smoothness: jax.Array
     """`L`, which the next step is given. Zero if there is none."""
@@ -67,15 +69,15 @@ class StepRule(Pytree, abc.ABC):
     """Whether it looks at the objective, and so suits a direction of any kind."""
 
     @abc.abstractmethod
-    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> Choice:
+    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> StepChoice:
         """After this many `steps`. If the gap is zero, the step size is ignored, and there must be no search."""
 
 
 class OpenLoop(StepRule):
     """`τ = 2/(t + 2)`, from `t = 0`."""
 
-    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> Choice:
-        return Choice(jnp.minimum(2 / (steps.astype(line.gap.dtype) + 2), line.limit), smoothness, jnp.int32(0))
+    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> StepChoice:
+        return StepChoice(jnp.minimum(2 / (steps.astype(line.gap.dtype) + 2), line.max_step), smoothness, jnp.int32(0))
 
 
 class Holder(StepRule):
@@ -90,10 +92,10 @@ class Holder(StepRule):
             constant=checks.magnitude("constant", self.constant, scalar=True),
         )
 
-    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> Choice:
+    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> StepChoice:
         nu, constant = (trees.per_row(each, line.gap) for each in (self.nu, self.constant))
         step_size = (line.gap / (constant * line.length ** (1 + nu))) ** (1 / nu)
-        return Choice(jnp.minimum(step_size, line.limit), smoothness, jnp.int32(0))
+        return StepChoice(jnp.minimum(step_size, line.max_step), smoothness, jnp.int32(0))
 
 
 class _Trial(NamedTuple):
@@ -120,9 +122,9 @@ class Adaptive(StepRule):
         if self.smoothness is not None:
             self._normalise(smoothness=checks.magnitude("smoothness", self.smoothness, positive=True, scalar=True))
 
-    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> Choice:
+    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> StepChoice:
         precision = jnp.finfo(line.gap.dtype)
-        full = line.gap / line.length / line.length  # With half this `L`, `τ` is one.
+        full = line.gap / line.length / line.length  # δ/D². With half this `L`, `τ` is one.
         if self.smoothness is None:
             first = jnp.ldexp(jnp.ones_like(full), jnp.frexp(full)[1] - 1)
         else:
@@ -132,9 +134,9 @@ class Adaptive(StepRule):
 
         def attempt(trial: _Trial) -> _Trial:
             smoothness = 2 * trial.smoothness
-            step_size = jnp.minimum(full / (2 * smoothness), line.limit)
+            step_size = jnp.minimum(full / (2 * smoothness), line.max_step)
             allowed = step_size * line.gap / 2 * (step_size * smoothness / full - 1)
-            return _Trial(step_size, smoothness, _falls_by(line, step_size, allowed), trial.number + 1)
+            return _Trial(step_size, smoothness, _has_sufficient_decrease(line, step_size, allowed), trial.number + 1)
 
         trial = lax.while_loop(
             lambda trial: (line.gap > 0) & ~trial.is_accepted & (trial.number < _MOST_TRIALS),
@@ -143,31 +145,34 @@ class Adaptive(StepRule):
         )
         # A search that ran out while its steps were still long goes on at the next step.
         smoothness = jnp.where(trial.is_accepted | (trial.step_size > precision.eps), trial.smoothness, smoothness)
-        return Choice(jnp.where(trial.is_accepted, trial.step_size, 0), smoothness, trial.number)
+        return StepChoice(jnp.where(trial.is_accepted, trial.step_size, 0), smoothness, trial.number)
 
 
-def _falls_by(line: Line, step_size: jax.Array, allowed: jax.Array) -> jax.Array:
+def _has_sufficient_decrease(line: Line, step_size: jax.Array, allowed: jax.Array) -> jax.Array:
     """Whether `φ` is defined at this step, and has changed by at most `allowed`."""
 
     def by_slopes(change: jax.Array) -> jax.Array:
         # The trapezoid rule for `f`, which keeps its digits where values have none left, and convexity for `g`.
-        estimate = step_size * (line.bend(step_size) / 2 - line.gap)
-        is_plain = can_tell | line.has_risen(step_size, change)
-        return jnp.where(jnp.isfinite(change + estimate), jnp.where(is_plain, change, estimate), jnp.nan)
+        estimate = step_size * (line.slope_change(step_size) / 2 - line.gap)
+        values_decide = is_visible | line.has_risen(step_size, change)
+        return jnp.where(jnp.isfinite(change + estimate), jnp.where(values_decide, change, estimate), jnp.nan)
 
-    def measure() -> jax.Array:
+    def by_evaluation() -> jax.Array:
         # The far end may be on the boundary, where `f` can have a value but no gradient.
         by_values = line.change(step_size)
         change = only_if(
-            is_searching & (~can_tell | (step_size == line.limit)), lambda: by_slopes(by_values), by_values
+            is_searching & (~is_visible | (step_size == line.max_step)), lambda: by_slopes(by_values), by_values
         )
         return jnp.isfinite(change) & (change <= allowed)
 
-    can_tell, is_searching = line.values_can_tell(step_size), line.gap > 0  # Under `vmap`, idle lanes come here too.
+    is_visible, is_searching = (
+        line.is_above_rounding(step_size),
+        line.gap > 0,
+    )  # Under `vmap`, idle lanes come here too.
     if line.bounds is None:
-        return measure()
+        return by_evaluation()
     low, high = line.bounds(step_size)
-    return only_if(is_searching & ~((high <= allowed) | (low > allowed)), measure, high <= allowed)
+    return only_if(is_searching & ~((high <= allowed) | (low > allowed)), by_evaluation, high <= allowed)
 
 
 class _Bracket(NamedTuple):
@@ -184,13 +189,13 @@ class LineSearch(StepRule):
 
     searches = True
 
-    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> Choice:
+    def choose(self, line: Line, steps: jax.Array, smoothness: jax.Array) -> StepChoice:
         eps = jnp.finfo(line.gap.dtype).eps
 
         def narrow(last: _Bracket) -> _Bracket:
             here = last.next
             change, slope = line.change(here), line.slope(here)
-            is_higher = ((change > 0) & line.values_can_tell(here)) | line.has_risen(here, change)
+            is_higher = ((change > 0) & line.is_above_rounding(here)) | line.has_risen(here, change)
             is_sound = jnp.isfinite(change + slope) & ~is_higher
             is_flat = is_sound & (abs(slope) <= eps**0.5 * line.gap)
             low, low_slope = trees.select(is_flat | (is_sound & (slope < 0)), (here, slope), last[:2])
@@ -202,10 +207,10 @@ class LineSearch(StepRule):
             next_ = jnp.where(is_useful, secant, (low + high) / 2)
             return _Bracket(low, low_slope, high, high_slope, next_, last.number + 1)
 
-        def goes_on(bracket: _Bracket) -> jax.Array:
+        def is_unfinished(bracket: _Bracket) -> jax.Array:
             is_wide = bracket.high - bracket.low > 4 * eps * bracket.high
             return (line.gap > 0) & is_wide & (bracket.number < _MOST_TRIALS)
 
-        first = _Bracket(jnp.zeros_like(line.gap), -line.gap, line.limit, line.gap, line.limit, jnp.int32(0))
-        bracket = lax.while_loop(goes_on, narrow, first)
-        return Choice(bracket.low, smoothness, bracket.number)
+        first = _Bracket(jnp.zeros_like(line.gap), -line.gap, line.max_step, line.gap, line.max_step, jnp.int32(0))
+        bracket = lax.while_loop(is_unfinished, narrow, first)
+        return StepChoice(bracket.low, smoothness, bracket.number)

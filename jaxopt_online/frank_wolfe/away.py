@@ -3,19 +3,24 @@
 from typing import Any
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.pytree import Params
-from jaxopt_online.frank_wolfe.correcting import ActiveSetSolver
-from jaxopt_online.frank_wolfe.solver import Plan
-from jaxopt_online.frank_wolfe.terrain import Survey, Terrain
+from jaxopt_online.frank_wolfe.classic import FrankWolfe
+from jaxopt_online.frank_wolfe.machinery.active_sets import ActiveSetSolver, active_set
+from jaxopt_online.frank_wolfe.machinery.directions import Direction
+from jaxopt_online.frank_wolfe.machinery.objective import Evaluation, Objective
 
 
-class AwayFrankWolfe(ActiveSetSolver):
+class AwayFrankWolfe(ActiveSetSolver, FrankWolfe):
     """Steps towards the oracle's vertex, or away from the worst active one if that is steeper.
 
     On a polytope the rate is linear for a strongly convex `f`. The arguments are those of `PairwiseFrankWolfe`.
     """
 
-    def plan(self, terrain: Terrain, params: Params, active: Any, survey: Survey) -> Plan:
-        vertices = self.active_set(terrain, params, active, survey)
-        away, forward = vertices.away(), vertices.forward()
-        return trees.select(away.gap > forward.gap, away, forward), vertices.after
+    def direction(self, objective: Objective, x: Params, evaluation: Evaluation, stored: Any) -> tuple[Direction, Any]:
+        active = active_set(objective, x, evaluation, stored)
+        a = active.away_vertex  # argmax ⟨∇f(x), a⟩ over the active set. Its weight in x is α.
+
+        towards = active.frank_wolfe_direction(super().direction(objective, x, evaluation, stored)[0])  # v - x
+        away = active.away_direction(trees.minus(x, a), max_step=ratio(active.away_part, active.other_part))  # α/(1-α)
+        return trees.select(away.gap > towards.gap, away, towards), active.stored

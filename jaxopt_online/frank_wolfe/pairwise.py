@@ -5,16 +5,17 @@ from typing import Any
 
 import jax
 
-from jaxopt_online.core import checks
+from jaxopt_online.core import checks, trees
 from jaxopt_online.core.pytree import Params, static
-from jaxopt_online.frank_wolfe.correcting import ActiveSetSolver
-from jaxopt_online.frank_wolfe.linear_terrain import LinearTerrain
-from jaxopt_online.frank_wolfe.local_model import by_local_model
-from jaxopt_online.frank_wolfe.solver import Plan
-from jaxopt_online.frank_wolfe.terrain import Survey, Terrain
+from jaxopt_online.frank_wolfe.classic import FrankWolfe
+from jaxopt_online.frank_wolfe.machinery.active_sets import ActiveSetSolver, active_set
+from jaxopt_online.frank_wolfe.machinery.directions import Direction
+from jaxopt_online.frank_wolfe.machinery.linear_objective import LinearObjective
+from jaxopt_online.frank_wolfe.machinery.local_steps import direction_by_local_steps
+from jaxopt_online.frank_wolfe.machinery.objective import Evaluation, Objective
 
 
-class PairwiseFrankWolfe(ActiveSetSolver):
+class PairwiseFrankWolfe(ActiveSetSolver, FrankWolfe):
     """Moves weight from the worst active vertex to the oracle's. On a polytope the rate is linear for a strongly
     convex `f`.
 
@@ -34,9 +35,12 @@ class PairwiseFrankWolfe(ActiveSetSolver):
         super().__post_init__()
         self._normalise(local_steps=checks.switch("local_steps", self.local_steps))
 
-    def plan(self, terrain: Terrain, params: Params, active: Any, survey: Survey) -> Plan:
-        vertices = self.active_set(terrain, params, active, survey)
-        may_model = self.local_steps and self.step_rule.searches and jax.default_backend() == "cpu"
-        if may_model and isinstance(terrain, LinearTerrain) and terrain.axes and params.weights.ndim == 1:
-            return by_local_model(terrain, terrain.axes, params.weights, survey), vertices.after
-        return vertices.swap(), vertices.after
+    def direction(self, objective: Objective, x: Params, evaluation: Evaluation, stored: Any) -> tuple[Direction, Any]:
+        is_local = self.local_steps and self.step_rule.searches and jax.default_backend() == "cpu"
+        if is_local and isinstance(objective, LinearObjective) and objective.polytope and x.ndim == 1:
+            return direction_by_local_steps(objective, objective.polytope, x, evaluation), None
+
+        active = active_set(objective, x, evaluation, stored)
+        v = objective.as_point(evaluation.vertex, x)
+        a, alpha = active.away_vertex, active.away_weight  # argmax ⟨∇f(x), a⟩ over the active set, and its weight in x
+        return active.pairwise_direction(trees.minus(v, a), max_step=alpha), active.stored

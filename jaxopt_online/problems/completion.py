@@ -13,7 +13,7 @@ from jaxopt_online.core.numerics import matmul
 from jaxopt_online.core.protocol import Assessment, Problem
 from jaxopt_online.core.pytree import Params, static, stored
 from jaxopt_online.losses import Loss, Squared
-from jaxopt_online.problems.frank_wolfe_gap import FrankWolfeGap
+from jaxopt_online.problems.frank_wolfe_gap import OracleAnswer, frank_wolfe_gap
 from jaxopt_online.sets import NuclearBall
 from jaxopt_online.sets.base import is_within
 from jaxopt_online.sets.lanczos import is_exact, top_singular_pair
@@ -36,8 +36,8 @@ class LowRank(NamedTuple):
         rows, columns = jnp.broadcast_arrays(jnp.asarray(rows), jnp.asarray(columns))
         left, right = jnp.asarray(self.left * self.scales[None]), jnp.asarray(self.right)
 
-        def entry(place: tuple[jax.Array, jax.Array]) -> jax.Array:
-            return jnp.sum(left.at[place[0]].get(mode="fill") * right.at[place[1]].get(mode="fill"))
+        def entry(position: tuple[jax.Array, jax.Array]) -> jax.Array:
+            return jnp.sum(left.at[position[0]].get(mode="fill") * right.at[position[1]].get(mode="fill"))
 
         return lax.map(entry, (rows.ravel(), columns.ravel()), batch_size=_ENTRIES_AT_ONCE).reshape(rows.shape)
 
@@ -48,16 +48,13 @@ class LowRank(NamedTuple):
         """The same matrix, with orthonormal columns and falling scales. Only the factors are decomposed."""
         (left, of_left), (right, of_right) = jnp.linalg.qr(self.left), jnp.linalg.qr(self.right)
         core = LowRank(of_left, self.scales, of_right).dense()
-        turn_left, scales, turn_right = jnp.linalg.svd(core, full_matrices=False)
-        return LowRank(matmul(left, turn_left), scales, matmul(right, turn_right.T))
+        rotate_left, scales, rotate_right = jnp.linalg.svd(core, full_matrices=False)
+        return LowRank(matmul(left, rotate_left), scales, matmul(right, rotate_right.T))
 
 
 def widened(matrix: LowRank, width: int) -> LowRank:
     """With unused columns, up to `width`."""
-    return jax.tree.map(
-        lambda part: jnp.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, width - part.shape[-1])]),
-        matrix,
-    )
+    return jax.tree.map(lambda part: jnp.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, width - part.shape[-1])]), matrix)
 
 
 class CompletionProblem(Problem):
@@ -89,7 +86,7 @@ class CompletionProblem(Problem):
 
     @property
     def width(self) -> int:
-        """Of the factors. More than twice the rank that a matrix of this shape can have would be idle."""
+        """Of the factors. More than twice the rank that a matrix of this shape can have would go unused."""
         return min(self.max_rank, 2 * min(self.observed.shape))
 
     @property
@@ -97,28 +94,26 @@ class CompletionProblem(Problem):
         return self.loss.has_conjugate and is_exact(self.observed.shape)
 
     def fitted(self, params: LowRank) -> jax.Array:
-        """The entries of `params` at the observed places."""
+        """The entries of `params` at the observed positions."""
         return params.at(self.observed.rows, self.observed.columns)
 
     def data_term_at(self, fitted: jax.Array) -> jax.Array:
         return jax.vmap(self.loss.value)(self.observed.values, fitted).mean()
 
     def slopes(self, fitted: jax.Array) -> jax.Array:
-        """The gradient, which is zero off the observed places."""
+        """The gradient, which is zero off the observed positions."""
         return jax.vmap(self.loss.derivative)(self.observed.values, fitted) / len(fitted)
 
     def contains(self, params: LowRank) -> jax.Array:
         return is_within(params.svd().scales.sum(), self.penalty.radius)
 
-    def frank_wolfe_gap(self, fitted: jax.Array, slopes: jax.Array) -> FrankWolfeGap:
-        """Its vertex has one column."""
-        gradient, level = self.observed.with_values(slopes), trees.dot(slopes, fitted)
-        top = top_singular_pair(
-            gradient.matvec, gradient.rmatvec, gradient.shape, slopes, self.penalty.tolerance(level)
-        )
-        radius = trees.per_row(self.penalty.radius, level)
+    def oracle(self, fitted: jax.Array, slopes: jax.Array) -> OracleAnswer:
+        """Its vertex is a `LowRank` of rank one."""
+        gradient, at_x = self.observed.with_values(slopes), trees.dot(slopes, fitted)
+        top = top_singular_pair(gradient.matvec, gradient.rmatvec, gradient.shape, slopes, self.penalty.tolerance(at_x))
+        radius = trees.per_row(self.penalty.radius, at_x)
         vertex = LowRank(-top.left[:, None], radius[None], top.right[:, None])
-        return FrankWolfeGap(vertex, level + radius * top.value, abs(level) + radius * top.value, radius * top.error)
+        return OracleAnswer(vertex, at_x + radius * top.value, abs(at_x) + radius * top.value, radius * top.error)
 
     def objective(self, params: LowRank) -> jax.Array:
         return jnp.where(self.contains(params), self.data_term_at(self.fitted(params)), jnp.inf)
@@ -130,9 +125,9 @@ class CompletionProblem(Problem):
         return _assess(self, params)
 
     def initial_params(self, params: Params | None = None) -> LowRank:
-        (height, breadth), dtype = self.observed.shape, self.observed.values.dtype
+        (n_rows, n_columns), dtype = self.observed.shape, self.observed.values.dtype
         if params is None:
-            params = LowRank(*(np.zeros(shape, dtype) for shape in ((height, 1), 1, (breadth, 1))))  # type: ignore[arg-type]
+            params = LowRank(*(np.zeros(shape, dtype) for shape in ((n_rows, 1), 1, (n_columns, 1))))  # type: ignore[arg-type]
         self.check_shapes("params", params)
         params = jax.tree.map(lambda part: part.astype(dtype), checks.finite_tree("params", params))
         return widened(params, self.width)
@@ -140,11 +135,11 @@ class CompletionProblem(Problem):
     def check_shapes(self, name: str, params: Params) -> None:
         if not isinstance(params, LowRank):
             raise ValueError(f"{name} must hold a LowRank(left, scales, right), not {type(params).__name__}")
-        (height, breadth), rank = self.observed.shape, np.size(params.scales)
+        (n_rows, n_columns), rank = self.observed.shape, np.size(params.scales)
         shapes = [np.shape(part) for part in params]
-        if shapes != [(height, rank), (rank,), (breadth, rank)] or rank > self.width:
+        if shapes != [(n_rows, rank), (rank,), (n_columns, rank)] or rank > self.width:
             raise ValueError(
-                f"this problem needs factors of shapes ({height}, k), (k,) and ({breadth}, k) with k at most "
+                f"this problem needs factors of shapes ({n_rows}, k), (k,) and ({n_columns}, k) with k at most "
                 f"{self.width}, but those of {name} have shapes {shapes}"
             )
 
@@ -152,5 +147,5 @@ class CompletionProblem(Problem):
 @jax.jit
 def _assess(problem: CompletionProblem, params: LowRank) -> Assessment:
     fitted = problem.fitted(params)
-    gap = problem.frank_wolfe_gap(fitted, problem.slopes(fitted))
+    gap = frank_wolfe_gap(problem.penalty, params, problem.oracle(fitted, problem.slopes(fitted)))
     return gap.assessment(problem.objective(params), problem.has_certificate, trees.count_nonzero(params.scales))

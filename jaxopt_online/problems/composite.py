@@ -10,8 +10,8 @@ from jaxopt_online.core import checks, trees
 from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.penalties import Penalty
-from jaxopt_online.penalties.base import oracle_need
-from jaxopt_online.problems.frank_wolfe_gap import feasible_start, frank_wolfe_gap
+from jaxopt_online.penalties.base import BoundedPenalty, oracle_need
+from jaxopt_online.problems.frank_wolfe_gap import call_oracle, feasible_start, frank_wolfe_gap
 from jaxopt_online.problems.penalised import PenalisedProblem, checked_args, one_number
 
 
@@ -51,9 +51,9 @@ class CompositeProblem(PenalisedProblem):
 
 
 @jax.jit
-def _assess_by_oracle(problem: Any, params: Params) -> Assessment:
-    here = problem.evaluate(params)
-    objective = here.data_term + problem.penalty_term(params)
-    gap = frank_wolfe_gap(problem.penalty, params, here.gradient)
-    certified = problem.convex and problem.penalty.has_exact_oracle(params)
-    return gap.assessment(objective, certified, trees.count_nonzero(params))
+def _assess_by_oracle(problem: CompositeProblem, params: Params) -> Assessment:
+    penalty, evaluation = problem.penalty, problem.evaluate(params)
+    assert isinstance(penalty, BoundedPenalty)
+    gap = frank_wolfe_gap(penalty, params, call_oracle(penalty, params, evaluation.gradient))
+    certified = problem.convex and penalty.has_exact_oracle(params)
+    return gap.assessment(evaluation.data_term + problem.penalty_term(params), certified, trees.count_nonzero(params))

@@ -1,4 +1,4 @@
-"""The Frank-Wolfe gap `δ = ⟨∇f(x), x - v⟩ + R(x) - R(v)`, for the oracle's answer `v`.
+"""The Frank-Wolfe gap `δ = ⟨∇f(x), x - v⟩ + g(x) - g(v)`, where `v` is the linear minimisation oracle's answer.
 
 It is zero at a stationary point, and bounds `objective - optimum` if `f` is convex.
 """
@@ -18,27 +18,42 @@ _ROUNDINGS = 2
 """Added to the gap for each term in it, so that it remains a bound in floating point."""
 
 
-class FrankWolfeGap(NamedTuple):
+class OracleAnswer(NamedTuple):
     vertex: Any
-    gap: jax.Array
-    size: jax.Array
-    """Of the terms of the gap, to which its rounding is relative."""
+    decrease: jax.Array
+    """`⟨∇f(x), x - v⟩`."""
+    magnitude: jax.Array
+    """Of the terms of that sum, to which its rounding is relative."""
     error: Number = 0.0
     """How much larger the gap might be with an exact oracle."""
 
+
+class FrankWolfeGap(NamedTuple):
+    """`δ`, with a magnitude and an error like those of an `OracleAnswer`."""
+
+    value: jax.Array
+    magnitude: jax.Array
+    error: Number
+
     def assessment(self, objective: jax.Array, certified: bool, nonzeros: jax.Array) -> Assessment:
-        size = self.size + abs(objective) if certified else self.size
-        bound = jnp.maximum(self.gap + self.error, 0) + _ROUNDINGS * jnp.finfo(objective.dtype).eps * size
-        is_known = jnp.isfinite(self.gap + bound + objective)
+        magnitude = self.magnitude + abs(objective) if certified else self.magnitude
+        bound = jnp.maximum(self.value + self.error, 0) + _ROUNDINGS * jnp.finfo(objective.dtype).eps * magnitude
+        is_known = jnp.isfinite(self.value + bound + objective)
         return Assessment(objective, jnp.where(is_known, bound, jnp.inf), jnp.asarray(certified), nonzeros)
 
 
-def frank_wolfe_gap(penalty: BoundedPenalty, params: Params, gradient: Params) -> FrankWolfeGap:
-    vertex, error = penalty.approximate_oracle(gradient, params)
-    here, there = penalty.value_inside(params), penalty.value_inside(vertex)
-    terms = jax.tree.map(lambda slope, x, v: slope * (x - v), gradient, params, vertex)
-    total, size = (sum(jnp.sum(each(leaf)) for leaf in jax.tree.leaves(terms)) for each in (jnp.asarray, abs))
-    return FrankWolfeGap(vertex, total + (here - there), size + abs(here) + abs(there), error)
+def call_oracle(penalty: BoundedPenalty, x: Params, gradient: Params) -> OracleAnswer:
+    vertex, error = penalty.approximate_oracle(gradient, x)
+    terms = jax.tree.leaves(jax.tree.map(lambda slope, x, v: slope * (x - v), gradient, x, vertex))
+    decrease, magnitude = (sum(jnp.sum(each(leaf)) for leaf in terms) for each in (jnp.asarray, abs))
+    return OracleAnswer(vertex, jnp.asarray(decrease), jnp.asarray(magnitude), error)
+
+
+def frank_wolfe_gap(g: BoundedPenalty, x: Params, answer: OracleAnswer) -> FrankWolfeGap:
+    if g.is_indicator:
+        return FrankWolfeGap(answer.decrease, answer.magnitude, answer.error)
+    at_x, at_v = g.value_inside(x), g.value_inside(answer.vertex)
+    return FrankWolfeGap(answer.decrease + (at_x - at_v), answer.magnitude + abs(at_x) + abs(at_v), answer.error)
 
 
 def feasible_start(penalty: Penalty, params: Params | None) -> Params | None:

@@ -12,15 +12,11 @@ from jaxopt_online.core import checks
 from jaxopt_online.core.numerics import bisect, ratio
 from jaxopt_online.core.pytree import Number, Params, static
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.penalties.base import (
-    BoundedPenalty,
-    Penalty,
-    ScaledConjugate,
-)
+from jaxopt_online.penalties.base import Penalty, ScaledConjugate
 from jaxopt_online.penalties.norms import GroupLasso
 from jaxopt_online.penalties.operators import joined, on_joined_leaves, simplex_level, soft_threshold
 from jaxopt_online.penalties.separable import ElasticNetBase
-from jaxopt_online.sets.base import ConvexSet, dual_by_oracle, is_within
+from jaxopt_online.sets.base import ConstrainedPenalty, ConvexSet, bounded_dual, dual_by_oracle, is_within
 
 
 class LpBall(ConvexSet):
@@ -71,8 +67,8 @@ class LpBall(ConvexSet):
         return -radius * jnp.sign(gradient) * ratio(sizes, jnp.linalg.norm(sizes, ord=self.p))
 
     def dual(self, point: jax.Array) -> ScaledConjugate:
-        support = _norm(point.ravel(), math.inf if self.p == 1 else 1 / (1 - 1 / self.p))
-        return ScaledConjugate(jnp.ones_like(support), per_row(self.radius, support) * support, jnp.asarray(True))
+        dual_norm = _norm(point.ravel(), math.inf if self.p == 1 else 1 / (1 - 1 / self.p))
+        return bounded_dual(per_row(self.radius, dual_norm) * dual_norm)
 
 
 class L1Ball(LpBall):
@@ -87,26 +83,14 @@ class L2Ball(LpBall):
     p: float = static(default=2.0, init=False, repr=False)
 
 
-class BallConstrained(BoundedPenalty):
-    """The result of `penalty + ball`. Its prox is the penalty's, and then the projection."""
+class BallConstrained(ConstrainedPenalty):
+    """The result of `penalty + ball`."""
 
-    inner: ElasticNetBase
     ball: LpBall
 
-    def check(self, params: Params) -> None:
-        self.inner.check(params)
-
-    def value(self, params: Params) -> jax.Array:
-        return self.inner.value(params) + self.ball.value(params)
-
-    def value_inside(self, params: Params) -> jax.Array:
-        return self.inner.value(params)
-
-    def prox(self, params: Params, step: Number) -> Params:
-        return self.ball.project(self.inner.prox(params, step))
-
-    def subgradient(self, params: Params) -> Params:
-        return self.inner.subgradient(params)
+    @property
+    def domain(self) -> LpBall:
+        return self.ball
 
     def oracle(self, gradient: Params) -> Params:
         l1, l2 = self.inner.strengths
@@ -116,10 +100,10 @@ class BallConstrained(BoundedPenalty):
         if l2 is None:
             return split(vertex)
         l2, radius = per_row(l2, shrunk), per_row(self.ball.radius, shrunk)
-        free = ratio(shrunk, l2)
-        # A weak `l2` puts `free` so far away that its projection has few digits. It must lie on the sphere.
-        near = self.ball.project(free)
-        near = jnp.where(self.ball.contains(free), near, near * ratio(radius, _norm(near, self.ball.p)))
+        unconstrained = ratio(shrunk, l2)
+        # With a weak `l2` that is so far away that its projection has few digits. It must lie on the sphere.
+        near = self.ball.project(unconstrained)
+        near = jnp.where(self.ball.contains(unconstrained), near, near * ratio(radius, _norm(near, self.ball.p)))
         is_better = (near - vertex) @ (shrunk - l2 * (near + vertex) / 2) >= 0
         return split(jnp.where(is_better, near, vertex))
 
@@ -128,10 +112,6 @@ class BallConstrained(BoundedPenalty):
 
     def with_strength(self, strength: Number) -> Penalty:
         return self.replace(inner=self.inner.with_strength(strength))
-
-    @property
-    def constrains(self) -> bool:
-        return True
 
 
 class GroupBall(ConvexSet):
@@ -154,8 +134,8 @@ class GroupBall(ConvexSet):
 
     def oracle(self, gradient: Params) -> Params:
         largest = abs(joined(gradient)).max()  # Dividing by it keeps the squares in range.
-        downhill = jax.tree.map(lambda leaf: -ratio(leaf, largest), gradient)
-        return self._with_norms(downhill, lambda norms: L1Ball(self.radius).oracle(jax.tree.map(jnp.negative, norms)))
+        descent = jax.tree.map(lambda leaf: -ratio(leaf, largest), gradient)
+        return self._with_norms(descent, lambda norms: L1Ball(self.radius).oracle(jax.tree.map(jnp.negative, norms)))
 
     def params_shapes(self) -> Any:
         return self.groups and jax.ShapeDtypeStruct(self.groups.group_of.shape, jnp.result_type(float))

@@ -1,4 +1,4 @@
-"""The interface of sets, and those that are known by their oracle alone."""
+"""The interface of sets, a penalty on a set, and sets that are known by their linear minimisation oracle alone."""
 
 import abc
 import functools
@@ -14,12 +14,9 @@ from jax.flatten_util import ravel_pytree
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.pytree import Number, Params, static
-from jaxopt_online.penalties.base import (
-    BoundedPenalty,
-    LazyPenalty,
-    ScaledConjugate,
-)
+from jaxopt_online.penalties.base import BoundedPenalty, LazyPenalty, ScaledConjugate
 from jaxopt_online.penalties.operators import Method, joined
+from jaxopt_online.penalties.separable import ElasticNetBase
 
 _MOST_PLANES = 1000
 """Bounds the search for a plane that separates a point from a set."""
@@ -27,6 +24,9 @@ _MOST_PLANES = 1000
 
 class ConvexSet(BoundedPenalty, LazyPenalty):
     """A set of your own needs only `contains` and `project`. With an `oracle`, it suits Frank-Wolfe too."""
+
+    constrains = True
+    is_indicator = True
 
     @abc.abstractmethod
     def contains(self, params: Params) -> jax.Array:
@@ -51,17 +51,39 @@ class ConvexSet(BoundedPenalty, LazyPenalty):
     def catch_up(self, params: Params, elapsed: Any) -> Params:
         return params
 
-    @property
-    def constrains(self) -> bool:
-        return True
+
+class ConstrainedPenalty(BoundedPenalty):
+    """An elastic net on a box or a ball, for which the prox is the penalty's and then the projection."""
+
+    inner: ElasticNetBase
+
+    constrains = True
 
     @property
-    def is_indicator(self) -> bool:
-        return True
+    @abc.abstractmethod
+    def domain(self) -> ConvexSet: ...
+
+    def check(self, params: Params) -> None:
+        self.inner.check(params)
+        self.domain.check(params)
+
+    def value(self, params: Params) -> jax.Array:
+        return self.inner.value(params) + self.domain.value(params)
+
+    def value_inside(self, params: Params) -> jax.Array:
+        return self.inner.value(params)
+
+    def prox(self, params: Params, step: Number) -> Params:
+        return self.domain.project(self.inner.prox(params, step))
+
+    def subgradient(self, params: Params) -> Params:
+        return self.inner.subgradient(params)
 
 
 class OracleSet(ConvexSet):
     """A bounded set with no projection."""
+
+    has_prox = False
 
     @abc.abstractmethod
     def oracle(self, gradient: Params) -> Params: ...
@@ -74,10 +96,6 @@ class OracleSet(ConvexSet):
 
     def dual(self, point: jax.Array) -> ScaledConjugate:
         return dual_by_oracle(self, point)
-
-    @property
-    def has_prox(self) -> bool:
-        return False
 
 
 class Oracle(OracleSet):
@@ -136,7 +154,11 @@ def _answers_with_infinity(set_: Oracle, gradient: Params) -> jax.Array:
 
 def dual_by_oracle(penalty: BoundedPenalty, point: jax.Array) -> ScaledConjugate:
     best, error = penalty.approximate_oracle(-point, jnp.zeros_like(point))
-    conjugate = trees.dot(point, best) - penalty.value_inside(best) + error
+    return bounded_dual(trees.dot(point, best) - penalty.value_inside(best) + error)
+
+
+def bounded_dual(conjugate: jax.Array) -> ScaledConjugate:
+    """With a bounded domain the conjugate is finite everywhere, so no dual point needs scaling."""
     return ScaledConjugate(jnp.ones_like(conjugate), conjugate, jnp.asarray(True))
 
 
@@ -166,17 +188,17 @@ def _can_be_separated(set_: BoundedPenalty, params: Params) -> jax.Array:
         vertex = joined(set_.oracle(split(normal)))
         distance = jnp.linalg.norm(normal)
         rounding = rounding_tolerance(point) * (jnp.linalg.norm(point) + jnp.linalg.norm(vertex))
-        way = vertex - search.nearest
-        nearest = search.nearest + jnp.clip(ratio(-normal @ way, way @ way), 0, 1) * way
+        direction = vertex - search.nearest
+        nearest = search.nearest + jnp.clip(ratio(-normal @ direction, direction @ direction), 0, 1) * direction
         is_outside = normal @ (vertex - point) > rounding * distance
         return _Search(nearest, is_outside, distance <= rounding, search.planes + 1)
 
-    def goes_on(search: _Search) -> jax.Array:
+    def is_unfinished(search: _Search) -> jax.Array:
         return ~search.is_outside & ~search.is_inside & (search.planes < _MOST_PLANES)
 
     no = jnp.asarray(False)
     first = _Search(joined(set_.feasible_point(trees.zeros_like(params))), no, no, jnp.int32(0))
-    return lax.while_loop(goes_on, try_plane, first).is_outside
+    return lax.while_loop(is_unfinished, try_plane, first).is_outside
 
 
 def check_matrix(set_: Any, params: Params, *, square: bool = False) -> tuple[int, ...]:

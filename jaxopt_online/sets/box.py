@@ -10,16 +10,10 @@ import numpy as np
 from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.trees import per_row
-from jaxopt_online.penalties.base import (
-    BoundedPenalty,
-    Coupling,
-    Penalty,
-    ScaledConjugate,
-    WrappedPenalty,
-)
+from jaxopt_online.penalties.base import Coupling, Penalty, ScaledConjugate, WrappedPenalty
 from jaxopt_online.penalties.operators import check_per_feature, joined, on_each_leaf
 from jaxopt_online.penalties.separable import ElasticNetBase, Zero
-from jaxopt_online.sets.base import ConvexSet
+from jaxopt_online.sets.base import ConstrainedPenalty, ConvexSet
 
 
 class Box(ConvexSet):
@@ -27,6 +21,8 @@ class Box(ConvexSet):
 
     lower: Number = -math.inf
     upper: Number = math.inf
+
+    coupling = Coupling.NONE
 
     def __post_init__(self) -> None:
         if checks.is_traced(self):
@@ -74,26 +70,15 @@ class Box(ConvexSet):
     def dual(self, point: jax.Array) -> ScaledConjugate:
         return Zero().dual(point, self.lower, self.upper)
 
-    @property
-    def coupling(self) -> Coupling:
-        return Coupling.NONE
 
+class Boxed(ConstrainedPenalty, WrappedPenalty):
+    """The result of `penalty + box`."""
 
-class Boxed(WrappedPenalty, BoundedPenalty):
-    """The result of `penalty + box`. In one dimension, its prox is the penalty's and then a clip."""
-
-    inner: ElasticNetBase
     box: Box
 
-    def check(self, params: Params) -> None:
-        self.inner.check(params)
-        self.box.check(params)
-
-    def value(self, params: Params) -> jax.Array:
-        return self.inner.value(params) + self.box.value(params)
-
-    def prox(self, params: Params, step: Number) -> Params:
-        return self.box.project(self.inner.prox(params, step))
+    @property
+    def domain(self) -> Box:
+        return self.box
 
     def prox_after(self, weights: jax.Array, move: jax.Array, step: Number) -> jax.Array:
         return self.box.project(self.inner.prox_after(weights, move, step))
@@ -102,9 +87,6 @@ class Boxed(WrappedPenalty, BoundedPenalty):
         # A shrinking weight can meet only the bound nearest to zero, and then stays on it.
         return self.box.project(self.inner.catch_up(params, elapsed))
 
-    def subgradient(self, params: Params) -> Params:
-        return self.inner.subgradient(params)
-
     @on_each_leaf
     def oracle(self, gradient: jax.Array) -> jax.Array:
         return self.inner.best_within(-gradient, self.box.lower, self.box.upper)
@@ -112,15 +94,8 @@ class Boxed(WrappedPenalty, BoundedPenalty):
     def oracle_need(self) -> str | None:
         return self.box.oracle_need()
 
-    def value_inside(self, params: Params) -> jax.Array:
-        return self.inner.value(params)
-
     def params_shapes(self) -> Any:
         return self.box.params_shapes()
 
     def dual(self, point: jax.Array) -> ScaledConjugate:
         return self.inner.dual(point, self.box.lower, self.box.upper)
-
-    @property
-    def constrains(self) -> bool:
-        return True

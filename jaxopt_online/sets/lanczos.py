@@ -10,13 +10,13 @@ from jax import lax
 from jaxopt_online.core.numerics import matmul, ratio
 from jaxopt_online.core.pytree import Number
 
-Product = Callable[[jax.Array], jax.Array]
+MatVec = Callable[[jax.Array], jax.Array]
 
 Tolerance = Callable[[jax.Array], Number]
 """From the value that has been found to the error that may be left in it."""
 
-_BASIS = 24
-"""The vectors of a cycle. A matrix with no more rows than this is decomposed in full."""
+_BASIS_SIZE = 24
+"""The Krylov vectors between two restarts. A matrix with no more rows than this is decomposed in full."""
 
 _MOST_CYCLES = 50
 _ROUNDINGS = 16
@@ -51,19 +51,19 @@ def random_start(size: int, entries: jax.Array) -> jax.Array:
 
 def is_exact(shape: tuple[int, ...]) -> bool:
     """Whether the pair of a matrix of this shape is sure to be the top one."""
-    return min(shape) <= _BASIS
+    return min(shape) <= _BASIS_SIZE
 
 
-def top_eigenpair(times: Product, start: jax.Array, tolerance: Tolerance) -> Eigenpair:
-    """Of a symmetric matrix whose entries are of order one. Each cycle begins at the last one's vector."""
+def top_eigenpair(matvec: MatVec, start: jax.Array, tolerance: Tolerance) -> Eigenpair:
+    """Of a symmetric matrix whose entries are of order one. Each cycle restarts from the last one's vector."""
     if is_exact(start.shape):
-        matrix = lax.map(times, jnp.eye(start.size, dtype=start.dtype))
+        matrix = lax.map(matvec, jnp.eye(start.size, dtype=start.dtype))
         vector = jnp.linalg.eigh(matrix)[1][:, -1]
         return _pair_of(vector, matmul(matrix, vector))
     floor = _ROUNDINGS * jnp.finfo(start.dtype).eps
 
     def cycle(last: _Cycle) -> _Cycle:
-        pair, scale = _ritz_pair(times, last.pair.vector, last.start)
+        pair, scale = _ritz_pair(matvec, last.pair.vector, last.start)
         is_done = ~(pair.error > jnp.maximum(tolerance(pair.value), floor * scale))
         return _Cycle(pair, last.pair.vector, is_done, last.number + 1)
 
@@ -73,11 +73,11 @@ def top_eigenpair(times: Product, start: jax.Array, tolerance: Tolerance) -> Eig
 
 
 def top_singular_pair(
-    times: Product, transposed_times: Product, shape: tuple[int, ...], entries: jax.Array, tolerance: Tolerance
+    matvec: MatVec, rmatvec: MatVec, shape: tuple[int, ...], entries: jax.Array, tolerance: Tolerance
 ) -> SingularPair:
     """`entries` holds the matrix's non-zeros. Both vectors have length one, but one is zero if the matrix is."""
     if shape[0] < shape[1]:
-        right, left, value, error = top_singular_pair(transposed_times, times, shape[::-1], entries, tolerance)
+        right, left, value, error = top_singular_pair(rmatvec, matvec, shape[::-1], entries, tolerance)
         return SingularPair(left, right, value, error)
     largest = abs(entries).max()  # Dividing by it keeps the squares in range.
 
@@ -86,17 +86,17 @@ def top_singular_pair(
         return 2 * value * ratio(tolerance(largest * value), largest)
 
     right, square, residual = top_eigenpair(
-        lambda vector: ratio(transposed_times(ratio(times(vector), largest)), largest),
+        lambda vector: ratio(rmatvec(ratio(matvec(vector), largest)), largest),
         random_start(shape[1], entries),
         tolerance_of_square,
     )
-    left = ratio(times(right), largest)
+    left = ratio(matvec(right), largest)
     value = jnp.linalg.norm(left)
     error = ratio(residual, value + jnp.sqrt(square + residual))
     return SingularPair(ratio(left, value), right, largest * value, largest * error)
 
 
-def _ritz_pair(times: Product, start: jax.Array, earlier: jax.Array) -> tuple[Eigenpair, jax.Array]:
+def _ritz_pair(matvec: MatVec, start: jax.Array, earlier: jax.Array) -> tuple[Eigenpair, jax.Array]:
     """The best pair in the Krylov space of `start`, and the size of the matrix there.
 
     The start of the `earlier` cycle joins that space, and so acts as the momentum of conjugate gradients.
@@ -106,20 +106,22 @@ def _ritz_pair(times: Product, start: jax.Array, earlier: jax.Array) -> tuple[Ei
     def extend(vectors: tuple[jax.Array, jax.Array], number: jax.Array) -> tuple[Any, jax.Array]:
         basis, vector = vectors
         basis = basis.at[number].set(vector)
-        product = times(vector)
-        rest = offered = jnp.where(number == _BASIS - 2, earlier, product)
+        product = matvec(vector)
+        remainder = candidate = jnp.where(number == _BASIS_SIZE - 2, earlier, product)
         for _ in range(2):  # Once leaves too much of the basis in a short remainder.
-            rest = rest - matmul(matmul(basis, rest), basis)
-        is_new = jnp.linalg.norm(rest) > negligible * jnp.linalg.norm(offered)
-        return (basis, jnp.where(is_new, _unit(rest), 0)), product
+            remainder = remainder - matmul(matmul(basis, remainder), basis)
+        is_new = jnp.linalg.norm(remainder) > negligible * jnp.linalg.norm(candidate)
+        return (basis, jnp.where(is_new, _unit(remainder), 0)), product
 
-    (basis, _), products = lax.scan(extend, (jnp.zeros((_BASIS, start.size), start.dtype), start), jnp.arange(_BASIS))
-    small = matmul(basis, products.T)
-    scale = jnp.linalg.norm(small)
-    # If the space ran out early, the empty rows must not offer zero as an eigenvalue.
+    (basis, _), products = lax.scan(
+        extend, (jnp.zeros((_BASIS_SIZE, start.size), start.dtype), start), jnp.arange(_BASIS_SIZE)
+    )
+    projected = matmul(basis, products.T)
+    scale = jnp.linalg.norm(projected)
+    # If the space ran out early, the empty rows must not give zero as an eigenvalue.
     unused = jnp.where(basis.any(axis=1), 0, jnp.where(scale > 0, -2 * scale, -1))
-    mixture = jnp.linalg.eigh(small + jnp.diag(unused))[1][:, -1]
-    return _pair_of(matmul(mixture, basis), matmul(mixture, products)), scale
+    coefficients = jnp.linalg.eigh(projected + jnp.diag(unused))[1][:, -1]
+    return _pair_of(matmul(coefficients, basis), matmul(coefficients, products)), scale
 
 
 def _pair_of(vector: jax.Array, product: jax.Array) -> Eigenpair:

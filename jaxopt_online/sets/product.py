@@ -15,17 +15,17 @@ class Product(BoundedPenalty):
     """The sum of the penalties in the pytree `parts`, each on the part of the params that stands in its place.
 
     >>> from jaxopt_online.sets import Box, Simplex
-    >>> both = Product({"shares": Simplex(), "bias": Box(-1, 1)})
-    >>> print(both.oracle({"shares": jnp.array([2.0, 1.0]), "bias": jnp.array(3.0)})["bias"])
+    >>> both = Product({"mixture": Simplex(), "bias": Box(-1, 1)})
+    >>> print(both.oracle({"mixture": jnp.array([2.0, 1.0]), "bias": jnp.array(3.0)})["bias"])
     -1.0
     """
 
     parts: Any
 
     def __post_init__(self) -> None:
-        if not self._each or not all(map(_is_penalty, self._each)):
+        if not self._penalties or not all(map(_is_penalty, self._penalties)):
             raise ValueError(f"parts must be a pytree of sets, such as (Simplex(), L2Ball(1)), not {self.parts!r}")
-        if any(isinstance(part, NonConvex) for part in self._each):
+        if any(isinstance(part, NonConvex) for part in self._penalties):
             raise ValueError("the parts of a Product must be convex")
 
     def check(self, params: Params) -> None:
@@ -33,7 +33,7 @@ class Product(BoundedPenalty):
             pieces = self._split(params)
         except ValueError as error:
             raise ValueError(f"the parts of the Product do not match the params: {error}") from None
-        for part, piece in zip(self._each, pieces, strict=True):
+        for part, piece in zip(self._penalties, pieces, strict=True):
             part.check(piece)
 
     def value(self, params: Params) -> jax.Array:
@@ -57,31 +57,33 @@ class Product(BoundedPenalty):
         return vertices, _total(errors)
 
     def has_exact_oracle(self, params: Params) -> bool:
-        return all(part.has_exact_oracle(piece) for part, piece in zip(self._each, self._split(params), strict=True))
+        return all(
+            part.has_exact_oracle(piece) for part, piece in zip(self._penalties, self._split(params), strict=True)
+        )
 
     def oracle_need(self) -> str | None:
-        return next(filter(None, map(oracle_need, self._each)), None)
+        return next(filter(None, map(oracle_need, self._penalties)), None)
 
     def feasible_point(self, zeros: Params) -> Params:
         return self._map(lambda part, piece: part.feasible_point(piece), zeros)
 
     def params_shapes(self) -> Any:
-        return None if any(params_shapes(part) is None for part in self._each) else self._map(params_shapes)
+        return None if any(params_shapes(part) is None for part in self._penalties) else self._map(params_shapes)
 
     @property
     def constrains(self) -> bool:
-        return any(part.constrains for part in self._each)
+        return any(part.constrains for part in self._penalties)
 
     @property
     def has_prox(self) -> bool:
-        return all(part.has_prox for part in self._each)
+        return all(part.has_prox for part in self._penalties)
 
     @property
     def is_indicator(self) -> bool:
-        return all(isinstance(part, BoundedPenalty) and part.is_indicator for part in self._each)
+        return all(isinstance(part, BoundedPenalty) and part.is_indicator for part in self._penalties)
 
     @property
-    def _each(self) -> list[Any]:
+    def _penalties(self) -> list[Any]:
         return jax.tree.leaves(self.parts, _is_penalty)
 
     def _split(self, params: Params) -> list[Params]:

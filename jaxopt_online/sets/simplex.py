@@ -9,7 +9,7 @@ from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.penalties.base import ScaledConjugate
 from jaxopt_online.penalties.operators import joined, on_joined_leaves, simplex_level
-from jaxopt_online.sets.base import ConvexSet, OracleSet, rounding_tolerance
+from jaxopt_online.sets.base import ConvexSet, OracleSet, bounded_dual, rounding_tolerance
 
 
 class Simplex(ConvexSet):
@@ -39,8 +39,8 @@ class Simplex(ConvexSet):
         return zeros + per_row(self.total, zeros) / zeros.size
 
     def dual(self, point: jax.Array) -> ScaledConjugate:
-        support = point.max()
-        return ScaledConjugate(jnp.ones_like(support), per_row(self.total, support) * support, jnp.asarray(True))
+        largest = point.max()
+        return bounded_dual(per_row(self.total, largest) * largest)
 
 
 class EntropySimplex(OracleSet):
@@ -48,6 +48,8 @@ class EntropySimplex(OracleSet):
 
     strength: Number
     total: Number = 1.0
+
+    is_indicator = False
 
     def __post_init__(self) -> None:
         strength = checks.magnitude("strength", self.strength, positive=True, scalar=True)
@@ -71,7 +73,3 @@ class EntropySimplex(OracleSet):
     def oracle(self, gradient: jax.Array) -> jax.Array:
         scores = (gradient.min() - gradient) / per_row(self.strength, gradient)
         return per_row(self.total, gradient) * jax.nn.softmax(scores)
-
-    @property
-    def is_indicator(self) -> bool:
-        return False

@@ -13,40 +13,32 @@ from jaxopt_online.core.trees import per_row
 from jaxopt_online.penalties.base import ScaledConjugate
 from jaxopt_online.sets import lanczos
 from jaxopt_online.sets.balls import L1Ball
-from jaxopt_online.sets.base import ConvexSet, check_matrix, is_within, on_matrix, rounding_tolerance
+from jaxopt_online.sets.base import ConvexSet, bounded_dual, check_matrix, is_within, on_matrix, rounding_tolerance
 from jaxopt_online.sets.simplex import Simplex
 
-_SHARE_OF_GAP = 0.01
-"""The error that an oracle may leave, where it knows the gap."""
+_RELATIVE_ERROR = 0.01
+"""The error that an oracle may leave, as a fraction of the gap, where it knows that."""
 
 
-class _Spectral(ConvexSet):
+class SpectralSet(ConvexSet):
     @abc.abstractmethod
-    def _answer(self, gradient: jax.Array, level: Number) -> tuple[jax.Array, jax.Array]:
-        """A vertex, and its error. That is small beside `level - ⟨gradient, vertex⟩`, or else mere rounding."""
-
-    @abc.abstractmethod
-    def _support(self, point: jax.Array) -> jax.Array:
-        """The largest product with a point of the set, by a full decomposition, which a projection needs anyway."""
+    def _vertex_and_error(self, gradient: jax.Array, at_x: Number) -> tuple[jax.Array, jax.Array]:
+        """A vertex, and its error. That is small beside the gap at an `x` with `⟨gradient, x⟩ = at_x`, or rounding."""
 
     @on_matrix
     def oracle(self, gradient: jax.Array) -> jax.Array:
-        return self._answer(gradient, -jnp.inf)[0]
+        return self._vertex_and_error(gradient, -jnp.inf)[0]
 
     def approximate_oracle(self, gradient: Params, params: Params) -> tuple[Params, Number]:
         (matrix,), structure = jax.tree.flatten(gradient)
-        vertex, error = self._answer(matrix, trees.dot(gradient, params))
+        vertex, error = self._vertex_and_error(matrix, trees.dot(gradient, params))
         return jax.tree.unflatten(structure, [vertex]), error
 
     def has_exact_oracle(self, params: Params) -> bool:
         return lanczos.is_exact(jax.tree.leaves(params)[0].shape)
 
-    def dual(self, point: jax.Array) -> ScaledConjugate:
-        support = self._support(point)
-        return ScaledConjugate(jnp.ones_like(support), support, jnp.asarray(True))
 
-
-class NuclearBall(_Spectral):
+class NuclearBall(SpectralSet):
     """Matrices whose singular values sum to at most `radius`."""
 
     radius: Number = 1.0
@@ -70,22 +62,22 @@ class NuclearBall(_Spectral):
         shrunk = matmul(left * L1Ball(self.radius).project(values)[None], right)
         return jnp.where(values.sum() <= self.radius, matrix, shrunk)
 
-    def tolerance(self, level: Number) -> lanczos.Tolerance:
-        """For the gradient's top singular value, at a point whose product with the gradient is `level`."""
-        return lambda value: _SHARE_OF_GAP * (value + ratio(level, per_row(self.radius, value)))
+    def tolerance(self, at_x: Number) -> lanczos.Tolerance:
+        """For the gradient's top singular value, at an `x` with `⟨gradient, x⟩ = at_x`."""
+        return lambda value: _RELATIVE_ERROR * (value + ratio(at_x, per_row(self.radius, value)))
 
-    def _answer(self, gradient: jax.Array, level: Number) -> tuple[jax.Array, jax.Array]:
+    def _vertex_and_error(self, gradient: jax.Array, at_x: Number) -> tuple[jax.Array, jax.Array]:
         products = (lambda right: matmul(gradient, right), lambda left: matmul(left, gradient))
-        top = lanczos.top_singular_pair(*products, gradient.shape, gradient, self.tolerance(level))
+        top = lanczos.top_singular_pair(*products, gradient.shape, gradient, self.tolerance(at_x))
         radius = per_row(self.radius, top.value)
         return -radius * jnp.outer(top.left, top.right), radius * top.error
 
-    def _support(self, point: jax.Array) -> jax.Array:
-        largest = jnp.linalg.norm(point, 2)
-        return per_row(self.radius, largest) * largest
+    def dual(self, point: jax.Array) -> ScaledConjugate:
+        largest = jnp.linalg.norm(point, 2)  # By a full decomposition, which a projection needs anyway.
+        return bounded_dual(per_row(self.radius, largest) * largest)
 
 
-class Spectraplex(_Spectral):
+class Spectraplex(SpectralSet):
     """Symmetric positive semidefinite matrices with this `trace`."""
 
     trace: Number = 1.0
@@ -100,8 +92,8 @@ class Spectraplex(_Spectral):
         (matrix,) = jax.tree.leaves(params)
         matrix = matrix / per_row(self.trace, matrix)
         factor = jnp.linalg.cholesky(matrix + rounding_tolerance(matrix) * jnp.eye(len(matrix), dtype=matrix.dtype))
-        flaw = jnp.maximum(abs(matrix - matrix.T).max(), abs(jnp.trace(matrix) - 1))
-        return jnp.isfinite(factor).all() & (flaw <= rounding_tolerance(matrix))
+        violation = jnp.maximum(abs(matrix - matrix.T).max(), abs(jnp.trace(matrix) - 1))
+        return jnp.isfinite(factor).all() & (violation <= rounding_tolerance(matrix))
 
     @on_matrix
     def project(self, matrix: jax.Array) -> jax.Array:
@@ -112,17 +104,17 @@ class Spectraplex(_Spectral):
     def feasible_point(self, zeros: jax.Array) -> jax.Array:
         return per_row(self.trace, zeros) / len(zeros) * jnp.eye(len(zeros), dtype=zeros.dtype)
 
-    def _answer(self, gradient: jax.Array, level: Number) -> tuple[jax.Array, jax.Array]:
+    def _vertex_and_error(self, gradient: jax.Array, at_x: Number) -> tuple[jax.Array, jax.Array]:
         largest = abs(gradient).max()
         trace = per_row(self.trace, largest)
-        downhill = ratio(-gradient / 2 - gradient.T / 2, largest)
+        descent = ratio(-gradient / 2 - gradient.T / 2, largest)
         top = lanczos.top_eigenpair(
-            lambda vector: matmul(downhill, vector),
+            lambda vector: matmul(descent, vector),
             lanczos.random_start(len(gradient), gradient),
-            lambda value: _SHARE_OF_GAP * (value + ratio(level, trace * largest)),
+            lambda value: _RELATIVE_ERROR * (value + ratio(at_x, trace * largest)),
         )
         return trace * jnp.outer(top.vector, top.vector), trace * largest * top.error
 
-    def _support(self, point: jax.Array) -> jax.Array:
+    def dual(self, point: jax.Array) -> ScaledConjugate:
         largest = jnp.linalg.eigvalsh(point)[-1]  # It takes the symmetric part.
-        return per_row(self.trace, largest) * largest
+        return bounded_dual(per_row(self.trace, largest) * largest)

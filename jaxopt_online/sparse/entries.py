@@ -24,7 +24,7 @@ class ObservedEntries(Pytree):
     shape: tuple[int, int] = static()
 
     def with_values(self, values: jax.Array) -> SparseRows:
-        """The matrix that has `values` at these places, and zeros elsewhere."""
+        """The matrix that has `values` at these positions, and zeros elsewhere."""
         return SparseRows(CSR(self.starts, self.columns, values, self.shape[1]))
 
 

@@ -17,7 +17,9 @@ _DAMPING = 10
 """The factor by which a failed trial raises the damping, and a good one lowers it."""
 
 
-class _Fit(NamedTuple):
+class _Trial(NamedTuple):
+    """An intercept, and `f` there."""
+
     intercept: jax.Array
     value: jax.Array
     slope: jax.Array
@@ -30,10 +32,10 @@ def best_intercept(problem: LinearProblem, products: jax.Array, intercept: jax.A
     """For the margins `products + intercept`, by Newton's method with the damping of Levenberg and Marquardt."""
     if not problem.fit_intercept:
         return intercept
-    eps, steepest = jnp.finfo(intercept.dtype).eps, problem.mean(problem.curvatures())
+    eps, curvature_bound = jnp.finfo(intercept.dtype).eps, problem.mean(problem.curvatures())
     identity = jnp.eye(intercept.size, dtype=intercept.dtype)
 
-    def measure(intercept: jax.Array) -> _Fit:
+    def evaluate(intercept: jax.Array) -> _Trial:
         margins = products + intercept[None]
         slopes = problem.slopes(margins)
         diagonal, outer = jax.vmap(problem.loss.hessian)(problem.y, margins)
@@ -41,23 +43,23 @@ def best_intercept(problem: LinearProblem, products: jax.Array, intercept: jax.A
         if outer is not None:
             hessian -= matmul(problem.weighted(outer).T, outer)
         noise = _ROUNDINGS * eps * problem.mean(abs(slopes) + diagonal * abs(margins)).max()
-        return _Fit(intercept, problem.data_term_at(margins), problem.mean(slopes).ravel(), hessian, noise)
+        return _Trial(intercept, problem.data_term_at(margins), problem.mean(slopes).ravel(), hessian, noise)
 
-    def attempt(search: tuple[_Fit, jax.Array, jax.Array]) -> tuple[_Fit, jax.Array, jax.Array]:
+    def attempt(search: tuple[_Trial, jax.Array, jax.Array]) -> tuple[_Trial, jax.Array, jax.Array]:
         best, damping, number = search
-        matrix = best.hessian + damping * steepest * identity
+        matrix = best.hessian + damping * curvature_bound * identity
         move = best.slope / matrix[0] if len(matrix) == 1 else jnp.linalg.solve(matrix, best.slope)
-        trial = measure(best.intercept - move.reshape(intercept.shape))
+        trial = evaluate(best.intercept - move.reshape(intercept.shape))
         is_flatter = abs(trial.slope).max() < abs(best.slope).max()
         is_better = (number == 0) | (trial.value < best.value + jnp.where(is_flatter, 1, -1) * rounding(best.value))
         damping = jnp.where(is_better, jnp.maximum(damping / _DAMPING, eps**0.5), damping * _DAMPING)
         return trees.select(is_better, trial, best), damping, number + 1
 
-    def goes_on(search: tuple[_Fit, jax.Array, jax.Array]) -> jax.Array:
+    def is_unfinished(search: tuple[_Trial, jax.Array, jax.Array]) -> jax.Array:
         best, _, number = search
         return (abs(best.slope).max() > best.noise) & (number < _MOST_TRIALS)
 
-    # The first trial does not move, so that `measure` compiles once.
+    # The first trial does not move, so that `evaluate` compiles once.
     zero = jnp.zeros((), intercept.dtype)
-    unmeasured = _Fit(intercept, zero, jnp.zeros_like(intercept).ravel(), identity, zero - 1)
-    return lax.while_loop(goes_on, attempt, (unmeasured, zero, jnp.int32(0)))[0].intercept
+    unevaluated = _Trial(intercept, zero, jnp.zeros_like(intercept).ravel(), identity, zero - 1)
+    return lax.while_loop(is_unfinished, attempt, (unevaluated, zero, jnp.int32(0)))[0].intercept
