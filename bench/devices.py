@@ -51,7 +51,7 @@ def speed(name: str, known: reference.Reference) -> list[Any]:
         compile_seconds = common.seconds(runners[devices]) - common.seconds(runners[devices])
     runners["c"] = plain_c(known, np.asarray(state.seed))
     ours, theirs = np.asarray(runners[1]().params.weights), runners["c"]()
-    assert np.linalg.norm(ours - theirs) < 0.01 * np.linalg.norm(theirs), "the floor is another algorithm"
+    assert np.linalg.norm(ours - theirs) < 0.01 * np.linalg.norm(theirs), "the C baseline is another algorithm"
     with ThreadPoolExecutor(2) as pool:  # Two separate sweeps at once show what the second core is worth.
         runners["c twice"] = lambda: list(pool.map(lambda run: run(), [runners["c"]] * 2))
         times = common.race(runners, 11)

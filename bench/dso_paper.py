@@ -43,8 +43,8 @@ def main() -> None:
 
     curves = {}
     for name in common.sized(("a9a-svm", "books-svm", "news-svm"), ()):
-        curves[name] = race(reference.load(arguments.data, name), arguments.seconds / 20)
-    curves["generated"] = race(generated(arguments.nonzeros), arguments.seconds)
+        curves[name] = curves_of(reference.load(arguments.data, name), arguments.seconds / 20)
+    curves["generated"] = curves_of(generated(arguments.nonzeros), arguments.seconds)
     headings = ["Problem", "Solver", "Seconds a step", *(f"Seconds to {level:.0%}" for level in LEVELS), "At the end"]
     common.print_table(headings, ([name, *summary(*each)] for name in curves for each in curves[name].items()))
     plot(curves, arguments.plot)
@@ -57,7 +57,7 @@ def generated(nonzeros: int) -> reference.Reference:
     return known._replace(optimum=known.objective(best.params.weights))
 
 
-def race(known: reference.Reference, seconds: float) -> dict[str, Curve]:
+def curves_of(known: reference.Reference, seconds: float) -> dict[str, Curve]:
     sharded = jo.shard(known._replace(X=known.X.astype(np.float32, copy=False)).problem(), common.mesh(2))
     return {name: curve(solver, sharded, known.optimum, seconds) for name, solver in SOLVERS.items()}
 

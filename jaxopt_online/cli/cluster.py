@@ -1,34 +1,40 @@
-"""Join a cluster through `jax.distributed`, and leave it in bounded time whatever happens."""
+"""Join a cluster through `jax.distributed`, and leave it in bounded time and with one message, whatever happens.
 
+The C++ side of the runtime logs to standard output, where `--json` allows nothing else. When it loses a process it
+prints a stack trace and aborts, and it offers no working way to be told instead. So both are intercepted here.
+"""
+
+import ctypes
 import functools
 import os
 import re
+import signal
 import socket
 import sys
+import tempfile
 import threading
 import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import NoReturn
 
 import jax
 
 from jaxopt_online.cli.failures import FAILED, INTERRUPTED, explain
 from jaxopt_online.cli.membership import Membership
-from jaxopt_online.cli.native import native_output_held, on_abort
 from jaxopt_online.cli.terminal import CommandError, counted, tell
 from jaxopt_online.core.interrupts import Interrupted
 from jaxopt_online.core.processes import PeerError, ProcessGroup, disagreement
 
 _HEARTBEAT_SECONDS = 20
 """A process that is silent for this long is taken for dead. A thread of the runtime beats, however busy Python is."""
-_FAREWELL_SECONDS = 5
+_SHUTDOWN_SECONDS = 5
 """How long a process that fails waits for the others to say why they do."""
-_LOST = re.compile(r"Gloo [\w -]+ failed|NCCL operation|[Cc]oordination.?[Ss]ervice|JAX distributed service")
-_OWN_OPTIONS = ("data", "output", "test", "plot", "json", "coordinator", "processes", "process_id", "join_timeout")
+_CONNECTION_LOST = re.compile(r"Gloo [\w -]+ failed|NCCL operation|[Cc]oordination.?[Ss]ervice|JAX distributed service")
+_LOCAL_OPTIONS = ("data", "output", "test", "plot", "json", "coordinator", "processes", "process_id", "join_timeout")
 """The processes must agree on all others."""
 
 
@@ -36,57 +42,59 @@ _OWN_OPTIONS = ("data", "output", "test", "plot", "json", "coordinator", "proces
 def joined(member: Membership, options: Namespace) -> Iterator[ProcessGroup]:
     """Any failure ends the process from here, since Python's own exit would wait for the other processes."""
     group, timeout = ProcessGroup(member.process_id, member.processes), options.join_timeout
-    jax.config.update("jax_enable_compilation_cache", False)  # On CPUs, processes that load their code from it hang.
-    with native_output_held() as native_log:
-        ending = _Ending(native_log, _absence(member, timeout))
-        with on_abort(ending.after_abort):
-            try:
-                _within(timeout, lambda: _join(member, options.devices, timeout), CommandError(ending.if_lost))
-                ending.if_lost = _loss(member, options.checkpoint)
-                _check_device_counts()
-                # This comes before the reading also because gloo connects on first use, and will not wait long.
-                _check_same_options(group, options)
-                if not group.is_root:
-                    warnings.simplefilter("ignore")
-                yield group
-                sys.stdout.flush()
-                jax.distributed.shutdown()
-            except Interrupted as stop:
-                if group.is_root:
-                    tell("interrupted", stop)
-                ending.at_once(stop.exit_code, None)
-            except KeyboardInterrupt:
-                ending.at_once(INTERRUPTED, None)
-            except Exception as error:
-                ending.after(error)
+    # Only process 0 fills the cache, and gloo hangs between code from there and code that is newly compiled.
+    jax.config.update("jax_enable_compilation_cache", False)
+    with ExitStack() as stack:
+        shutdown = _Shutdown(_capture_native_output(stack), _not_joined_message(member, timeout))
+        _handle_abort(stack, shutdown.after_abort)
+        try:
+            _with_timeout(timeout, lambda: _join(member, options.devices, timeout), CommandError(shutdown.if_lost))
+            shutdown.if_lost = _lost_contact_message(member, options.checkpoint)
+            _check_device_counts()
+            # This comes before the reading also because gloo connects on first use, and will not wait long.
+            _check_same_options(group, options)
+            if not group.is_root:
+                warnings.simplefilter("ignore")
+            yield group
+            sys.stdout.flush()
+            jax.distributed.shutdown()
+        except Interrupted as stop:
+            if group.is_root:
+                tell("interrupted", stop)
+            shutdown.exit(stop.exit_code)
+        except KeyboardInterrupt:
+            shutdown.exit(INTERRUPTED)
+        except Exception as error:
+            shutdown.after_error(error)
 
 
-class _Ending:
-    """Gives one reason, though the runtime's threads and ours may each find one."""
+class _Shutdown:
+    """Ends the process with one error message, though the runtime's threads and ours may each find a failure."""
 
     def __init__(self, native_log: Callable[[], str], if_lost: str) -> None:
-        self.if_lost, self._native_log = if_lost, native_log
+        self.if_lost = if_lost
+        """The message for a connection that is lost."""
+        self._native_log, self._lock = native_log, threading.Lock()
         self._code: int | None = None
-        self._lock = threading.Lock()
 
-    def after(self, error: Exception) -> NoReturn:
-        if _LOST.search(str(error)):
-            self.at_once(FAILED, self.if_lost)
+    def after_error(self, error: Exception) -> NoReturn:
+        if _CONNECTION_LOST.search(str(error)):
+            self.exit(FAILED, self.if_lost)
         code, message = (FAILED, str(error)) if type(error) is PeerError else explain(error)
-        self._say(code, message)
+        self._report_first(code, message)
         if jax.distributed.is_initialized() and message != self.if_lost:
             with suppress(Exception, KeyboardInterrupt):
-                _within(_FAREWELL_SECONDS, jax.distributed.shutdown, TimeoutError())
-        self.at_once(code, None)
+                _with_timeout(_SHUTDOWN_SECONDS, jax.distributed.shutdown, TimeoutError())
+        self.exit(code)
 
     def after_abort(self) -> NoReturn:
         log = self._native_log()
-        self.at_once(FAILED, self.if_lost if _LOST.search(log) or not log else f"JAX aborted, and said:\n{log}")
+        self.exit(FAILED, self.if_lost if _CONNECTION_LOST.search(log) or not log else f"JAX aborted, and said:\n{log}")
 
-    def at_once(self, code: int, message: str | None) -> NoReturn:
-        os._exit(self._say(code, message))
+    def exit(self, code: int, message: str | None = None) -> NoReturn:
+        os._exit(self._report_first(code, message))
 
-    def _say(self, code: int, message: str | None) -> int:
+    def _report_first(self, code: int, message: str | None) -> int:
         with self._lock:
             if self._code is None:
                 self._code = code
@@ -118,9 +126,7 @@ def _join(member: Membership, devices: int | None, timeout: float) -> None:
     )
     if member.loopback:
         _bind_gloo(member.loopback)
-    if jax.default_backend() == "cpu":
-        # Only process 0 fills the cache, and gloo hangs between code from there and code that is newly compiled.
-        jax.config.update("jax_enable_compilation_cache", False)
+    jax.default_backend()  # Starting it waits for the other processes, so that too needs the time limit.
 
 
 def _check_port_is_free(host: str, coordinator: str) -> None:
@@ -157,18 +163,18 @@ def _check_device_counts() -> None:
 
 def _check_same_options(group: ProcessGroup, options: Namespace) -> None:
     """Processes that took different steps would wait for each other for ever."""
-    shared = {name: value for name, value in vars(options).items() if name not in _OWN_OPTIONS}
+    shared = {name: value for name, value in vars(options).items() if name not in _LOCAL_OPTIONS}
     if difference := disagreement(group.gather(shared | {"checkpoint": options.checkpoint is not None})):
         name, first, rank, other = difference
-        found = f"{_spelt(first)} in process 0, but {_spelt(other)} in process {rank}"
+        found = f"{_as_text(first)} in process 0, but {_as_text(other)} in process {rank}"
         raise ValueError(f"the processes disagree on --{name.replace('_', '-')}: {found}")
 
 
-def _spelt(value: object) -> str:
+def _as_text(value: object) -> str:
     return "not given" if value is None or value is False else "given" if value is True else str(value)
 
 
-def _within(seconds: float, work: Callable[[], None], too_late: Exception) -> None:
+def _with_timeout(seconds: float, work: Callable[[], None], timeout_error: Exception) -> None:
     """For a call that blocks in C++, where neither Ctrl-C nor a time limit reaches it."""
     outcome: Future[None] = Future()
 
@@ -183,10 +189,39 @@ def _within(seconds: float, work: Callable[[], None], too_late: Exception) -> No
     try:
         outcome.result(seconds)
     except TimeoutError:
-        raise too_late from None
+        raise timeout_error from None
 
 
-def _absence(member: Membership, timeout: float) -> str:
+def _capture_native_output(stack: ExitStack) -> Callable[[], str]:
+    """Python's streams go where they did. The result returns the end of what anything else has written to them."""
+    log = stack.enter_context(tempfile.TemporaryFile("a+b", buffering=0))  # noqa: SIM115
+    target = os.dup(2 if "JAX_LOGGING_LEVEL" in os.environ or "NCCL_DEBUG" in os.environ else log.fileno())
+    stack.callback(os.close, target)
+    for descriptor, stream, redirect in ((1, sys.stdout, redirect_stdout), (2, sys.stderr, redirect_stderr)):
+        stream.flush()
+        original = stack.enter_context(open(os.dup(descriptor), "w", 1, stream.encoding, stream.errors))  # noqa: SIM115
+        stack.enter_context(redirect(original))
+        stack.callback(os.dup2, original.fileno(), descriptor)
+        os.dup2(target, descriptor)
+
+    def tail() -> str:
+        log.seek(max(log.seek(0, os.SEEK_END) - 2**14, 0))
+        return log.read().decode(errors="replace")
+
+    return tail
+
+
+def _handle_abort(stack: ExitStack, end_process: Callable[[], object]) -> None:
+    """`end_process` runs in the thread that aborts. The `signal` module would wait for the main thread, too late."""
+    if os.name == "posix":
+        install = ctypes.CDLL(None).signal
+        install.argtypes, install.restype = (ctypes.c_int, ctypes.c_void_p), ctypes.c_void_p
+        handler = ctypes.CFUNCTYPE(None, ctypes.c_int)(lambda _: end_process())
+        before = install(signal.SIGABRT, ctypes.cast(handler, ctypes.c_void_p))
+        stack.callback(lambda _: install(signal.SIGABRT, before), handler)  # This keeps the handler alive until then.
+
+
+def _not_joined_message(member: Membership, timeout: float) -> str:
     return (
         f"the {member.processes} processes did not all join at {member.coordinator or 'the first node of the job'} "
         f"(--join-timeout is {timeout:g} s). Start each with the same --coordinator and --processes, "
@@ -194,7 +229,7 @@ def _absence(member: Membership, timeout: float) -> str:
     )
 
 
-def _loss(member: Membership, checkpoint: str | None) -> str:
+def _lost_contact_message(member: Membership, checkpoint: str | None) -> str:
     advice = "With --checkpoint, a new start goes on from the last save"
     if checkpoint is not None:
         advice = f"Start all of them again to resume from {checkpoint}"

@@ -19,7 +19,7 @@ class Membership(NamedTuple):
     processes: int
     process_id: int
     slurm_local_id: int | None
-    """The place among the tasks of this node, if Slurm started them."""
+    """The rank among the tasks of this node, if Slurm started them."""
 
     @property
     def loopback(self) -> str | None:

@@ -13,7 +13,7 @@ from jaxopt_online.core.checksums import traced_checksum
 from jaxopt_online.core.numerics import bisect, ratio
 from jaxopt_online.core.protocol import Assessment, Iterate, Problem
 from jaxopt_online.core.pytree import static, stored
-from jaxopt_online.distributed.bundle import Bundle
+from jaxopt_online.distributed.machinery.bundle import Bundle
 from jaxopt_online.losses.base import FAR_MARGIN
 from jaxopt_online.penalties import L2
 from jaxopt_online.problems import LinearModel
@@ -21,9 +21,8 @@ from jaxopt_online.sharding import SplitProblem, layout_need
 from jaxopt_online.sparse.loops import only_if, when
 
 _FEWEST_PLANES, _MOST_PLANES = 16, 128
-
-_SUBPROBLEM_SHARE = 0.01
-"""Of the gap, that may be left in the bundle's own problem."""
+_QP_TOLERANCE = 0.01
+"""The fraction of the gap that may be left in the bundle's quadratic programme."""
 
 
 @stored
@@ -32,17 +31,10 @@ class BMRMState(NamedTuple):
     """The best so far."""
     data_term: jax.Array
     bundle: Bundle
-    mixed: tuple[jax.Array, jax.Array]
-    """The gradient and the offset of the bundle's mixture."""
-    signature: jax.Array
+    aggregate: tuple[jax.Array, jax.Array]
+    """The gradient and the offset of the aggregate plane, which gives the lower bound."""
+    checksum: jax.Array
     """Of the data. On other data the planes prove nothing, and the method starts afresh from `params`."""
-
-
-class _Cut(NamedTuple):
-    params: LinearModel
-    data_term: jax.Array
-    gradient: jax.Array
-    offset: jax.Array
 
 
 class BMRM(BatchSolver[BMRMState]):
@@ -72,7 +64,7 @@ class BMRM(BatchSolver[BMRMState]):
         return None if is_positive else "an L2 penalty of one positive strength"
 
     def prepare(self, problem: SplitProblem) -> jax.Array:
-        """Checksums of all that the planes depend on."""
+        """A checksum of all that the planes depend on. States store it, so it never changes."""
         number = jax.ShapeDtypeStruct((), problem.X.dtype)
         formula = jax.make_jaxpr(type(problem.loss).value)(problem.loss, number, number)
         of_settings = jnp.uint32(zlib.crc32(f"{formula} {problem.fit_intercept}".encode()))
@@ -82,34 +74,29 @@ class BMRM(BatchSolver[BMRMState]):
     def initial_state(self, problem: SplitProblem, params: LinearModel, seed: jax.Array | None) -> BMRMState:
         per_feature = problem.X.values.size // problem.X.shape[1]
         size = self.bundle_size or min(max(4 * per_feature, _FEWEST_PLANES), _MOST_PLANES)
-        params, data_term, gradient, offset = _cut(problem, params.weights)
-        return BMRMState(
-            params, data_term, Bundle.of(gradient, offset, size), (gradient, offset), self.prepare(problem)
-        )
+        params, data_term, plane = _cutting_plane(problem, params.weights)
+        return BMRMState(params, data_term, Bundle.of(*plane, size), plane, self.prepare(problem))
 
     def evaluate_state(self, problem: SplitProblem, prepared: jax.Array, state: BMRMState) -> Iterate:
-        is_stale = state.signature != prepared
+        is_stale = state.checksum != prepared
         objective = only_if(is_stale, lambda: problem.data_term(state.params), state.data_term)
         objective += problem.penalty_term(state.params)
-        gradient, offset = state.mixed
+        gradient, offset = state.aggregate
         conjugate = trees.squared_norm(gradient) / (2 * _strength(problem))
         gap = jnp.maximum(objective - (offset - conjugate), 0) + rounding(abs(offset) + conjugate) / 4
         gap = jnp.where(is_stale | jnp.isnan(gap), jnp.inf, gap)
         nonzeros = trees.count_nonzero(state.params.weights)
         return Iterate(state.params, Assessment(objective, gap, jnp.asarray(True), nonzeros), (is_stale, gap))
 
-    def step_from(
-        self, problem: SplitProblem, prepared: jax.Array, state: BMRMState, evaluation: tuple[jax.Array, jax.Array]
-    ) -> tuple[BMRMState, Work]:
+    def step_from(self, problem: SplitProblem, prepared: Any, state: BMRMState, evaluation: Any) -> tuple[Any, Work]:
         is_stale, gap = evaluation
         state = when(is_stale, lambda state: self.initial_state(problem, state.params, None), state)
-        bundle = state.bundle.solved(_strength(problem), _SUBPROBLEM_SHARE * gap)
-        mixed = bundle.mixed()
-        cut = _cut(problem, -mixed[0] / _strength(problem))
-        new, old = (each.data_term + problem.penalty_term(each.params) for each in (cut, state))
-        best = trees.select(new < old, (cut.params, cut.data_term), (state.params, state.data_term))
-        state = BMRMState(*best, bundle.with_plane(cut.gradient, cut.offset), mixed, prepared)
-        return state, Work(jnp.ones_like(gap))
+        bundle = state.bundle.solved(_strength(problem), _QP_TOLERANCE * gap)
+        aggregate = bundle.aggregate()
+        params, data_term, plane = _cutting_plane(problem, -aggregate[0] / _strength(problem))
+        is_better = data_term + problem.penalty_term(params) < state.data_term + problem.penalty_term(state.params)
+        best = trees.select(is_better, (params, data_term), (state.params, state.data_term))
+        return BMRMState(*best, bundle.with_plane(*plane), aggregate, prepared), Work(jnp.ones_like(gap))
 
 
 def _strength(problem: SplitProblem) -> jax.Array:
@@ -117,8 +104,8 @@ def _strength(problem: SplitProblem) -> jax.Array:
     return jnp.asarray(problem.penalty.strength, problem.X.dtype)
 
 
-def _cut(problem: SplitProblem, weights: jax.Array) -> _Cut:
-    """The plane that touches the data term at `weights`, where the intercept is always the best for the weights."""
+def _cutting_plane(problem: SplitProblem, weights: jax.Array) -> tuple[LinearModel, jax.Array, tuple[Any, Any]]:
+    """The model of `weights` and their best intercept, its data term, and the tangent plane's gradient and offset."""
     products = problem.X.matvec(weights)
 
     def tangent(intercept: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -128,17 +115,13 @@ def _cut(problem: SplitProblem, weights: jax.Array) -> _Cut:
 
     intercept = jnp.zeros((), products.dtype)
     if problem.fit_intercept:
-        # At a kink no one intercept has slopes that sum to zero, but a mixture from both its sides has.
-        low, intercept = _around_best_intercept(problem, products)
+        # At a kink no one intercept has slopes that sum to zero, but a convex combination from both its sides has.
+        limit = abs(products).max() + abs(problem.y).max() + FAR_MARGIN
+        low, intercept = bisect(lambda trial: problem.mean(problem.slopes(products + trial)) < 0, -limit, limit, 8)
         below, above = tangent(low), tangent(intercept)
         falling, rising = -problem.mean(below[0]), problem.mean(above[0])
         slopes, offset = trees.towards(below, jnp.clip(ratio(falling, falling + rising), 0, 1), above)
     else:
         slopes, offset = tangent(intercept)
     data_term = problem.data_term_at(products + intercept)
-    return _Cut(LinearModel(weights, intercept), data_term, problem.gradient(slopes).weights, offset)
-
-
-def _around_best_intercept(problem: SplitProblem, products: jax.Array) -> tuple[jax.Array, jax.Array]:
-    limit = abs(products).max() + abs(problem.y).max() + FAR_MARGIN
-    return bisect(lambda intercept: problem.mean(problem.slopes(products + intercept)) < 0, -limit, limit, 8)
+    return LinearModel(weights, intercept), data_term, (problem.gradient(slopes).weights, offset)

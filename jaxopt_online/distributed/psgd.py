@@ -11,10 +11,8 @@ from jaxopt_online.core.batch_solver import BatchSolver, Work
 from jaxopt_online.core.protocol import Iterate, Problem
 from jaxopt_online.core.pytree import Number, static, stored
 from jaxopt_online.core.random import next_seed
-from jaxopt_online.distributed import blocks
-from jaxopt_online.distributed.blocks import Counts
-from jaxopt_online.distributed.saddle import Column, descended
-from jaxopt_online.distributed.scales import Scales
+from jaxopt_online.distributed.dso import PrimalVariable, primal_update
+from jaxopt_online.distributed.machinery.statistics import DataScales, NonzeroCounts
 from jaxopt_online.losses import Loss
 from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.problems import LinearModel
@@ -30,18 +28,18 @@ class PSGDState(NamedTuple):
     params: LinearModel
     """The mean over the devices, after the last epoch."""
     average: LinearModel
-    squares: LinearModel
-    """AdaGrad's sums, as their mean over the devices."""
+    adagrad_sums: LinearModel
+    """Their mean over the devices."""
     epochs: jax.Array
     seed: jax.Array
-    counts: Counts
-    scales: Scales
+    counts: NonzeroCounts
+    scales: DataScales
 
 
 class PSGD(BatchSolver[PSGDState]):
     """Every device takes a pass of AdaGrad over its own rows, and then their models are averaged. That is one step.
 
-    Every device holds all the weights. As in `DSO`, each non-zero carries a share of its column's penalty.
+    Every device holds all the weights. As in `DSO`, a column's penalty is divided among its non-zeros.
 
     Args:
         step_size: AdaGrad's `η0`. By default each weight has its own, from its column.
@@ -71,8 +69,8 @@ class PSGD(BatchSolver[PSGDState]):
         return problem.X.whole_rows()
 
     def initial_state(self, problem: SplitProblem, params: LinearModel, seed: jax.Array) -> PSGDState:
-        counts = Counts.of(problem)
-        scales, params = Scales.and_start(problem, counts, params)
+        counts = NonzeroCounts.of(problem)
+        scales, params = DataScales.with_start(problem, counts, params)
         return PSGDState(params, params, trees.zeros_like(params), jnp.int32(0), seed, counts, scales)
 
     def evaluate_state(self, problem: SplitProblem, prepared: CSR, state: PSGDState) -> Iterate:
@@ -80,54 +78,46 @@ class PSGD(BatchSolver[PSGDState]):
         model = state.scales.with_exact_zeros(problem, model, problem.evaluate(model).gradient.weights)
         return Iterate(model, problem.assess(model))
 
-    def step_from(
-        self, problem: SplitProblem, prepared: CSR, state: PSGDState, evaluation: None
-    ) -> tuple[PSGDState, Work]:
-        shares = problem.row_weights(problem.X.dtype)
-        of_intercept = state.scales.slope * trees.norm(shares) / problem.mean(problem.curvatures())
+    def step_from(self, problem: SplitProblem, prepared: CSR, state: PSGDState, evaluation: None) -> tuple[Any, Work]:
+        grid, row_weights = problem.grid, problem.row_weights(problem.X.dtype)
+        of_intercept = state.scales.rms_slope * trees.norm(row_weights) / problem.mean(problem.curvatures())
         steps = LinearModel(state.scales.distances(problem), of_intercept)
         if (given := self.step_size) is not None:
             steps = jax.tree.map(lambda default: jnp.full_like(default, given), steps)
-        # The intercept is kept apart, so that a layout need not have a column of ones. If it has one, that is idle.
-        steps = LinearModel(problem.X.at_ones(0, steps.weights), steps.intercept * problem.fit_intercept)
-        weights, intercept = zip(state.params, state.squares, steps, strict=True)
-        entries = Column(*weights, *blocks.spread_strengths(problem, state.counts)), Column(*intercept, None, None)
-
-        grid, order = problem.grid, blocks.row_order(problem, state.seed, self.shuffle)
+        # The intercept is kept apart, so that a layout need not have a column of ones. If it has one, that is unused.
+        steps = LinearModel(problem.X.with_intercept(0, steps.weights), steps.intercept * problem.fit_intercept)
+        weights, intercept = zip(state.params, state.adagrad_sums, steps, strict=True)
+        w = PrimalVariable(*weights, *state.counts.strengths_per_nonzero(problem))
+        c, order = PrimalVariable(*intercept, None, None), problem.X.row_order(state.seed, self.shuffle)
 
         def on_device(*arguments: Any) -> Any:
-            return jax.tree.map(lambda total: total / grid.size, grid.total(_pass(*arguments)))
+            return jax.tree.map(lambda total: total / grid.size, grid.total(_local_pass(*arguments)))
 
-        run = grid.on_each_device(on_device, (grid.split, grid.split, grid.split, WHOLE, WHOLE, WHOLE), WHOLE)
-        params, squares = problem.place(run(prepared, problem.y, shares, problem.loss, order, entries))
-        t = (state.epochs + 1).astype(shares.dtype)
+        run = grid.on_each_device(on_device, (grid.split, grid.split, grid.split, WHOLE, WHOLE, WHOLE, WHOLE), WHOLE)
+        params, sums = problem.place(run(prepared, problem.y, row_weights, problem.loss, order, w, c))
+        t = (state.epochs + 1).astype(row_weights.dtype)
         average = trees.towards(state.average, 2 / (t + 1), params)
-        state = PSGDState(params, average, squares, state.epochs + 1, next_seed(state.seed), state.counts, state.scales)
+        state = PSGDState(params, average, sums, state.epochs + 1, next_seed(state.seed), state.counts, state.scales)
         return state, Work(jnp.ones_like(t))
 
 
-def _pass(
-    csr: CSR, labels: jax.Array, shares: jax.Array, loss: Loss, order: jax.Array, entries: tuple[Column, Column]
+def _local_pass(
+    rows: CSR, y: jax.Array, row_weights: jax.Array, loss: Loss, order: jax.Array, w: PrimalVariable, c: PrimalVariable
 ) -> tuple[LinearModel, LinearModel]:
-    """One device's model and AdaGrad sums."""
+    """One device's model and AdaGrad sums, from the weights `w` and the intercept `c`."""
 
-    def in_form(form: Form) -> tuple[Table, Column]:
-        def play(carry: tuple[Table, Column], place: jax.Array) -> tuple[tuple[Table, Column], None]:
-            (table, intercept), row = carry, read(order, place)
-            [product] = form.row_sums(csr, row[None], lambda feature, value: value * table.at(feature).weight)
-            pull = read(shares, row) * loss.derivative(read(labels, row), product + intercept.weight)
-            # With `pull` as its coefficient, a row of no loss would be skipped, and its share of the penalty with it.
-            table = table.updated(
-                form,
-                csr,
-                row[None],
-                jnp.ones(1, pull.dtype),
-                lambda _, column, value: descended(column, pull * value, 1),
-            )
-            return (table, descended(intercept, pull, 1)), None
+    def in_form(form: Form) -> tuple[Table, PrimalVariable]:
+        def sgd_step(carry: tuple[Table, PrimalVariable], index: jax.Array) -> tuple[Any, None]:
+            (table, c), i = carry, read(order, index)
+            [product] = form.row_sums(rows, i[None], lambda j, a_ij: a_ij * table.at(j).weight)
+            slope = read(row_weights, i) * loss.derivative(read(y, i), product + c.weight)
+            # With `slope` as its coefficient, a row of no loss would be skipped, and its part of the penalty with it.
+            batch, one = i[None], jnp.ones(1, slope.dtype)
+            table = table.updated(form, rows, batch, one, lambda _, w_j, a_ij: primal_update(w_j, slope * a_ij))
+            return (table, primal_update(c, slope)), None
 
-        return form.run_rounds(play, (Table.of(entries[0]), entries[1]), len(order), len(order), ())[0]
+        return form.run_rounds(sgd_step, (Table.of(w), c), len(order), len(order), ())[0]
 
     table, intercept = in_best_form(in_form)
     columns = table.entries()
-    return LinearModel(columns.weight, intercept.weight), LinearModel(columns.squares, intercept.squares)
+    return LinearModel(columns.weight, intercept.weight), LinearModel(columns.adagrad_sum, intercept.adagrad_sum)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,7 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_online.core import checks
-
-Travelling = TypeVar("Travelling")
-Staying = TypeVar("Staying")
-
-LAYOUTS = ("blocks", "rows", "columns")
+from jaxopt_online.core.processes import ProcessGroup
 
 WHOLE = PartitionSpec()
 """Of an array that every device holds in full."""
@@ -23,6 +19,8 @@ WHOLE = PartitionSpec()
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
+    """A mesh of one axis, and a layout on it. Checkpoints and pickles hold this class by its name and fields."""
+
     mesh: Mesh
     """Its axis is automatic, so that code which was written for one device needs no annotations."""
     by: str
@@ -33,7 +31,7 @@ class Grid:
             raise ValueError(f'mesh must be like jax.make_mesh((2,), ("devices",)), not {type(mesh).__name__}')
         if len(mesh.axis_names) != 1:
             raise ValueError(f"mesh must have one axis, but has {dict(mesh.shape)}")
-        checks.one_of("by", by, LAYOUTS)
+        checks.one_of("by", by, ("blocks", "rows", "columns"))
         return cls(Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,)), by)
 
     @property
@@ -58,7 +56,7 @@ class Grid:
 
     @property
     def split(self) -> PartitionSpec:
-        """Of an array that has a piece on each device."""
+        """Of an array that has a shard on each device."""
         return PartitionSpec(self.axis)
 
     @property
@@ -71,9 +69,25 @@ class Grid:
         return WHOLE if self.by == "rows" else self.split
 
     @property
-    def own_positions(self) -> list[int]:
+    def ring(self) -> list[tuple[int, int]]:
+        """The permutation by which each device sends to the one before it."""
+        return [(q, (q - 1) % self.size) for q in range(self.size)]
+
+    @property
+    def local_positions(self) -> list[int]:
         """Of this process's devices, on the ring."""
-        return [place for place, device in enumerate(self.mesh.devices) if device.process_index == jax.process_index()]
+        return [q for q, device in enumerate(self.mesh.devices) if device.process_index == jax.process_index()]
+
+    def process_group(self) -> ProcessGroup:
+        processes = {device.process_index for device in self.mesh.devices}
+        if processes == {jax.process_index()}:
+            return ProcessGroup()
+        if len(processes) != jax.process_count():
+            raise ValueError(
+                f"mesh must hold devices of this process alone, or of all {jax.process_count()}, "
+                f"but has those of processes {sorted(processes)}"
+            )
+        return ProcessGroup(jax.process_index(), jax.process_count())
 
     def put(self, array: Any, spec: PartitionSpec) -> jax.Array:
         """Of a NumPy array, each process reads only what its own devices need."""
@@ -85,11 +99,11 @@ class Grid:
         array = np.asarray(array)
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
-    def joined(self, pieces: dict[int, np.ndarray], spec: PartitionSpec) -> jax.Array:
-        """One array, from the piece that each of `own_positions` holds."""
-        length, *rest = next(iter(pieces.values())).shape
+    def assemble(self, shards: dict[int, np.ndarray], spec: PartitionSpec) -> jax.Array:
+        """One array, from the shard at each of `local_positions`."""
+        length, *rest = next(iter(shards.values())).shape
         shape = (length if spec == WHOLE else length * self.size, *rest)
-        arrays = [jax.device_put(piece, self.mesh.devices[position]) for position, piece in pieces.items()]
+        arrays = [jax.device_put(shard, self.mesh.devices[q]) for q, shard in shards.items()]
         return jax.make_array_from_single_device_arrays(shape, NamedSharding(self.mesh, spec), arrays)
 
     def on_each_device(self, function: Callable[..., Any], in_specs: Any, out_specs: Any) -> Callable[..., Any]:
@@ -104,22 +118,16 @@ class Grid:
     def total(self, tree: Any) -> Any:
         return lax.psum(tree, self.axis)
 
-    def circulate(
-        self,
-        visit: Callable[[jax.Array, Travelling, Staying], tuple[Travelling, Staying]],
-        travelling: Travelling,
-        staying: Staying,
-    ) -> tuple[Travelling, Staying]:
-        """Take each device's `travelling` once round the ring, with a `visit(block, travelling, staying)` at each stop.
+    def rotate_blocks(self, visit: Callable[[jax.Array, Any, Any], Any], moving: Any, local: Any) -> Any:
+        """Take each device's `moving` once round the ring, with `moving, local = visit(block, moving, local)` on each.
 
-        In round `r`, device `q` holds what belongs to block `(q + r) mod p`.
+        As in DSO's epoch, device `q` holds block `(q + r) mod p` in round `r`.
         """
         if self.size == 1:
-            return visit(self.position(), travelling, staying)
-        to_previous = [(position, (position - 1) % self.size) for position in range(self.size)]
+            return visit(self.position(), moving, local)
 
-        def stop(both: tuple[Travelling, Staying], round_: jax.Array) -> tuple[tuple[Travelling, Staying], None]:
-            travelling, staying = visit((self.position() + round_) % self.size, *both)
-            return (lax.ppermute(travelling, self.axis, to_previous), staying), None
+        def one_round(carry: tuple[Any, Any], r: jax.Array) -> tuple[tuple[Any, Any], None]:
+            moving, local = visit((self.position() + r) % self.size, *carry)
+            return (lax.ppermute(moving, self.axis, self.ring), local), None
 
-        return lax.scan(stop, (travelling, staying), jnp.arange(self.size, dtype=jnp.uint32))[0]
+        return lax.scan(one_round, (moving, local), jnp.arange(self.size, dtype=jnp.uint32))[0]

@@ -1,4 +1,4 @@
-"""A sparse matrix in pieces, one on each device."""
+"""A sparse matrix that is split over devices, and its products."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core.pytree import static
+from jaxopt_online.core.random import shuffled
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.sharding.grid import Grid
 from jaxopt_online.sparse import Matrix, SparseRows, in_best_form
@@ -17,18 +18,18 @@ class SplitMatrix(Matrix):
     """Rows and columns are in the order of their parts, and parts are padded alike with empty ones."""
 
     pieces: CSR
-    """End to end. A piece numbers its columns from the start of their part. Under "blocks", its row `i·p + b` is the
-    segment that row `i` has in block `b`."""
+    """The devices' local matrices, end to end. Each numbers its columns from the start of their part. Under "blocks",
+    its row `i·p + b` is the segment that row `i` has in block `b`."""
     grid: Grid = static()
-    ones: int | None = static(default=None)
+    intercept_column: int | None = static(default=None)
     """A column of ones that is stored for the intercept's sake. Products leave it out."""
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.grid.row_parts * self.height, self.grid.column_parts * self.pieces.n_features
+        return self.grid.row_parts * self.local_rows, self.grid.column_parts * self.pieces.n_features
 
     @property
-    def height(self) -> int:
+    def local_rows(self) -> int:
         """The rows on one device."""
         return (self.pieces.starts.shape[-1] // self.grid.size - 1) // self.grid.blocks_per_device
 
@@ -37,8 +38,12 @@ class SplitMatrix(Matrix):
         return self.pieces.values
 
     def segments(self, rows: jax.Array, block: jax.Array) -> jax.Array:
-        """The rows of a piece that hold what a device's `rows` have in `block`."""
+        """The rows of a local matrix that hold what a device's `rows` have in `block`."""
         return rows * self.grid.blocks_per_device + block
+
+    def row_order(self, seed: jax.Array, shuffle: bool) -> jax.Array:
+        """In which each device takes its rows during one epoch."""
+        return shuffled(seed, self.local_rows) if shuffle else jnp.arange(self.local_rows, dtype=jnp.uint32)
 
     def matvec(self, weights: jax.Array) -> jax.Array:
         return _matvec(self, weights)
@@ -57,28 +62,33 @@ class SplitMatrix(Matrix):
         return self.replace(pieces=self.pieces.replace(values=function(self.values)))
 
     def whole_rows(self) -> CSR:
-        """The pieces with each row in one run, and with the columns numbered across all blocks."""
+        """The local matrices with each row in one run, and with the columns numbered across all blocks."""
         blocks, width = self.grid.blocks_per_device, self.pieces.n_features
         if blocks == 1:
             return self.pieces
 
-        def on_device(piece: CSR) -> CSR:
-            segments = jnp.cumsum(jnp.zeros_like(piece.columns).at[piece.starts[1:]].add(1, mode="drop"))
-            return CSR(piece.starts[::blocks], piece.columns + segments % blocks * width, piece.values, blocks * width)
+        def on_device(local: CSR) -> CSR:
+            segments = jnp.cumsum(jnp.zeros_like(local.columns).at[local.starts[1:]].add(1, mode="drop"))
+            return CSR(local.starts[::blocks], local.columns + segments % blocks * width, local.values, blocks * width)
 
         whole: CSR = self.grid.on_each_device(on_device, self.grid.split, self.grid.split)(self.pieces)
         return whole
 
     def with_ones(self) -> Self:
         """With the intercept's column as one like any other."""
-        return self.replace(ones=None)
+        return self.replace(intercept_column=None)
 
-    def at_ones(self, value: Any, elsewhere: jax.Array) -> jax.Array:
-        """An array with an entry for each column, changed at the intercept's. Indexing would gather it."""
-        if self.ones is None:
-            return elsewhere
-        is_ones = jnp.arange(self.shape[1]) == self.ones
-        return jnp.where(per_row(is_ones, elsewhere) != 0, jnp.asarray(value, elsewhere.dtype)[None], elsewhere)
+    def with_intercept(self, value: Any, by_column: jax.Array) -> jax.Array:
+        """`by_column`, with `value` in the intercept's column if there is one. Indexing would gather the array."""
+        if self.intercept_column is None:
+            return by_column
+        is_intercept = per_row(jnp.arange(self.shape[1]) == self.intercept_column, by_column) != 0
+        return jnp.where(is_intercept, jnp.asarray(value, by_column.dtype)[None], by_column)
+
+    def split_intercept(self, by_column: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The weights and the intercept that `with_intercept` joined."""
+        weights = self.with_intercept(0, by_column)
+        return weights, jnp.sum(by_column - weights, axis=0)
 
 
 @jax.custom_vjp  # Reverse mode cannot go through loops of unknown length.
@@ -86,36 +96,38 @@ class SplitMatrix(Matrix):
 def _matvec(X: SplitMatrix, weights: jax.Array) -> jax.Array:
     grid = X.grid
 
-    def on_device(piece: CSR, weights: jax.Array) -> jax.Array:
-        rows = SparseRows(piece)
+    def on_device(local: CSR, weights: jax.Array) -> jax.Array:
+        rows = SparseRows(local)
         if grid.by != "blocks":
             return rows.matvec(weights) if grid.by == "rows" else grid.total(rows.matvec(weights))
 
         def visit(block: jax.Array, weights: jax.Array, sums: jax.Array) -> tuple[jax.Array, jax.Array]:
-            segments = X.segments(jnp.arange(X.height, dtype=jnp.uint32), block)
+            segments = X.segments(jnp.arange(X.local_rows, dtype=jnp.uint32), block)
             return weights, sums + in_best_form(lambda form: rows.dots(form, segments, weights))
 
-        return grid.circulate(visit, weights, jnp.zeros((X.height, *weights.shape[1:]), X.dtype))[1]
+        return grid.rotate_blocks(visit, weights, jnp.zeros((X.local_rows, *weights.shape[1:]), X.dtype))[1]
 
-    return grid.on_each_device(on_device, (grid.split, grid.columns), grid.rows)(X.pieces, X.at_ones(0, weights))
+    run = grid.on_each_device(on_device, (grid.split, grid.columns), grid.rows)
+    return run(X.pieces, X.with_intercept(0, weights))
 
 
 @jax.jit
 def _rmatvec(X: SplitMatrix, coefficients: jax.Array) -> jax.Array:
     grid = X.grid
 
-    def on_device(piece: CSR, coefficients: jax.Array) -> jax.Array:
-        rows = SparseRows(piece)
+    def on_device(local: CSR, coefficients: jax.Array) -> jax.Array:
+        rows = SparseRows(local)
         if grid.by != "blocks":
             return grid.total(rows.rmatvec(coefficients)) if grid.by == "rows" else rows.rmatvec(coefficients)
 
         def visit(block: jax.Array, sums: jax.Array, _: None) -> tuple[jax.Array, None]:
-            segments = X.segments(jnp.arange(X.height, dtype=jnp.uint32), block)
+            segments = X.segments(jnp.arange(X.local_rows, dtype=jnp.uint32), block)
             return in_best_form(lambda form: rows.added(form, segments, coefficients, sums)), None
 
-        return grid.circulate(visit, jnp.zeros((piece.n_features, *coefficients.shape[1:]), X.dtype), None)[0]
+        return grid.rotate_blocks(visit, jnp.zeros((local.n_features, *coefficients.shape[1:]), X.dtype), None)[0]
 
-    return X.at_ones(0, grid.on_each_device(on_device, (grid.split, grid.rows), grid.columns)(X.pieces, coefficients))
+    run = grid.on_each_device(on_device, (grid.split, grid.rows), grid.columns)
+    return X.with_intercept(0, run(X.pieces, coefficients))
 
 
 _matvec.defvjp(lambda X, weights: (_matvec(X, weights), X), lambda X, cotangent: (None, _rmatvec(X, cotangent)))

@@ -1,4 +1,4 @@
-"""A sharded problem as its user sees it: with weights and strengths in the order of the user's own features."""
+"""A sharded problem as solvers see it, in the layout's order, and as users see it, in the order of their features."""
 
 import functools
 from collections.abc import Callable
@@ -14,12 +14,47 @@ from jaxopt_online.core.protocol import Assessment, Problem
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.penalties import GroupLasso, Penalty, Zero
 from jaxopt_online.penalties.separable import ElasticNetBase
-from jaxopt_online.problems import LinearModel
+from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.problems.linear import as_model, check_linear_penalty
-from jaxopt_online.sharding.grid import Grid
-from jaxopt_online.sharding.split_problem import SplitProblem
+from jaxopt_online.sharding.grid import WHOLE, Grid
 
 Output = TypeVar("Output")
+
+
+class SplitProblem(LinearProblem):
+    """A sharded problem's working form. `X` is a `SplitMatrix`, whose padding rows have a `sample_weight` of zero.
+
+    No process can see all of its arrays, so their values were checked before they were laid out.
+    """
+
+    def __post_init__(self) -> None:
+        pass
+
+    @property
+    def grid(self) -> Grid:
+        grid: Grid = self.X.grid
+        return grid
+
+    @property
+    def mesh(self) -> jax.sharding.Mesh:
+        return self.grid.mesh
+
+    def check_complete(self) -> None:
+        pass
+
+    def initial_params(self, params: Params | None = None) -> LinearModel:
+        return _zeros(self) if params is None else params
+
+    def place(self, tree: Any) -> Any:
+        """An array is taken for one by row or by column from its length. A coincidence costs only communication."""
+        n_rows, n_columns = self.X.shape
+        specs: dict[tuple[int, ...], Any] = {(n_rows,): self.grid.rows}
+        if self.grid.columns != WHOLE:
+            specs[n_columns,] = self.grid.columns
+        return jax.tree.map(lambda leaf: self.grid.put(leaf, specs.get(jnp.shape(leaf)[:1], WHOLE)), tree)
+
+    def replicate(self, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: self.grid.put(leaf, WHOLE), tree)
 
 
 class ShardedProblem(Problem):
@@ -58,21 +93,21 @@ class ShardedProblem(Problem):
 
         def part_of_each(numbers: jax.Array, count: int, parts: int) -> np.ndarray:
             with on_problem_mesh(self, None):
-                places = np.argsort(np.asarray(_replicated(self.data, numbers)))[:count]
-            return places // (len(numbers) // parts)
+                positions = np.argsort(np.asarray(_replicate(self.data, numbers)))[:count]
+            return positions // (len(numbers) // parts)
 
         n_rows, n_features = self.shape
         of_rows = part_of_each(self.rows, n_rows, grid.row_parts)
         return of_rows, part_of_each(self.features, n_features, grid.column_parts)
 
     def objective(self, params: Params) -> jax.Array:
-        return self._measured(SplitProblem.objective, params)
+        return self._evaluate(SplitProblem.objective, params)
 
     def objective_at_zero(self, params: Params) -> jax.Array:
-        return self._measured(SplitProblem.objective_at_zero, params)
+        return self._evaluate(SplitProblem.objective_at_zero, params)
 
     def assess(self, params: Params) -> Assessment:
-        return self._measured(SplitProblem.assess, params)
+        return self._evaluate(SplitProblem.assess, params)
 
     def initial_params(self, params: Params | None = None) -> LinearModel:
         if params is None:
@@ -83,7 +118,7 @@ class ShardedProblem(Problem):
     def working_form(self) -> SplitProblem:
         def reordered(strength: Any) -> Any:
             # Any positive strength holds a padding weight at zero, and keeps the certificate.
-            return _in_order(self.data, self.features, strength, 1) if jnp.ndim(strength) else strength
+            return _in_layout_order(self.data, self.features, strength, 1) if jnp.ndim(strength) else strength
 
         is_reordered = self.data.grid.by != "rows"
         return self.data.replace(penalty=jax.tree.map(reordered, self.penalty) if is_reordered else self.penalty)
@@ -94,51 +129,62 @@ class ShardedProblem(Problem):
     def from_working(self, params: LinearModel) -> LinearModel:
         return _from_working(self, params)
 
-    def _measured(self, measure: Callable[[SplitProblem, LinearModel], Output], params: Params) -> Output:
+    def _evaluate(self, method: Callable[[SplitProblem, LinearModel], Output], params: Params) -> Output:
         with on_problem_mesh(self, (self, params)) as (problem, params):
-            output: Output = _measured(measure, problem, problem._as_model(params))
+            output: Output = _evaluate(method, problem, problem._as_model(params))
         return for_caller_mesh(self, output)
 
     def _as_model(self, params: Params) -> LinearModel:
         return as_model(params, self.weights_shape, self.data.X.dtype)
 
 
+def layout_need(problem: Problem, *layouts: str) -> str | None:
+    """The `unmet_need` of a solver that takes these layouts."""
+    working = problem.working_form()
+    if isinstance(working, SplitProblem) and working.grid.by in layouts:
+        return None
+    return "a problem that `shard` has laid out by " + " or ".join(f'"{layout}"' for layout in layouts)
+
+
 def check_can_split(penalty: Penalty, grid: Grid) -> None:
-    acts_on_each_feature = isinstance(penalty, ElasticNetBase) or (
-        isinstance(penalty, GroupLasso) and penalty.groups is None
-    )
-    if grid.by != "rows" and not acts_on_each_feature:
+    is_separable = isinstance(penalty, ElasticNetBase) or (isinstance(penalty, GroupLasso) and penalty.groups is None)
+    if grid.by != "rows" and not is_separable:
         raise ValueError(
             f"by={grid.by!r} splits the weights, so it takes L1, L2, ElasticNet, or GroupLasso without groups; "
             f"for this {type(penalty).__name__}, use by='rows'"
         )
 
 
+_replicate = jax.jit(SplitProblem.replicate)
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _measured(measure: Callable[..., Output], problem: ShardedProblem, model: LinearModel) -> Output:
-    return measure(problem.working_form(), _to_working(problem, model))
+def _evaluate(method: Callable[..., Output], problem: ShardedProblem, model: LinearModel) -> Output:
+    return method(problem.working_form(), _to_working(problem, model))
 
 
 @jax.jit
-def _replicated(data: SplitProblem, tree: Any) -> Any:
-    return data.replicate(tree)
+def _zeros(problem: SplitProblem) -> LinearModel:
+    weights = jnp.zeros(problem.weights_shape, problem.X.dtype)
+    model: LinearModel = problem.place(LinearModel(weights, jnp.zeros(weights.shape[1:], weights.dtype)))
+    return model
 
 
 @jax.jit
-def _in_order(data: SplitProblem, features: jax.Array, values: jax.Array, padding: float) -> jax.Array:
+def _in_layout_order(data: SplitProblem, features: jax.Array, values: jax.Array, padding: float) -> jax.Array:
     is_feature = jnp.expand_dims(features < len(values), range(1, values.ndim))
     return data.grid.put(jnp.where(is_feature, values.at[features].get(mode="clip"), padding), data.grid.columns)
 
 
 @jax.jit
 def _to_working(problem: ShardedProblem, model: LinearModel) -> LinearModel:
-    weights = _in_order(problem.data, problem.features, model.weights, 0)
+    weights = _in_layout_order(problem.data, problem.features, model.weights, 0)
     return LinearModel(weights, problem.data.replicate(model.intercept))
 
 
 @jax.jit
 def _from_working(problem: ShardedProblem, model: LinearModel) -> LinearModel:
     features, (weights, intercept) = problem.data.replicate((problem.features, model))
-    blank = jnp.zeros((problem.shape[1], *weights.shape[1:]), weights.dtype)
-    whole: LinearModel = problem.data.replicate(LinearModel(blank.at[features].set(weights, mode="drop"), intercept))
+    zeros = jnp.zeros((problem.shape[1], *weights.shape[1:]), weights.dtype)
+    whole: LinearModel = problem.data.replicate(LinearModel(zeros.at[features].set(weights, mode="drop"), intercept))
     return whole

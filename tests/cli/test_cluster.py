@@ -15,7 +15,7 @@ from scipy.special import softmax
 
 import jaxopt_online as jo
 
-PATIENCE = 200
+TIMEOUT = 200
 """Seconds after which a process is taken to hang."""
 VARIABLES = {
     "JAX_PLATFORMS": "cpu",
@@ -58,17 +58,17 @@ def start():
             process.kill()
 
 
-def end(process):
-    code = process.wait(PATIENCE)
+def finish(process):
+    code = process.wait(TIMEOUT)
     return code, process.stdout.read(), process.stderr.read()
 
 
 def wait_until(is_ready, processes):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not is_ready():
         assert time.monotonic() < deadline
         for process in processes:
-            assert process.poll() is None, end(process)
+            assert process.poll() is None, finish(process)
         time.sleep(0.05)
 
 
@@ -88,7 +88,7 @@ def test_a_killed_run_ends_clearly_and_resumes_to_the_model_of_two_devices(start
         addresses = {each.laddr.ip for each in psutil.Process(process.pid).net_connections()}
         assert {address.removeprefix("::ffff:") for address in addresses} == {"127.0.0.1"}
     victim.kill()
-    code, out, err = end(survivor)
+    code, out, err = finish(survivor)
     assert (code, out, err.count("\n")) == (1, "", 1), err
     assert "process 0 lost contact" in err
     assert "resume from run" in err
@@ -96,12 +96,12 @@ def test_a_killed_run_ends_clearly_and_resumes_to_the_model_of_two_devices(start
 
     saved = last_save()
     passes = saved["notes"]["steps"] + 4
-    leader, follower = map(end, start(*[f"{line} --passes {passes}"] * 2, by_slurm=True))
-    assert (leader[0], leader[2], follower) == (0, "", (0, "", ""))
+    root, other = map(finish, start(*[f"{line} --passes {passes}"] * 2, by_slurm=True))
+    assert (root[0], root[2], other) == (0, "", (0, "", ""))
     assert last_save()["number"] == saved["number"] + 2  # The earlier passes were not done again.
 
     expected = cli(f"train rows -o expected {DSO} --passes {passes} --devices 2").json()
-    assert json.loads(leader[1]) | {"seconds": 0} == expected | {"seconds": 0, "processes": 2}
+    assert json.loads(root[1]) | {"seconds": 0} == expected | {"seconds": 0, "processes": 2}
     assert expected["nonzeros"] == 5
     assert Path("model").read_bytes() == Path("expected").read_bytes()
 
@@ -110,10 +110,10 @@ def test_a_killed_run_ends_clearly_and_resumes_to_the_model_of_two_devices(start
 def test_processes_that_each_lack_a_class_reach_the_optimum_of_all_rows(start, write_rows):
     X, y = write_rows("rows", lambda row: ("ant", "bee", "cat")[row[:3].argmax()], in_order_of_label=True)
     line = "--l2 0.1 --shard-by columns --passes 20 --tol 0 --json"
-    leader, follower = map(end, start(f"rows -o model {line}", f"rows -o no/such/folder {line}"))
-    assert (leader[0], follower) == (0, (0, "", "")), leader
+    root, other = map(finish, start(f"rows -o model {line}", f"rows -o no/such/folder {line}"))
+    assert (root[0], other) == (0, (0, "", "")), root
 
-    figures, model = json.loads(leader[1]), jo.load_model("model")
+    figures, model = json.loads(root[1]), jo.load_model("model")
     assert (figures["solver"], figures["rows"], model.labels) == ("dasvrda", 300, ("ant", "bee", "cat"))
     errors = softmax(X @ model.weights + model.intercept, axis=1) - (y[:, None] == np.array(model.labels))
     np.testing.assert_allclose(X.T @ errors / len(X) + 0.1 * model.weights, 0, atol=1e-4)
@@ -122,7 +122,7 @@ def test_processes_that_each_lack_a_class_reach_the_optimum_of_all_rows(start, w
 def test_all_processes_refuse_data_of_different_widths(start):
     Path("narrow").write_text("1 1:1\n0 2:1\n")
     Path("wide").write_text("1 1:1\n0 9:1\n")
-    for code, out, err in map(end, start("narrow -o model", "wide -o model")):
+    for code, out, err in map(finish, start("narrow -o model", "wide -o model")):
         assert (code, out, err.count("\n")) == (2, "", 1), err
         assert "width: 2 features in narrow (process 0), but 9 features in wide (process 1)" in err
 
@@ -132,12 +132,12 @@ def test_a_process_that_is_still_reading_hears_that_the_coordinator_died(start):
     coordinator, reader = start("rows -o model", "- -o model")
     reader.stdin.write("1 1:1\n" * 2**16)  # More than a pipe holds, so this returns once the reading has begun.
     coordinator.kill()
-    code, out, err = end(reader)
+    code, out, err = finish(reader)
     assert (code, out, err.count("\n")) == (1, "", 1), err
     assert "process 1 lost contact" in err
 
 
 def test_a_process_that_waits_alone_gives_up(start):
-    code, _, err = end(*start("rows -o model --join-timeout 1"))
+    code, _, err = finish(*start("rows -o model --join-timeout 1"))
     assert (code, err.count("\n")) == (1, 1), err
     assert "the 2 processes did not all join at 127.0.0.1:" in err

@@ -48,13 +48,13 @@ def test_dso(devices, loss, penalty, schedule, batch_size, options):
     steps = (0.2, 0.1) if schedule == "adagrad" else (0.3, 4.0)
     solver = jo.DSO(*steps, method=method, schedule=schedule, batch_size=batch_size, shuffle=False)
     expected = list(serial.dso(*steps, schedule == "adagrad", EPOCHS, batch_size))
-    places = np.argsort(np.asarray(sharded.rows))[: cases.N_ROWS]
+    positions = np.argsort(np.asarray(sharded.rows))[: cases.N_ROWS]
     for state, (w, alpha) in zip(states(sharded, solver), expected, strict=True):
         assert_same(sharded, state.params, w)
-        np.testing.assert_allclose(-np.asarray(state.slopes)[places], alpha, rtol=0, atol=1e-10)
+        np.testing.assert_allclose(-np.asarray(state.slopes)[positions], alpha, rtol=0, atol=1e-10)
     w, alpha = (np.average(each, 0, np.arange(1, EPOCHS + 1)) for each in zip(*expected, strict=True))
     assert_same(sharded, state.average, w)
-    np.testing.assert_allclose(-np.asarray(state.average_slopes)[places], alpha, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(-np.asarray(state.average_slopes)[positions], alpha, rtol=0, atol=1e-10)
     assert abs(w).max() > 0.01
 
 
@@ -63,7 +63,7 @@ def test_variance_reduced_dso(devices, loss, form):
     sharded, serial = laid_out(devices, loss, "elastic net", sample_weight=WEIGHTS)
     with jo.force_form(form):
         ours = list(states(sharded, jo.DSO(0.2, method="variance-reduced", shuffle=False)))
-    for state, w in zip(ours, serial.reduced(0.2, EPOCHS), strict=True):
+    for state, w in zip(ours, serial.variance_reduced(0.2, EPOCHS), strict=True):
         assert_same(sharded, state.params, w)
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxopt_online as jo
-from jaxopt_online.sharding.balance import deal, slots
+from jaxopt_online.sharding.partitioning import balanced_parts, padded_indices
 from tests import cases
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -57,22 +57,22 @@ def test_blocks_are_balanced_on_text_that_is_sorted_by_topic():
 
 
 @given(st.lists(st.integers(0, 1000), min_size=1, max_size=400), st.integers(1, 9))
-def test_every_item_gets_its_own_slot_and_no_part_gets_much_more_than_its_share(sizes, parts):
-    part_of = deal(np.array(sizes), parts)
-    places, length = slots(part_of, parts)
-    assert len(set(places)) == len(sizes)
-    np.testing.assert_array_equal(places // length, part_of)
+def test_every_item_gets_its_own_index_and_no_part_gets_much_more_than_the_mean(sizes, parts):
+    part_of = balanced_parts(np.array(sizes), parts)
+    indices, length = padded_indices(part_of, parts)
+    assert len(set(indices)) == len(sizes)
+    np.testing.assert_array_equal(indices // length, part_of)
     assert np.bincount(part_of, sizes).max() <= (sum(sizes) + len(sizes)) / parts + max(sizes)
 
 
-def test_rows_can_be_cut_into_runs_and_one_process_can_shard_its_own():
+def test_rows_can_be_cut_into_ranges_and_one_process_can_shard_its_own():
     problem, mesh = cases.problem(), cases.mesh(3)
     np.testing.assert_array_equal(jo.shard(problem, mesh, row_cuts=[5, 5]).parts()[0], [0] * 5 + [2] * 36)
     for local, whole in zip(jo.shard_local(problem, mesh).parts(), jo.shard(problem, mesh).parts(), strict=True):
         np.testing.assert_array_equal(local, whole)
 
 
-def test_each_device_holds_only_its_share_of_the_data_and_of_the_state():
+def test_each_device_holds_only_its_part_of_the_data_and_of_the_state():
     X = scipy.sparse.random_array((800, 4000), density=0.01, rng=0)
     problem = jo.LinearProblem(X, np.resize([1, -1], 800), jo.losses.Hinge(), jo.penalties.L2(0.1))
 

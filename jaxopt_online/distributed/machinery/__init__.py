@@ -1,0 +1,1 @@
+"""What the distributed solvers are built from."""
