@@ -15,7 +15,7 @@ demo: $(VENV)/has-plot
 	$(BIN)/jaxopt-online demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest --numprocesses auto --dist worksteal --quiet --quick
+	$(BIN)/pytest --numprocesses auto --dist worksteal --quiet -m 'not slow'
 
 test-all: $(VENV)/has-test
 	$(BIN)/pytest --numprocesses auto --dist worksteal --quiet

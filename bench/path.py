@@ -96,12 +96,12 @@ def find_tolerance(
 
     every, place = THINNING if thin_first else 1, 0
     for stride in (4, 1):
-        place = walk(partial(error, every), place, stride)
-    place = walk(partial(error, 1), place, 1)
+        place = search(partial(error, every), place, stride)
+    place = search(partial(error, 1), place, 1)
     return TOLERANCES[place], error(1, place)
 
 
-def walk(error: Callable[[int], float], place: int, stride: int) -> int:
+def search(error: Callable[[int], float], place: int, stride: int) -> int:
     """To a tolerance that is accurate, where the one a stride looser is not."""
     while not error(place) <= ERROR:
         place += stride

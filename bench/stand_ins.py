@@ -68,11 +68,11 @@ def main() -> None:
 
 def sparse_rows(shape: Shape, rng: np.random.Generator) -> tuple[csr_array, np.ndarray]:
     """Features follow Zipf's law. The label is a noisy linear function of the commonest thousand, cut into classes."""
-    chances, cells = 1 / (np.arange(shape.features) + 10.0), np.empty(0, np.int64)
+    probabilities, cells = 1 / (np.arange(shape.features) + 10.0), np.empty(0, np.int64)
     drawn = cells
     while len(cells) < shape.nonzeros:
         count = shape.nonzeros - len(cells)
-        ranks = rng.choice(shape.features, count, p=chances / chances.sum())
+        ranks = rng.choice(shape.features, count, p=probabilities / probabilities.sum())
         drawn = np.append(drawn, rng.integers(shape.rows, size=count) * shape.features + ranks)
         cells, counts = np.unique(drawn, return_counts=True)
     rows, ranks = np.divmod(cells, shape.features)

@@ -28,7 +28,7 @@ from jaxopt_online.io import Model, load_model, save_model
 from jaxopt_online.io.errors import FileFormatError
 from jaxopt_online.io.model import Training
 
-_PATIENCE = 60
+_TIMEOUT_SECONDS = 60
 _ADDRESS_SPACE = 2**31
 _MEMORY_PER_BYTE, _MEMORY = 4000, 2**23
 """zlib expands a byte to 1,032 at most, and an array may be copied."""
@@ -42,7 +42,7 @@ _ODD_VALUES = [
 ]
 
 
-def a_model(rng: random.Random) -> Model:
+def random_model(rng: random.Random) -> Model:
     bits, classes = rng.choice([None, None, 2]), rng.choice([(), (), (3,)])
     numbers = np.random.default_rng(rng.getrandbits(32))
     weights = numbers.normal(size=(4 if bits else rng.randint(1, 5), *classes)).astype(rng.choice(["f2", "f4", "f8"]))
@@ -59,7 +59,7 @@ def a_model(rng: random.Random) -> Model:
     )
 
 
-def opened(content: bytes) -> tuple[int, Any, list[bytes]]:
+def unpacked(content: bytes) -> tuple[int, Any, list[bytes]]:
     """The version, the header, and the compressed arrays."""
     _, version, length = _PREAMBLE.unpack_from(content)
     header, rest = json.loads(content[_PREAMBLE.size :][:length]), content[_PREAMBLE.size + length : -32]
@@ -80,8 +80,8 @@ def _entries(header: Any, version: int) -> list[Any]:
 
 def mutated(rng: random.Random, content: bytes) -> bytes:
     if rng.random() < 0.05:
-        return _mangled(rng, content)
-    version, header, payloads = opened(content)
+        return _mutated_bytes(rng, content)
+    version, header, payloads = unpacked(content)
     if rng.random() < 0.4:
         _change_an_array(rng, _entries(header, version), payloads)
     if rng.random() < 0.002:  # An array of labels is as wide as the longest.
@@ -100,7 +100,7 @@ def mutated(rng: random.Random, content: bytes) -> bytes:
     text = json.dumps(header).encode()
     if rng.random() < 0.1:
         text = rng.choice(
-            [_mangled(rng, text)] * 20 + [b"[" * 10**5, b"9" * 5000, b"[]", text.decode().encode("utf-16")]
+            [_mutated_bytes(rng, text)] * 20 + [b"[" * 10**5, b"9" * 5000, b"[]", text.decode().encode("utf-16")]
         )
     version = rng.choice([version] * 20 + [0, 1, 2, 3, 2**32 - 1])
     length = rng.choice([len(text)] * 40 + [0, len(text) + 1, 2**63, 2**64 - 1])
@@ -112,9 +112,9 @@ def _change_an_array(rng: random.Random, entries: list[Any], payloads: list[byte
     which, kind = rng.randrange(len(payloads)), rng.random()
     entry, numbers = entries[which], zlib.decompress(payloads[which])
     if kind < 0.3:
-        payloads[which] = _mangled(rng, payloads[which])
+        payloads[which] = _mutated_bytes(rng, payloads[which])
     elif kind < 0.6:
-        payloads[which] = zlib.compress(rng.choice([_mangled(rng, numbers), rng.randbytes(len(numbers))]))
+        payloads[which] = zlib.compress(rng.choice([_mutated_bytes(rng, numbers), rng.randbytes(len(numbers))]))
     elif kind < 0.995:
         entry["shape"] = [rng.randint(0, 4) for _ in range(rng.randint(0, 4))]
         payloads[which] = zlib.compress(np.ones(entry["shape"], entry["dtype"]).tobytes())
@@ -130,7 +130,7 @@ def _places(node: Any) -> Iterator[tuple[Any, Any]]:
         yield from _places(node[key])
 
 
-def _mangled(rng: random.Random, content: bytes) -> bytes:
+def _mutated_bytes(rng: random.Random, content: bytes) -> bytes:
     at = rng.randint(0, len(content))
     return content[:at] + rng.randbytes(rng.choice([0, 1, 1, 4])) + content[at + rng.choice([0, 1, 1, 4, 999]) :]
 
@@ -154,7 +154,7 @@ def check(content: bytes, path: Path) -> str:
         assert len(message) <= _LONGEST_MESSAGE, "the message is too long"
         return "refused by the checksum" if "checksum" in message else "refused otherwise"
 
-    stored = list(map(zlib.decompress, opened(content)[2]))
+    stored = list(map(zlib.decompress, unpacked(content)[2]))
     assert model.weights.tobytes() == stored[0], "the weights are not those of the file"
     assert [array.tobytes() for array in (model.training.arrays if model.training else ())] == stored[2:]
     model.predict(np.zeros((1, len(model.weights))))
@@ -175,13 +175,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path, originals = Path(folder, "fuzzed.model"), []
         for number in range(100):
-            save_model(path, a_model(random.Random(number)))
+            save_model(path, random_model(random.Random(number)))
             originals.append(path.read_bytes())
         seed, end = options.seed, time.monotonic() + 60 * options.minutes
         while time.monotonic() < end:
             rng = random.Random(seed)
             content = mutated(rng, rng.choice(originals))
-            faulthandler.dump_traceback_later(_PATIENCE, exit=True)
+            faulthandler.dump_traceback_later(_TIMEOUT_SECONDS, exit=True)
             try:
                 outcomes[check(content, path)] += 1
             except Exception as error:

@@ -24,15 +24,15 @@ import zstandard
 from sklearn.utils import murmurhash3_32
 
 from jaxopt_online.io import load_svmlight, source, stream_svmlight
-from jaxopt_online.io.blocks import parse_blocks
-from jaxopt_online.io.compiled import CompiledScanner
+from jaxopt_online.io.compiled_scanner import CompiledScanner
 from jaxopt_online.io.errors import FileFormatError
+from jaxopt_online.io.parsing import parse_block
 
-_PATIENCE = 30
+_TIMEOUT_SECONDS = 30
 _NUMBERS = "0 -0 1 +1 2. .5 -.5e1 1E-3 1e400 1e-400 4.9e-324 1e 1e+ . - nan inf 1,5 1_0 0x1 1e00001 9007199254740993"
 _INDICES = "0 00 +0 +3 007 268435456 268435457 18446744073709551617 -1 1.0 1e1 qid é #"
 _LABELS = ("-1 1 +1 1.0", "0 1 2", "ham spam é C#")
-_BITS = [
+_INSERTIONS = [
     *map(str.encode, [*" \t\n\r:#.-+e0159,|;\0\v\x7f\xa0\ufeff", " qid:1", "\r\n", "0" * 25]),
     b"\xff",
     b"\x1f\x8b",
@@ -40,7 +40,7 @@ _BITS = [
 _COMPRESSORS = (gzip.compress, bz2.compress, lambda text: lzma.compress(text, preset=0), zstandard.compress)
 
 
-def an_input(rng: random.Random, *, with_names: bool) -> bytes:
+def random_input(rng: random.Random, *, with_names: bool) -> bytes:
     labels, oddness = rng.choice(_LABELS).split(), rng.choice([0, 0, 0.01, 0.1])
 
     def index() -> str:
@@ -66,19 +66,19 @@ def an_input(rng: random.Random, *, with_names: bool) -> bytes:
     text = rng.choice(["", "", "", "3 4 2\n", "# note\n", "2\n"]) + "".join(" ".join(row) + "\n" for row in rows)
     content = text.encode(rng.choice(["utf-8"] * 8 + ["utf-16", "utf-32"]))
     if rng.random() < 0.5:
-        content = _mangled(rng, content)
+        content = _mutated(rng, content)
     if rng.random() < 0.15:
         content = rng.choice(_COMPRESSORS)(content)
-        content = _mangled(rng, content) if rng.random() < 0.5 else content
+        content = _mutated(rng, content) if rng.random() < 0.5 else content
     return content
 
 
-def _mangled(rng: random.Random, content: bytes) -> bytes:
+def _mutated(rng: random.Random, content: bytes) -> bytes:
     for _ in range(rng.randint(1, 3)):
         at = rng.randint(0, len(content))
         content = (
             content[:at]
-            + rng.choice([*_BITS, b"", b"", rng.randbytes(1)])
+            + rng.choice([*_INSERTIONS, b"", b"", rng.randbytes(1)])
             + content[at + rng.choice([0, 0, 1, 4, 99]) :]
         )
     return content
@@ -96,9 +96,12 @@ def check(content: bytes, hash_bits: int | None, scanner: CompiledScanner, rng: 
         with patch.multiple(source, BLOCK_BYTES=rng.randint(1, 30), _READ_BYTES=rng.randint(1, 30)):
             return _listed(stream_svmlight(io.BytesIO(content), dtype=dtype, chunk_rows=rng.randint(1, 4), **columns))
 
-    def blocks(quick: CompiledScanner | None) -> list[Any]:
-        with source.open_source(io.BytesIO(content)) as (_, texts):
-            found = list(parse_blocks(texts, dtype, notices := {}, hash_bits=hash_bits, quick=quick))
+    def blocks(fast: CompiledScanner | None) -> list[Any]:
+        found: list[Any] = []
+        for text in source.read_file(io.BytesIO(content)):
+            if block := parse_block(text, dtype, hash_bits, at_start=not found, fast=fast):
+                found.append(block)
+        notices = [block.notices for block in found]
         arrays = (part for block in found for part in block if isinstance(part, np.ndarray))
         return [notices, *(part.tobytes() if part.dtype.kind == "f" else part.tolist() for part in arrays)]
 
@@ -110,7 +113,7 @@ def check(content: bytes, hash_bits: int | None, scanner: CompiledScanner, rng: 
         return "refused"
     if not re.fullmatch(rb"[ -\"$-~\n]*", content) or b"qid" in content:
         return "read"
-    assert rows == _by_hand(content, hash_bits, dtype)[-len(rows) :], "the rows are not those of the text"
+    assert rows == _reference_rows(content, hash_bits, dtype)[-len(rows) :], "the rows are not those of the text"
     return "read, and matched by a plain parser"
 
 
@@ -129,7 +132,7 @@ def _listed(chunks: Any) -> list[Any]:
     ]
 
 
-def _by_hand(content: bytes, hash_bits: int | None, dtype: np.dtype) -> list[Any]:
+def _reference_rows(content: bytes, hash_bits: int | None, dtype: np.dtype) -> list[Any]:
     rows = []
     for label, *pairs in filter(None, map(str.split, content.decode().splitlines())):
         sums = Counter[int]()
@@ -153,8 +156,8 @@ def main() -> None:
     while time.monotonic() < end and outcomes["findings"] < 10:
         rng = random.Random(seed)
         bits = rng.choice([None, None, 3, 28])
-        content = an_input(rng, with_names=bits is not None)
-        faulthandler.dump_traceback_later(_PATIENCE, exit=True)
+        content = random_input(rng, with_names=bits is not None)
+        faulthandler.dump_traceback_later(_TIMEOUT_SECONDS, exit=True)
         try:
             outcomes[check(content, bits, scanners[bits], rng)] += 1
         except Exception as error:

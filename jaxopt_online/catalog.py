@@ -1,10 +1,64 @@
-"""The names of the losses and solvers. Nothing here imports JAX, so the command line can list them at once."""
+"""The losses, penalties and solvers that have a name at the edges: in a model file, an estimator or a command.
 
-BINARY_LOSSES = {"logistic": "Logistic", "hinge": "Hinge", "squared-hinge": "SquaredHinge"}
-REGRESSION_LOSSES = {"squared": "Squared", "huber": "Huber"}
+Importing this imports neither JAX nor NumPy, so the command line can list them at once.
+"""
 
-LOSSES = BINARY_LOSSES | REGRESSION_LOSSES | {"multinomial": "Multinomial"}
-"""From the name in a model file, in an estimator or on the command line to the name of the class."""
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+Task = Literal["binary", "multiclass", "regression"]
+
+
+def identity(margins: Any) -> Any:
+    return margins
+
+
+def exponential(margins: Any) -> Any:
+    import numpy as np
+
+    return np.exp(margins)
+
+
+def probabilities(margins: Any) -> Any:
+    """A column for each class. A single margin is the log-odds of the second of two."""
+    import numpy as np
+    from scipy.special import expit, softmax  # several MB that training has no use for
+
+    return softmax(margins, axis=1) if margins.ndim == 2 else expit(np.stack([-margins, margins], axis=1))
+
+
+class LossEntry(NamedTuple):
+    class_name: str
+    """In `jaxopt_online.losses`."""
+    task: Task
+    inverse_link: Callable[[Any], Any] | None = None
+    """From margins to the mean of a quantity, or to the probabilities of classes. None if they only pick a class."""
+
+
+LOSSES = {
+    "logistic": LossEntry("Logistic", "binary", probabilities),
+    "hinge": LossEntry("Hinge", "binary"),
+    "squared-hinge": LossEntry("SquaredHinge", "binary"),
+    "multinomial": LossEntry("Multinomial", "multiclass", probabilities),
+    "squared": LossEntry("Squared", "regression", identity),
+    "huber": LossEntry("Huber", "regression", identity),
+    "poisson": LossEntry("Poisson", "regression", exponential),
+}
+
+
+def losses_for(*tasks: Task) -> tuple[str, ...]:
+    return tuple(name for name, entry in LOSSES.items() if entry.task in tasks)
+
+
+def task_of(loss: str | None) -> Task | None:
+    return None if loss is None else LOSSES[loss].task
+
+
+def inverse_link(loss: str | None) -> Callable[[Any], Any] | None:
+    return None if loss is None else LOSSES[loss].inverse_link
+
+
+NONCONVEX_PENALTIES = {"mcp": "MCP", "scad": "SCAD", "capped-l1": "CappedL1", "log-sum": "LogSum"}
 
 FAMILIES = ("online", "finite_sum", "distributed", "frank_wolfe", "dc")
 """The packages that hold solvers."""
@@ -45,4 +99,4 @@ FRANK_WOLFE_SOLVERS = {
 DC_SOLVERS = {"dca": "DCA"}
 
 SOLVERS = FINITE_SUM_SOLVERS | ONLINE_SOLVERS | DISTRIBUTED_SOLVERS | FRANK_WOLFE_SOLVERS | DC_SOLVERS
-"""From the name on the command line to the name of the class."""
+"""From the name at the edges to the name of the class."""

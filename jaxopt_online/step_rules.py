@@ -165,10 +165,8 @@ def _has_sufficient_decrease(line: Line, step_size: jax.Array, allowed: jax.Arra
         )
         return jnp.isfinite(change) & (change <= allowed)
 
-    is_visible, is_searching = (
-        line.is_above_rounding(step_size),
-        line.gap > 0,
-    )  # Under `vmap`, idle lanes come here too.
+    is_visible = line.is_above_rounding(step_size)
+    is_searching = line.gap > 0  # Under `vmap`, idle lanes come here too.
     if line.bounds is None:
         return by_evaluation()
     low, high = line.bounds(step_size)

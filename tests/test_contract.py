@@ -12,6 +12,7 @@ import jaxopt_online as jo
 from jaxopt_online import catalog
 from tests import cases
 from tests.compiling import compilations
+from tests.marks import slow_except
 
 STEPS = 2
 FACTORS = (1.0, 2.0)
@@ -67,7 +68,7 @@ def test_the_table_holds_every_solver():
     assert solvers - {"Solver"} == PROBLEMS.keys()
 
 
-@every_solver
+@pytest.mark.parametrize("name", slow_except(PROBLEMS, "LazyProx", "ProxNewton", "SPD"))
 def test_solve_under_jit_and_vmap_is_a_loop_of_steps_and_resumes(float64, name):
     solver, (problem, start) = getattr(jo, name)(), PROBLEMS[name](np.float64)
     loop = jax.jit(own_loop)
@@ -92,7 +93,7 @@ def test_solve_under_jit_and_vmap_is_a_loop_of_steps_and_resumes(float64, name):
     assert not np.allclose(*jax.tree.leaves(result.params)[0])
 
 
-@every_solver
+@pytest.mark.parametrize("name", slow_except(PROBLEMS, "FTRL", "DASVRDA", "SDCA", "DSO", "FrankWolfe", "DCA"))
 def test_float32_stays_float32_and_new_values_compile_nothing_and_accelerators_get_code(float64, name):
     solver, (problem, start) = getattr(jo, name)(), PROBLEMS[name](np.float32)
 

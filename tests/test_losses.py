@@ -7,6 +7,7 @@ import scipy.sparse
 import jaxopt_online as jo
 from jaxopt_online import losses
 from tests import cases, reference
+from tests.marks import slow_except
 
 BUILT_IN = [name for name, loss in cases.LOSSES.items() if isinstance(loss, losses.Loss)]
 
@@ -43,7 +44,8 @@ def counts(mean):
 
 
 @pytest.mark.parametrize(
-    ("solver", "mean"), [(None, 1), (None, 1e4), (None, 0.1), (jo.SDCA(), 1), (jo.SDCA(), 100), (jo.DASVRDA(), 1)]
+    ("solver", "mean"),
+    slow_except([(None, 1), (None, 1e4), (None, 0.1), (jo.SDCA(), 1), (jo.SDCA(), 100), (jo.DASVRDA(), 1)]),
 )
 def test_poisson_regression_reaches_and_proves_the_optimum(float64, solver, mean):
     (X, y), l1, l2 = counts(mean), 0.05 * mean, 0.01 * mean

@@ -31,6 +31,7 @@ LAYERS = [
     "io",
     "checkpoints",
     "solving",
+    "fitting",
     "streaming",
     "transforms",
     "estimators",

@@ -8,11 +8,12 @@ import jaxopt_online as jo
 from jaxopt_online.catalog import ONLINE_SOLVERS
 from jaxopt_online.solving.choosing import default_online_solver
 from tests import cases, optimum
+from tests.marks import slow_except
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-@pytest.mark.parametrize("name", ONLINE_SOLVERS.values())
+@pytest.mark.parametrize("name", slow_except(ONLINE_SOLVERS.values()))
 def test_defaults_approach_the_optimum_and_a_strong_penalty_gives_exact_zeros(name):
     X, y = cases.data()
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
@@ -29,6 +30,7 @@ def test_defaults_approach_the_optimum_and_a_strong_penalty_gives_exact_zeros(na
     assert not empty.params.weights.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["hinge", "huber", "multinomial"])
 def test_a_strong_penalty_gives_exact_zeros_for_any_loss_in_float32(loss):
     problem = cases.problem(loss, matrix=np.float32, sample_weight=cases.sample_weights())
@@ -114,6 +116,7 @@ def test_vmap_sweeps_strengths_and_step_sizes_under_jit():
         np.testing.assert_allclose(swept.params.weights[place], fit(problem, *settings).params.weights, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("X", "y"), [([[2.0]], [1]), ([[0.0, 0.0], [0.0, 0.0], [0.0, 0.0]], [1, -1, 1])], ids=["one entry", "no entries"]
 )
@@ -125,6 +128,7 @@ def test_degenerate_matrices(X, y):
         assert jo.solve(problem, solver, max_steps=2000).status is jo.Status.CONVERGED
 
 
+@pytest.mark.slow
 def test_online_learning_never_calls_badly_scaled_features_converged():
     X, y = cases.data()
     for scale in (1e-12, [1e6] + [1] * 12, [1e30] + [1] * 12):

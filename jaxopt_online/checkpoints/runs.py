@@ -11,13 +11,22 @@ import numpy as np
 
 from jaxopt_online.checkpoints.arrays import check_has_orbax, placed_like
 from jaxopt_online.checkpoints.fingerprint import fingerprint
-from jaxopt_online.checkpoints.pacing import next_due
-from jaxopt_online.checkpoints.store import Notes, Store
+from jaxopt_online.checkpoints.store import CheckpointFolder, Notes
 from jaxopt_online.core import checks
 from jaxopt_online.core.driver import SavedRun
 from jaxopt_online.core.interrupts import Interrupted, PendingSignal, deferring_signals
 from jaxopt_online.core.processes import ProcessGroup
 from jaxopt_online.core.protocol import Problem, Solver
+
+_LEAST_SECONDS = 10
+_WORK_PER_SAVE = 20
+"""Saving takes at most a twentieth of the time."""
+
+
+def next_due(save_start: float) -> float:
+    """When to save again unless the user says, on the monotonic clock, after a save that has just ended."""
+    now = time.monotonic()
+    return now + max(_LEAST_SECONDS, _WORK_PER_SAVE * (now - save_start))
 
 
 @contextmanager
@@ -34,14 +43,14 @@ def checkpoint_writer(
     group = ProcessGroup(jax.process_index(), jax.process_count()) if is_shared else ProcessGroup()
     sizes = {"the number of devices": max((len(array.sharding.device_set) for array in arrays), default=1)}
     run = fingerprint(**sizes, **problem.sizes(), solver=solver, problem=problem, **start)
-    with deferring_signals() as signals, Store.opened(path, run, group) as store:
+    with deferring_signals() as signals, CheckpointFolder.opened(path, run, group) as store:
         yield FolderWriter(store, group, every, signals)
 
 
 class FolderWriter:
     """The driver's `CheckpointWriter`."""
 
-    def __init__(self, store: Store, group: ProcessGroup, every: int | None, signals: PendingSignal) -> None:
+    def __init__(self, store: CheckpointFolder, group: ProcessGroup, every: int | None, signals: PendingSignal) -> None:
         self._store, self._group, self._every, self._signals = store, group, every, signals
         self._saved_steps = 0
         self._due = time.monotonic()  # The first step is saved, so that a disk that fails does so early.

@@ -17,6 +17,7 @@ from typing import Any
 from jaxopt_online.checkpoints.arrays import check_is_local, filled, named_arrays, read_arrays, write_arrays
 from jaxopt_online.checkpoints.fingerprint import Fingerprint, first_difference
 from jaxopt_online.core.checksums import checksums
+from jaxopt_online.core.errors import CheckpointWriteError
 from jaxopt_online.core.processes import ProcessGroup
 from jaxopt_online.io.atomic import FilePath, atomic_write, sync_path
 
@@ -34,11 +35,7 @@ Notes = dict[str, Any]
 """Whatever JSON can hold, such as the steps so far."""
 
 
-class CheckpointWriteError(OSError):
-    """A save failed. The one before it is whole."""
-
-
-class Store:
+class CheckpointFolder:
     """Open it with `opened`. Every process of the group makes every call."""
 
     def __init__(self, path: FilePath, fingerprint: Fingerprint, group: ProcessGroup) -> None:
@@ -49,7 +46,7 @@ class Store:
 
     @classmethod
     @contextmanager
-    def opened(cls, path: FilePath, fingerprint: Fingerprint, group: ProcessGroup) -> Iterator["Store"]:
+    def opened(cls, path: FilePath, fingerprint: Fingerprint, group: ProcessGroup) -> Iterator["CheckpointFolder"]:
         """Refuses a path that cannot be written, or that holds anything but a checkpoint of this fingerprint."""
         store = cls(path, fingerprint, group)
         with ExitStack() as locks:
@@ -57,12 +54,12 @@ class Store:
                 store._latest = store._inspect()
             if not store._home.exists():
                 store._folder = store._home.with_name(f".{store._home.name}{_UNFINISHED}")
-            sights = group.gather([store._folder.name, store._latest and store._latest["number"]])
+            views = group.gather([store._folder.name, store._latest and store._latest["number"]])
             with group.failing_together():
                 if group.is_root:
                     store._claim(locks)
             try:
-                if any(sight != sights[0] for sight in sights) or not all(group.gather(store._folder.is_dir())):
+                if any(view != views[0] for view in views) or not all(group.gather(store._folder.is_dir())):
                     raise store.refusal("is not the same folder for all processes; put it on a shared file system")
                 yield store
             finally:
@@ -196,7 +193,7 @@ class Store:
 
 
 def has_first_format(path: Any) -> bool:
-    """False also for whatever is no checkpoint, which `Store` refuses by name."""
+    """False also for whatever is no checkpoint, which `CheckpointFolder` refuses by name."""
     with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
         return bool(json.loads(Path(path, MANIFEST).read_bytes())["version"] == 1)
     return False

@@ -12,12 +12,11 @@ from jaxopt_online.catalog import (
     FINITE_SUM_SOLVERS,
     FRANK_WOLFE_SOLVERS,
     LOSSES,
+    NONCONVEX_PENALTIES,
     ONLINE_SOLVERS,
     SOLVERS,
 )
 from jaxopt_online.cli.terminal import PROGRAM
-
-NONCONVEX_PENALTIES = {"mcp": "MCP", "scad": "SCAD", "capped-l1": "CappedL1", "log-sum": "LogSum"}
 
 _DSO_METHODS = ("sweep", "block-gradient", "variance-reduced")
 _LAYOUTS = ("blocks", "rows", "columns")

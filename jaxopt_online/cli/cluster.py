@@ -23,11 +23,11 @@ from typing import NoReturn
 
 import jax
 
-from jaxopt_online.cli.failures import FAILED, INTERRUPTED, explain
 from jaxopt_online.cli.membership import Membership
-from jaxopt_online.cli.terminal import CommandError, counted, tell
+from jaxopt_online.cli.terminal import FAILED, INTERRUPTED, CommandError, explain, tell
 from jaxopt_online.core.interrupts import Interrupted
 from jaxopt_online.core.processes import PeerError, ProcessGroup, disagreement
+from jaxopt_online.fitting.advice import counted
 
 _HEARTBEAT_SECONDS = 20
 """A process that is silent for this long is taken for dead. A thread of the runtime beats, however busy Python is."""

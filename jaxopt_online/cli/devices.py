@@ -1,42 +1,23 @@
-"""The devices that `--devices` asks for, and how the problem is laid out on them."""
+"""The devices that `--devices` asks for."""
 
 import os
 import warnings
 from contextlib import suppress
-from typing import NamedTuple
 
 import jax
 from jax.sharding import Mesh
 
-import jaxopt_online as jo
-from jaxopt_online.catalog import DISTRIBUTED_SOLVERS
-from jaxopt_online.cli.terminal import counted
 from jaxopt_online.core.processes import ProcessGroup
-from jaxopt_online.core.protocol import Problem
+from jaxopt_online.fitting.advice import counted
 
 _ALWAYS_ALLOWED = 8
 """A CPU device is a thread, so a small machine can try out the layout of a larger one."""
-_NARROW = 2**12
-"""Up to this many features, summing a whole gradient across devices costs little more than summing margins."""
 
 
-class Spread(NamedTuple):
-    group: ProcessGroup
-    devices: int
-    """Of each process."""
-    by: str | None
-    row_cuts: list[int] | None
-
-    def lay_out(self, problem: jo.LinearProblem, solver: str | None) -> Problem:
-        """`problem` holds this process's rows."""
-        mesh, by = self._mesh(), self.by or _layout_for(problem, solver)
-        if self.group.size > 1:
-            return jo.shard_local(problem, mesh, by)
-        return jo.shard(problem, mesh, by, row_cuts=self.row_cuts)
-
-    def _mesh(self) -> Mesh:
-        by_process = (jax.local_devices(process) for process in range(self.group.size))
-        return Mesh([device for devices in by_process for device in devices[: self.devices]], ("devices",))
+def device_mesh(group: ProcessGroup, devices: int) -> Mesh:
+    """Of the first `devices` of each process."""
+    by_process = (jax.local_devices(process) for process in range(group.size))
+    return Mesh([device for local in by_process for device in local[:devices]], ("devices",))
 
 
 def provide_cpu_devices(wanted: int | None) -> None:
@@ -57,12 +38,6 @@ def count_devices(wanted: int | None) -> int:
     if is_cpu and (wanted or 0) > _cores():
         warnings.warn(f"{wanted} devices share {counted(_cores(), 'core')}, so fewer would be faster", stacklevel=1)
     return wanted or len(devices)
-
-
-def _layout_for(problem: jo.LinearProblem, solver: str | None) -> str:
-    if solver in DISTRIBUTED_SOLVERS or not problem.loss.is_smooth:
-        return "blocks"
-    return "rows" if problem.X.shape[1] <= _NARROW else "columns"
 
 
 def _is_cpu_count_given() -> bool:

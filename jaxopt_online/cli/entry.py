@@ -1,17 +1,23 @@
-"""Run a command, and turn whatever ends it into a message and an exit code."""
+"""Run a command, with a cache of compiled code, and turn whatever ends it into a message and an exit code."""
 
+import gc
 import importlib
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
+
+from platformdirs import user_cache_path
 
 from jaxopt_online.cli.arguments import build_parser
-from jaxopt_online.cli.failures import BAD_INPUT, DONE, INTERRUPTED, explain
-from jaxopt_online.cli.startup import is_about_the_cache, quick_start
-from jaxopt_online.cli.terminal import tell
+from jaxopt_online.cli.terminal import BAD_INPUT, DONE, INTERRUPTED, PROGRAM, explain, tell
+from jaxopt_online.core import compilation_cache
 from jaxopt_online.core.interrupts import Interrupted
+
+_OBJECTS_PER_COLLECTION = 100_000
+"""Importing and tracing make a million objects, and hardly any garbage."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -48,13 +54,13 @@ def _run(argv: Sequence[str] | None) -> int:
         options = build_parser().parse_args(argv)
     except SystemExit as stop:
         return BAD_INPUT if stop.code else DONE
-    with quick_start():
+    with _quick_start():
         importlib.import_module(f"{__package__}.{options.command}").run(options)
     return DONE
 
 
 def _show_warning(message: object) -> None:
-    if not is_about_the_cache(message):
+    if not _is_about_the_cache(message):
         tell("warning", message)
 
 
@@ -65,3 +71,40 @@ def _drop_unwritten_output() -> None:
     except OSError:
         with suppress(OSError), open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
+
+
+@contextmanager
+def _quick_start() -> Iterator[None]:
+    """Does nothing in a program that has imported JAX already, since its settings are that program's own."""
+    if "jax" in sys.modules:
+        yield
+        return
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    if (folder := _cache_folder()) is not None:
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    with nullcontext() if folder is None else compilation_cache.opened(folder):
+        yield
+    gc.freeze()  # Or Python would search them all once more as it exits.
+
+
+def _is_about_the_cache(warning: object) -> bool:
+    """JAX leaves half a file if it is killed while writing, and warns of it for ever. So the cache is emptied."""
+    if "persistent compilation cache" not in str(warning):
+        return False
+    compilation_cache.trim(0)
+    return True
+
+
+def _cache_folder() -> Path | None:
+    """None if it is turned off or cannot be made; or if others may write there, since its files are run."""
+    if (parent := os.environ.get("JAXOPT_ONLINE_CACHE")) == "":
+        return None
+    try:
+        folder = (Path(parent) if parent else user_cache_path(PROGRAM)) / "jaxopt-online-code"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):  # the latter where there is no home
+        return None
+    is_private = os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+    return folder.absolute() if is_private else None

@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxopt_online import plotting
-from jaxopt_online.cli.run import Run
-from jaxopt_online.cli.sweep import Scores, Sweep
+from jaxopt_online.cli.report import step_unit
 from jaxopt_online.cli.terminal import writing
 from jaxopt_online.io.atomic import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from jaxopt_online.cli.tune import HeldOut
+    from jaxopt_online.fitting.cross_validation import Grid
+    from jaxopt_online.fitting.training import Fit
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 
@@ -27,40 +30,63 @@ def check_can_plot(path: str) -> None:
         raise ValueError("--plot needs matplotlib; install it with: pip install matplotlib")
 
 
-def plot_run(path: str, run: Run, title: str) -> None:
-    losses = {f"objective, after the {run.unit}": run.objectives}
-    if run.is_online:
-        losses["progressive loss, during it (no penalty)"] = run.progressive_losses
+class WeightCurves:
+    """Along a path: the non-zeros, and the first weights to leave zero. So none of its models need be kept."""
+
+    def __init__(self, n_points: int, most: int = 100) -> None:
+        self.nonzeros: list[int] = []
+        self._places = np.empty(0, np.intp)
+        self._values = np.zeros((n_points, most))
+
+    @property
+    def values(self) -> np.ndarray:
+        """A column for each weight."""
+        return self._values[:, : len(self._places)]
+
+    def record(self, weights: np.ndarray) -> None:
+        weights = weights.ravel()
+        if room := self._values.shape[1] - len(self._places):
+            new = np.setdiff1d(np.flatnonzero(weights), self._places, assume_unique=True)
+            self._places = np.append(self._places, new[np.argsort(-abs(weights[new]), kind="stable")[:room]])
+        self.values[len(self.nonzeros)] = weights[self._places]
+        self.nonzeros.append(int(np.count_nonzero(weights)))
+
+
+def plot_run(path: str, title: str, fit: "Fit") -> None:
+    trace, unit = fit.trace, step_unit(fit)
+    losses = {f"objective, after the {unit}": trace.objective}
+    if fit.is_online:
+        losses["progressive loss, during it (no penalty)"] = trace.info.progressive_loss
     with _panels(path, title, 1, 3) as panels:
-        fit, gap, sparsity = panels
-        plotting.curves(fit, losses, ylabel="mean over the rows")
-        plotting.curves(gap, {"gap": run.gaps}, legend=False, ylabel=plotting.gap_label(run.certified), yscale="log")
-        counted = f"non-zero weights, of {run.weights.size:,}"
-        plotting.curves(sparsity, {"non-zeros": run.nonzero_counts}, legend=False, ylabel=counted)
+        loss, gap, sparsity = panels
+        plotting.curves(loss, losses, ylabel="mean over the rows")
+        plotting.curves(gap, {"gap": trace.gap}, legend=False, ylabel=plotting.gap_label(fit.certified), yscale="log")
+        counted = f"non-zero weights, of {fit.coefficients.weights.size:,}"
+        plotting.curves(sparsity, {"non-zeros": trace.nonzeros}, legend=False, ylabel=counted)
         plotting.scale_for_counts(sparsity)
         for axes in panels:
-            axes.set_xlabel(run.unit)
+            axes.set_xlabel(unit)
             plotting.tick_whole_steps(axes)
 
 
-def plot_sweep(path: str, sweep: Sweep, title: str) -> None:
+def plot_path(path: str, title: str, grid: "Grid", curves: WeightCurves, *held_out: "HeldOut") -> None:
     from matplotlib.ticker import PercentFormatter
 
-    strengths = sweep.strengths
     with _panels(path, title, 2, 2) as panels:
         weights, loss, sparsity, score = panels
-        plotting.draw_path(weights, sparsity, strengths, sweep.curves, sweep.nonzeros)
-        _draw_scores(loss, strengths, sweep.loss, "held-out loss")
-        is_accuracy = sweep.score.name == "accuracy"
-        _draw_scores(score, strengths, sweep.score, f"held-out {'accuracy' if is_accuracy else 'RMSE'}")
-        if is_accuracy:
-            score.yaxis.set_major_formatter(PercentFormatter(1))
+        plotting.draw_path(weights, sparsity, grid.path, curves.values, np.array(curves.nonzeros))
+        for axes, (name, mean, error) in zip((loss, score), held_out, strict=True):
+            axes.plot(grid.path, mean, marker=".", label=f"mean of {len(grid.scores)} folds")
+            axes.fill_between(grid.path, mean - error, mean + error, alpha=0.25, lw=0, label="± one standard error")
+            axes.set_ylabel(f"held-out {name.replace('rmse', 'RMSE')}")
+            if name == "accuracy":
+                axes.yaxis.set_major_formatter(PercentFormatter(1))
 
         for axes in panels:
-            axes.axvline(sweep.strength, color="0.3", linestyle="--", linewidth=1, label="chosen")
+            axes.axvline(grid.path[max(grid.best_place)], color="0.3", linestyle="--", linewidth=1, label="chosen")
         loss.legend(frameon=False)
         for axes in (sparsity, score):
-            axes.set_xlabel(f"{sweep.penalty} strength, from strong to weak")
+            axes.set_xlabel(f"{'l1' if grid.is_along_l1 else 'l2'} strength, from strong to weak")
 
 
 @contextmanager
@@ -73,10 +99,3 @@ def _panels(path: str, title: str, rows: int, columns: int) -> Iterator[list["Ax
     yield plotting.panels(rows, columns, figure=figure, sharex=True)
     with writing(path), atomic_write(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower())
-
-
-def _draw_scores(axes: "Axes", strengths: np.ndarray, scores: Scores, label: str) -> None:
-    mean, error = scores.mean, scores.error
-    axes.plot(strengths, mean, marker=".", label=f"mean of {len(scores.by_fold)} folds")
-    axes.fill_between(strengths, mean - error, mean + error, alpha=0.25, linewidth=0, label="± one standard error")
-    axes.set_ylabel(label)

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxopt_online.cli.paths import check_outputs
+from jaxopt_online.cli.files import check_outputs
 from jaxopt_online.cli.scoring import Score, describe_score, open_rows, scored_chunks
 from jaxopt_online.cli.terminal import print_json, print_table, tell, writing
 from jaxopt_online.io import Model, load_model
 from jaxopt_online.io.atomic import atomic_write
-from jaxopt_online.io.model import class_names, winning_classes
+from jaxopt_online.io.model import class_names, means, winning_classes
 
 _ROWS_AT_ONCE = 2**12
 
@@ -31,7 +31,7 @@ def run(options: Namespace) -> None:
         model.predict_proba(np.empty((0, len(model.weights))))
 
     with closing(open_rows(model, options.data)) as stream:
-        chunks = scored_chunks(model, stream, tally := Score(model))
+        chunks = scored_chunks(model, stream, scorer := Score(model))
         predictions = (
             _probabilities(model, X) if options.probability else _answers(model, scores) for X, scores in chunks
         )
@@ -45,20 +45,20 @@ def run(options: Namespace) -> None:
                 with writing("standard output"):
                     _print_as_utf8(_as_text(each))
 
-    score = tally.figures()
+    score = scorer.figures()
     if options.json:
-        sizes = {"rows": tally.rows, "features": len(model.weights), "ignored": stream.layout.n_ignored}
+        sizes = {"rows": scorer.rows, "features": len(model.weights), "ignored": stream.layout.n_ignored}
         nonzeros = int(np.count_nonzero(model.weights))
         print_json(sizes | {"nonzeros": nonzeros, "seconds": time.perf_counter() - start} | score)
     elif output is not None:
-        print_table({"Score": describe_score(score, tally.rows), "Saved": output})
+        print_table({"Score": describe_score(score, scorer.rows), "Saved": output})
     elif score:
-        tell("score", describe_score(score, tally.rows))
+        tell("score", describe_score(score, scorer.rows))
 
 
 def _answers(model: Model, scores: np.ndarray) -> np.ndarray:
     names = class_names(model)
-    return scores if names is None else np.array(names, object)[winning_classes(scores)]
+    return means(model.loss, scores) if names is None else np.array(names, object)[winning_classes(scores)]
 
 
 def _probabilities(model: Model, X: object) -> np.ndarray:

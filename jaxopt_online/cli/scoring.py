@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxopt_online.cli.terminal import counted
+from jaxopt_online.catalog import identity, inverse_link
+from jaxopt_online.fitting.advice import counted
+from jaxopt_online.fitting.targets import Targets
 from jaxopt_online.io import DataWarning, Model, stream_svmlight
 from jaxopt_online.io.labels import class_indices
-from jaxopt_online.io.model import class_names, winning_classes
+from jaxopt_online.io.model import class_names, means, winning_classes
 from jaxopt_online.io.stream import Stream
 
 _SCORES_AT_ONCE = 2**18
@@ -20,7 +22,7 @@ class Score:
     """Of one chunk of rows after another."""
 
     def __init__(self, model: Model) -> None:
-        self._names = class_names(model)
+        self._names, self._loss = class_names(model), model.loss
         self.rows = self._right = self._unknown = 0
         self._error = 0.0  # the root of the summed squares, which would themselves overflow sooner
 
@@ -33,7 +35,7 @@ class Score:
         elif y.dtype.kind == "U":
             self._unknown += len(y)
         else:
-            self._error = float(np.hypot.reduce(scores - y, dtype=np.float64, initial=self._error))
+            self._error = float(np.hypot.reduce(means(self._loss, scores) - y, dtype=np.float64, initial=self._error))
 
     def figures(self) -> dict[str, float]:
         """`accuracy` or `rmse`; or nothing, if the labels only stand in for unknown ones."""
@@ -49,9 +51,18 @@ class Score:
         return {"accuracy": self._right / self.rows}
 
 
-def measure(model: Model, scores: np.ndarray, y: np.ndarray) -> dict[str, float]:
+def score_rows(model: Model, scores: np.ndarray, y: np.ndarray) -> dict[str, float]:
     (score := Score(model)).add(scores, y)
     return score.figures()
+
+
+def held_out_score(targets: Targets, rows: np.ndarray, margins: np.ndarray) -> float:
+    """The accuracy, or the root mean squared error. `margins` has a column for each margin of those rows."""
+    scores, truth = margins[:, 0] if margins.shape[1] == 1 else margins, targets.values[rows]
+    if targets.classes is not None:
+        return float(np.mean(winning_classes(scores) == truth))
+    with np.errstate(over="ignore"):
+        return float(np.sqrt(np.mean(np.square((inverse_link(targets.loss) or identity)(scores) - truth))))
 
 
 def open_rows(model: Model, sources: list[str]) -> Stream:

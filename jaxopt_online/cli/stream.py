@@ -7,19 +7,19 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxopt_online.catalog import ONLINE_SOLVERS
-from jaxopt_online.cli.advice import warn_of_no_weights
-from jaxopt_online.cli.paths import check_outputs
-from jaxopt_online.cli.run import describe_data, describe_losses, describe_model, describe_weights
+from jaxopt_online.cli.files import check_outputs
+from jaxopt_online.cli.report import describe_data, describe_losses, describe_model, describe_weights
 from jaxopt_online.cli.scoring import Score, describe_score, open_rows, scored_chunks
-from jaxopt_online.cli.terminal import CommandError, counted, print_json, print_table, writing
+from jaxopt_online.cli.terminal import CommandError, print_json, print_table, warn, writing
+from jaxopt_online.fitting import advice
 from jaxopt_online.io import Model, load_model, save_model
-from jaxopt_online.io.row_stream import RowStream
-from jaxopt_online.io.texts import checked_sources, is_regular
+from jaxopt_online.io.chunking import ChunkReader
+from jaxopt_online.io.source import checked_sources, is_regular_file
 
 if TYPE_CHECKING:
     from jaxopt_online.streaming import StreamResult
@@ -46,9 +46,9 @@ def run(options: Namespace) -> None:
     inputs = checked_sources(sources + ([] if options.test is None else [options.test]))
     check_outputs([options.output, options.checkpoint], inputs=[*inputs, options.continue_from])  # type: ignore[list-item]
     earlier = None if options.continue_from is None else load_model(options.continue_from)
-    if is_regular(options.test):  # A file of the wrong kind costs no training.
+    if is_regular_file(options.test):  # A file of the wrong kind costs no training.
         hash_bits = earlier.hash_bits if earlier else options.hash_bits
-        with closing(RowStream(options.test, np.dtype(np.float64), hash_bits).windows()) as windows:
+        with closing(ChunkReader(options.test, np.dtype(np.float64), hash_bits).windows()) as windows:
             if next(windows, None) is None:
                 raise ValueError(f"{options.test} is empty: it holds no rows of data")
 
@@ -79,41 +79,28 @@ def _check_options(options: Namespace) -> None:
 
 
 def _train(options: Namespace, sources: list[str], earlier: Model | None) -> "StreamResult":
-    from jaxopt_online.checkpoints import CheckpointWriteError
-    from jaxopt_online.streaming import train_stream
-
-    same = ("loss", "l1", "l2", "hash_bits", "seed", "checkpoint", "checkpoint_every")
-    try:
-        with _progress_line() as progress:
-            return train_stream(
-                sources,
-                _solver(options, earlier),
-                fit_intercept=False if options.no_intercept else None,
-                unit_rows=options.unit_rows or None,
-                n_features=options.features,
-                classes=None if options.classes is None else options.classes.replace(",", " ").split(),
-                passes=options.passes or 1,
-                shuffle_buffer=options.shuffle_buffer or 0,
-                continue_from=earlier,
-                progress=progress,
-                **{name: vars(options)[name] for name in same},
-            )
-    except (CheckpointWriteError, MemoryError) as error:
-        raise CommandError(str(error) or "out of memory") from error
-
-
-def _solver(options: Namespace, earlier: Model | None) -> Any:
-    """None leaves it to the model, or to the library."""
-    from jaxopt_online import online
+    from jaxopt_online.fitting.choosing import choose_stream_solver
     from jaxopt_online.streaming.settings import stored_solver
+    from jaxopt_online.streaming.training import train_stream
 
-    stored = earlier and stored_solver(earlier)
-    named = options.solver and getattr(online, ONLINE_SOLVERS[options.solver])
-    solver = named() if named and type(stored) is not named else stored
-    if options.step_size is None:
-        return solver
-    step_size = online.AdaGrad() if options.step_size == "adagrad" else options.step_size
-    return (solver or online.LazyProx()).replace(step_size=step_size)
+    solver = None  # which leaves it to the earlier model
+    if options.solver or options.step_size:
+        solver = choose_stream_solver(options.solver, options.step_size, earlier and stored_solver(earlier))
+    same = ("loss", "l1", "l2", "hash_bits", "seed", "checkpoint", "checkpoint_every")
+    with _progress_line() as progress:
+        return train_stream(
+            sources,
+            solver,
+            fit_intercept=False if options.no_intercept else None,
+            unit_rows=options.unit_rows or None,
+            n_features=options.features,
+            classes=None if options.classes is None else options.classes.replace(",", " ").split(),
+            passes=options.passes or 1,
+            shuffle_buffer=options.shuffle_buffer or 0,
+            continue_from=earlier,
+            progress=progress,
+            **{name: vars(options)[name] for name in same},
+        )
 
 
 @contextmanager
@@ -141,12 +128,12 @@ def _report(options: Namespace, result: "StreamResult", seconds: float) -> None:
     settings, nonzeros = model.training.notes["settings"], int(np.count_nonzero(model.weights))
     l1, l2, weights = settings["l1"], settings["l2"], model.weights.astype(np.float64)
     solver = next(name for name, kind in ONLINE_SOLVERS.items() if kind == settings["solver"][0])
-    warn_of_no_weights(nonzeros, l1)
+    warn(advice.no_weights(nonzeros, l1, advice.FLAGS))
     score, test = {}, {}
     if options.test is not None:
         with closing(open_rows(model, [options.test])) as stream:
-            deque(scored_chunks(model, stream, tally := Score(model)), maxlen=0)
-        test = {"Test": describe_score(score := tally.figures(), tally.rows)}
+            deque(scored_chunks(model, stream, scorer := Score(model)), maxlen=0)
+        test = {"Test": describe_score(score := scorer.figures(), scorer.rows)}
 
     if options.json:
         objective = losses[-1] + float(l1 * np.abs(weights).sum() + l2 / 2 * np.square(weights).sum())
@@ -163,7 +150,7 @@ def _report(options: Namespace, result: "StreamResult", seconds: float) -> None:
     summary = {
         "Data": describe_data(result.rows, len(weights), result.entries, model.labels),
         "Model": describe_model(str(model.loss), {"l1": l1, "l2": l2}, switches),
-        "Solver": f"{solver}, {counted(len(losses), 'pass')} over the stream in {seconds:.1f} s with compiling",
+        "Solver": f"{solver}, {advice.counted(len(losses), 'pass')} over the stream in {seconds:.1f} s with compiling",
         "Weights": describe_weights(weights),
         "Progressive loss": describe_losses(losses),
     }

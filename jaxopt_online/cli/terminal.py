@@ -1,17 +1,41 @@
-"""What the commands say: results on standard output, and all else on standard error."""
+"""What the commands say: results on standard output, all else on standard error, and an exit code."""
 
 import json
 import math
 import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from jaxopt_online.core.errors import CheckpointWriteError, ModelTooLargeError
+from jaxopt_online.fitting.advice import FLAGS, after_divergence
+
 PROGRAM = "jaxopt-online"
+
+DONE, FAILED, BAD_INPUT = 0, 1, 2
+INTERRUPTED = 130  # what a shell expects after Ctrl-C
 
 
 class CommandError(Exception):
     """The input was good, but the work could not be finished."""
+
+    @classmethod
+    def diverged(cls, *, has_step_size: bool) -> "CommandError":
+        remedy = after_divergence(FLAGS, has_step_size=has_step_size)
+        return cls(f"training diverged, so no model was saved. {remedy} (--unit-rows scales the features)")
+
+
+def explain(error: Exception) -> tuple[int, str]:
+    if isinstance(error, CommandError | ModelTooLargeError | CheckpointWriteError):
+        return FAILED, str(error)
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return FAILED, "out of memory; use fewer rows, features or classes"
+    if isinstance(error, OSError):
+        return BAD_INPUT, f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    if isinstance(error, ValueError):
+        return BAD_INPUT, str(error)
+    return FAILED, f"unexpected {type(error).__name__}: {error}"
 
 
 @contextmanager
@@ -28,6 +52,12 @@ def writing(path: str) -> Iterator[None]:
 def tell(kind: str, message: object) -> None:
     with suppress(OSError):
         print(f"{PROGRAM}: {kind}: {message}", file=sys.stderr)
+
+
+def warn(notice: object) -> None:
+    """Of `notice`, if there is one."""
+    if notice:
+        warnings.warn(str(notice), stacklevel=1)
 
 
 def show(text: str) -> None:
@@ -52,7 +82,3 @@ def _finite(value: Any) -> Any:
 def print_table(rows: Mapping[str, str]) -> None:
     width = max(map(len, rows))
     show("\n".join(f"{title:<{width}}  {value}" for title, value in rows.items()))
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + ("" if number == 1 else "es" if noun.endswith("s") else "s")

@@ -2,26 +2,29 @@
 
 import math
 import os
+import sys
+import time
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from jaxopt_online.catalog import DC_SOLVERS, DISTRIBUTED_SOLVERS, FINITE_SUM_SOLVERS, FRANK_WOLFE_SOLVERS
-from jaxopt_online.cli import stream
-from jaxopt_online.cli.advice import warn_of_poor_outcome
-from jaxopt_online.cli.dataset import Dataset
+from jaxopt_online.catalog import DC_SOLVERS, DISTRIBUTED_SOLVERS, FINITE_SUM_SOLVERS, FRANK_WOLFE_SOLVERS, SOLVERS
+from jaxopt_online.cli import report, stream
+from jaxopt_online.cli.files import Dataset, check_checkpoint
 from jaxopt_online.cli.membership import find_membership
-from jaxopt_online.cli.paths import check_checkpoint
 from jaxopt_online.cli.plotting import plot_run
-from jaxopt_online.cli.run import Run
-from jaxopt_online.cli.targets import Targets
-from jaxopt_online.cli.terminal import CommandError, counted, print_json, print_table
+from jaxopt_online.cli.terminal import CommandError, print_json, print_table, warn
 from jaxopt_online.core.processes import SINGLE_PROCESS, ProcessGroup
+from jaxopt_online.fitting import advice
+from jaxopt_online.fitting.settings import Settings, Sharding, reading_dtype
+from jaxopt_online.fitting.targets import Targets
 
-_FINEST_FLOAT32_GAP = 1e-5
-"""As a share of the objective. A hundred roundings: below that, float32 cannot be trusted to show a gap."""
+if TYPE_CHECKING:
+    from jaxopt_online.fitting.training import Fit
+
 _SHARDED_SOLVERS = ("dasvrda", *DISTRIBUTED_SOLVERS)
+_AS_THEY_ARE = "l1 l2 l1_radius penalty penalty_shape solver step_size dso_method tol seed checkpoint".split()  # noqa: SIM905
 
 
 def run(options: Namespace) -> None:
@@ -48,10 +51,10 @@ def run(options: Namespace) -> None:
         with group.failing_together():
             devices = count_devices(options.devices)
         is_sharded = group.size * devices > 1 or options.shard_by or options.solver in DISTRIBUTED_SOLVERS
-        data, outcome = _train(options, group, devices if is_sharded else None)
+        data, fit, seconds = _train(options, group, devices if is_sharded else None)
     if group.is_root:  # The cluster is left first, so that no process waits for the test or the plot.
-        _conclude(options, data, outcome)
-    elif outcome.status == "diverged":
+        _conclude(options, data, fit, seconds)
+    elif fit.status.name == "DIVERGED":
         raise CommandError("training diverged, so no model was saved")
 
 
@@ -90,66 +93,61 @@ def _check_penalty(options: Namespace, *, must_shard: bool) -> None:
         raise ValueError(f"with {penalty}, --step-size needs a --solver for the subproblems, such as dasvrda")
 
 
-def _train(options: Namespace, group: ProcessGroup, devices: int | None) -> tuple[Dataset, Run]:
+def timed_fit(take_rows: Callable[[], Any], targets: Targets, **settings: Any) -> tuple["Fit", float]:
+    """With the command line's habits. `take_rows` hands the rows over, so that they can be freed."""
+    from jaxopt_online.fitting.training import Trainer
+
+    start, sharding = time.perf_counter(), settings.get("sharding")
+    shows_bar = sys.stderr.isatty() and (sharding is None or sharding.group.is_root)
+    # Any callback brings the loop back to Python after each step, where Ctrl-C is heard.
+    progress = shows_bar or (lambda step, assessment: None)
+    habits = Settings(offered=tuple(SOLVERS), may_be_online=True, padding="file", progress=progress, **settings)
+    return Trainer(take_rows(), targets, habits).fit(), time.perf_counter() - start
+
+
+def _train(options: Namespace, group: ProcessGroup, devices: int | None) -> tuple[Dataset, "Fit", float]:
     """Sharded over `devices` of each process, unless that is None."""
-    data = _read(options, group, devices or 1)
-    from jaxopt_online.cli.choosing import Settings
-    from jaxopt_online.cli.devices import Spread
-    from jaxopt_online.cli.fitting import fit
-
-    chosen = ("l1", "l2", "l1_radius", "solver", "step_size", "passes", "tol", "seed", "dso_method", "checkpoint")
-    settings = Settings(
-        penalty=options.penalty,
-        penalty_shape=options.penalty_shape,
-        fit_intercept=not options.no_intercept,
-        checkpoint_every=options.checkpoint_every and math.ceil(options.checkpoint_every / data.figures["rows"]),
-        **{name: vars(options)[name] for name in chosen},
-    )
-    spread = None if devices is None else Spread(group, devices, options.shard_by, data.row_cuts)
+    data = Dataset(options, reading_dtype(options.tol), n_features=options.features, group=group, devices=devices or 1)
     data.figures |= {"devices": group.size * (devices or 1), "processes": group.size}
-    return data, fit(data.take_rows, data.targets, settings, spread)
+    sharding = None
+    if devices is not None:
+        from jaxopt_online.cli.devices import device_mesh
+
+        sharding = Sharding(group, device_mesh(group, devices), options.shard_by, data.row_cuts)
+    return data, *timed_fit(
+        data.take_rows,
+        data.targets,
+        fit_intercept=not options.no_intercept,
+        max_steps=options.passes,
+        float64=data.is_float64,
+        sharding=sharding,
+        checkpoint_every=options.checkpoint_every and math.ceil(options.checkpoint_every / data.figures["rows"]),
+        **{name: vars(options)[name] for name in _AS_THEY_ARE},
+    )
 
 
-def _conclude(options: Namespace, data: Dataset, outcome: Run) -> None:
-    figures = data.figures | outcome.figures()
-
-    if outcome.status == "diverged":
+def _conclude(options: Namespace, data: Dataset, fit: "Fit", seconds: float) -> None:
+    figures = data.figures | report.run_figures(fit, seconds)
+    if figures["status"] == "diverged":
         if options.json:
             print_json(figures)
-        has_step_size = outcome.is_online or options.step_size is not None
-        remedy = "Use a smaller --step-size, or scale" if has_step_size else "Scale"
-        raise CommandError(
-            f"training diverged, so no model was saved. {remedy} the features (--unit-rows does) and the labels"
-        )
-    score, saved = data.save_and_test(outcome)
+        raise CommandError.diverged(has_step_size=fit.is_online or options.step_size is not None)
+    score, saved = data.save_and_test(fit)
     model = data.describe_model(options.l1, options.l2, options.l1_radius, options.penalty)
     summary = {"Data": data.description, "Model": model}
     if figures["devices"] > 1:
-        summary["Devices"] = f"{figures['devices']}, in {counted(figures['processes'], 'process')}"
-    summary |= outcome.summary() | saved
+        summary["Devices"] = f"{figures['devices']}, in {advice.counted(figures['processes'], 'process')}"
+    summary |= report.run_summary(fit, seconds) | saved
     if options.plot is not None:
-        plot_run(options.plot, outcome, f"{os.path.basename(options.data)}: {model}")
+        plot_run(options.plot, f"{os.path.basename(options.data)}: {model}", fit)
         summary["Plot"] = options.plot
-    warn_of_poor_outcome(outcome, tol=options.tol, l1=options.l1)
+    # Running out of passes is how online training normally ends, unless a tolerance was asked for.
+    was_to_converge = not fit.is_online if options.tol is None else options.tol > 0
+    if was_to_converge and figures["status"] != "converged":
+        warn(advice.not_converged(fit, advice.FLAGS, report.step_unit(fit)))
+    warn(advice.no_weights(fit.nonzeros, options.l1, advice.FLAGS))
 
     if options.json:
         print_json(figures | score)
     else:
         print_table(summary)
-
-
-def _read(options: Namespace, group: ProcessGroup, devices: int) -> Dataset:
-    tol = options.tol or math.inf
-
-    def has_large_labels(targets: Targets) -> bool:
-        return targets.classes is None and tol < _FINEST_FLOAT32_GAP * _variance(targets.values, group) / 2
-
-    dtype = np.float64 if tol < _FINEST_FLOAT32_GAP else np.float32
-    return Dataset(options, dtype, has_large_labels, n_features=options.features, group=group, devices=devices)
-
-
-def _variance(values: np.ndarray, group: ProcessGroup) -> float:
-    with np.errstate(over="ignore", invalid="ignore"):
-        counts, means, variances = np.transpose(group.gather([len(values), values.mean(), values.var()]))
-        shares = counts / counts.sum()
-        return float(shares @ (variances + np.square(means - shares @ means)))

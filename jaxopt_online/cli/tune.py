@@ -1,50 +1,131 @@
 """`jaxopt-online tune`."""
 
 import os
+import sys
+import time
 from argparse import Namespace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_online.cli.advice import warn_of_poor_sweep
-from jaxopt_online.cli.dataset import Dataset
-from jaxopt_online.cli.folds import assign_folds
-from jaxopt_online.cli.plotting import plot_sweep
-from jaxopt_online.cli.terminal import CommandError, counted, print_json, print_table
+from jaxopt_online.catalog import FINITE_SUM_SOLVERS
+from jaxopt_online.cli import report, scoring
+from jaxopt_online.cli.files import Dataset
+from jaxopt_online.cli.plotting import WeightCurves, plot_path
+from jaxopt_online.cli.terminal import CommandError, print_json, print_table, warn
+from jaxopt_online.fitting import advice
+from jaxopt_online.fitting.advice import FLAGS, counted
+from jaxopt_online.fitting.settings import Settings
+from jaxopt_online.fitting.targets import random_folds
+
+if TYPE_CHECKING:
+    from jaxopt_online.fitting.cross_validation import Grid
+    from jaxopt_online.fitting.training import Fit
+
+
+class HeldOut(NamedTuple):
+    """A score's mean over the folds and its standard error, at each strength."""
+
+    name: str
+    mean: np.ndarray
+    error: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, by_fold: np.ndarray) -> "HeldOut":
+        by_fold = by_fold.reshape(len(by_fold), -1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return cls(name, by_fold.mean(axis=0), by_fold.std(axis=0, ddof=1) / np.sqrt(len(by_fold)))
 
 
 def run(options: Namespace) -> None:
     if options.l2 and options.penalty == "l2":
         raise ValueError("--penalty l2 chooses the L2 strength; leave out --l2, or hold it fixed with --penalty l1")
     data = Dataset(options, np.float64)  # The weak end of a path is too ill-conditioned for less.
-    folds = assign_folds(data.targets, options.folds, options.seed)
-    from jaxopt_online.cli.validation import Settings, cross_validate
+    folds = random_folds(data.targets, options.folds, options.seed)
+    from jaxopt_online.core.result import Status
 
-    # The hinge loss with L1 alone is a linear programme, which is slow to solve even once.
-    penalty = options.penalty or ("l2" if data.targets.loss == "hinge" and not options.l2 else "l1")
-    chosen = {name: vars(options)[name] for name in ("l2", "strengths", "ratio", "solver", "passes", "tol", "seed")}
-    settings = Settings(penalty=penalty, fit_intercept=not options.no_intercept, **chosen)
-    sweep, fit = cross_validate(data.take_rows, data.targets, folds, settings)
-    strengths = {"l1": 0.0, "l2": options.l2} | {penalty: sweep.strength}
-    figures = data.figures | strengths | fit.figures() | sweep.figures()
+    start, curves = time.perf_counter(), WeightCurves(options.strengths)
+    grid, fit = _search(options, data, folds, curves)
+    seconds, (l1, l2), chosen = time.perf_counter() - start, grid.best, max(grid.best_place)
+    loss = HeldOut.of("loss", np.where(grid.statuses == Status.DIVERGED, np.nan, -grid.scores))
+    score = HeldOut.of("rmse" if data.targets.classes is None else "accuracy", grid.metrics)
+    penalty, unconverged = "l1" if grid.is_along_l1 else "l2", int(np.count_nonzero(grid.statuses != Status.CONVERGED))
 
-    if fit.status == "diverged" or not np.isfinite(figures["cv_loss"]):
+    figures = data.figures | {"l1": l1, "l2": l2} | report.fit_figures(fit, seconds)
+    figures |= {"folds": options.folds, "penalty": penalty, "strength": figures[penalty]}
+    path: dict[str, Any] = {"strengths": grid.path.tolist(), "nonzeros": curves.nonzeros}
+    for name, mean, error in (loss, score):
+        figures[f"cv_{name}"] = float(mean[chosen])
+        path |= {name: mean.tolist(), f"{name}_error": error.tolist()}
+    figures |= {"unconverged": unconverged, "path": path}
+
+    if fit.status == Status.DIVERGED or not np.isfinite(figures["cv_loss"]):
         if options.json:
             print_json(figures | {"status": "diverged"})
-        raise CommandError(
-            "training diverged, so no model was saved. Scale the features (--unit-rows does) and the labels"
-        )
-    score, saved = data.save_and_test(fit)
-    work = f"{counted((options.folds + 1) * options.strengths, 'fit')} in {fit.seconds:.1f} s with compiling"
-    model = data.describe_model(strengths["l1"], strengths["l2"])
-    summary = {"Data": data.description, "Solver": f"{fit.solver}, {work}"} | sweep.summary()
-    summary |= {"Model": model} | fit.summary() | saved
+        raise CommandError.diverged(has_step_size=False)
+    tested, saved = data.save_and_test(fit)
+    work = f"{counted((options.folds + 1) * options.strengths, 'fit')} in {seconds:.1f} s with compiling"
+    span = f"{options.strengths} strengths from {grid.path[0]:.3g} to {grid.path[-1]:.3g}"
+    model = data.describe_model(l1, l2)
+    summary = {
+        "Data": data.description,
+        "Solver": f"{fit.solver_name}, {work}",
+        "Chosen": f"--{penalty} {figures[penalty]:g}, the lowest held-out loss of {span}",
+        "Held out": f"{_describe(loss, chosen)}, {_describe(score, chosen)}, over {options.folds} folds",
+        "Model": model,
+    }
+    summary |= report.fit_summary(fit) | saved
     if options.plot is not None:
-        plot_sweep(options.plot, sweep, f"{os.path.basename(options.data)}: {model}")
+        plot_path(options.plot, f"{os.path.basename(options.data)}: {model}", grid, curves, loss, score)
         summary["Plot"] = options.plot
-    warn_of_poor_sweep(sweep, fit)
+    warn(unconverged and advice.folds_not_converged(unconverged, grid.scores.size, FLAGS))
+    warn(fit.status != Status.CONVERGED and f"in the saved model, {advice.not_converged(fit, FLAGS)}")
+    warn(advice.doubtful_strength(grid, fit, FLAGS))
 
     if options.json:
-        held_out = {sweep.score.name: figures[f"cv_{sweep.score.name}"]}
-        print_json(figures | (held_out if options.test is None else score))
+        print_json(figures | ({score.name: figures[f"cv_{score.name}"]} if options.test is None else tested))
     else:
         print_table(summary)
+
+
+def _search(options: Namespace, data: Dataset, folds: np.ndarray, curves: WeightCurves) -> tuple["Grid", "Fit"]:
+    from tqdm import tqdm
+
+    from jaxopt_online.fitting.cross_validation import Search, cross_validate, refit
+    from jaxopt_online.fitting.training import Trainer
+
+    targets = data.targets
+    settings = Settings(
+        l1=float(options.penalty != "l2"),  # Any strength shows which solvers fit, and the path replaces it.
+        l2=options.l2 or float(options.penalty == "l2"),
+        fit_intercept=not options.no_intercept,
+        solver=options.solver,
+        offered=tuple(FINITE_SUM_SOLVERS),
+        max_steps=options.passes,
+        tol=options.tol,
+        seed=options.seed,
+    )
+    search = Search(
+        np.zeros(1) if options.penalty == "l2" else None,
+        np.array([options.l2]) if options.l2 or options.penalty == "l1" else None,
+        options.strengths,
+        options.ratio,
+        metric=lambda _, rows, margins: scoring.held_out_score(targets, rows, margins),
+    )
+    trainer = Trainer(data.take_rows(), targets, settings)
+    with tqdm(total=(options.folds + 1) * options.strengths, unit="fit", disable=not sys.stderr.isatty()) as bar:
+        splits = ((folds != fold, folds == fold) for fold in range(options.folds))
+        grid = cross_validate(trainer, splits, search, bar.update)
+
+        def record(fit: "Fit") -> None:
+            curves.record(fit.coefficients.weights)
+            bar.update()
+
+        return grid, refit(trainer, grid, record)
+
+
+def _describe(scores: HeldOut, chosen: int) -> str:
+    mean, error = scores.mean[chosen], scores.error[chosen]
+    if scores.name == "accuracy":
+        return f"accuracy {mean:.2%} +/- {error:.2%}"
+    return f"{'loss' if scores.name == 'loss' else 'root mean squared error'} {mean:.4g} +/- {error:.2g}"

@@ -22,7 +22,7 @@ _JITTER = 100
 """An objective that moves by fewer roundings than this stands still."""
 
 _FALL = 0.95
-"""A gap that has not come below this share of its former self stands still."""
+"""A gap that has not come below this fraction of its former self stands still."""
 
 _WANDERING = 5
 """A gap wanders if it sets no record in this many times the solver's patience, nor in the latter half of the run."""

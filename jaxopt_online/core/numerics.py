@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 from jaxopt_online.core.pytree import Number, Params
 
 _POWER_STEPS = 4
-_REACH = 1e-2
-"""Of the probe, relative to the params. Far enough that float32 can tell the two gradients apart."""
+_DIFFERENCE_STEP = 1e-2
+"""Relative to the params. Far enough that float32 can tell the two gradients apart."""
 
 
 def matmul(left: Any, right: Any) -> jax.Array:
@@ -47,13 +47,13 @@ def curvature_near(gradient: Callable[[Params], Params], params: Params) -> jax.
     Differences need no forward-mode rule, which a `custom_vjp` lacks.
     """
     point, unravel = ravel_pytree(params)
-    reach = _REACH * jnp.maximum(jnp.linalg.norm(point), 1)
+    step = _DIFFERENCE_STEP * jnp.maximum(jnp.linalg.norm(point), 1)
 
     def gradient_at(point: jax.Array) -> jax.Array:
         return ravel_pytree(gradient(unravel(point)))[0]
 
     def probe(_: int, direction: jax.Array) -> jax.Array:
-        return (gradient_at(point + reach * ratio(direction, jnp.linalg.norm(direction))) - here) / reach
+        return (gradient_at(point + step * ratio(direction, jnp.linalg.norm(direction))) - here) / step
 
     here = gradient_at(point)
     # The gradient is the very eigenvector for a linear model, but may be zero.
@@ -83,7 +83,7 @@ class ConjugateGradients(NamedTuple):
     def step(self, product: Callable[[jax.Array], jax.Array], preconditioner: Number = 1) -> "ConjugateGradients":
         squared_norm = jnp.sum(preconditioner * jnp.square(self.residual))
         direction = preconditioner * self.residual + ratio(squared_norm, self.squared_norm) * self.direction
-        image = product(direction)
-        length = ratio(squared_norm, jnp.sum(direction * image))
-        point, residual = self.point + length * direction, self.residual - length * image
+        curved = product(direction)
+        length = ratio(squared_norm, jnp.sum(direction * curved))
+        point, residual = self.point + length * direction, self.residual - length * curved
         return ConjugateGradients(point, residual, direction, squared_norm, length * squared_norm)

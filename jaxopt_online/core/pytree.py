@@ -63,6 +63,12 @@ class Pytree(_Dataclass):
         """A copy with some fields changed, checked as a new one would be. Works under `jit`."""
         return dataclasses.replace(self, **changes)
 
+    def _replace_unchecked(self, **changes: Any) -> Self:
+        """`replace`, without the checks, which may read all the data."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        return copy
+
     def _normalise(self, **fields: Any) -> None:
         """For `__post_init__` alone: store the checked form of the arguments."""
         vars(self).update(fields)

@@ -31,8 +31,8 @@ _ADVICE = {
         "if the features differ much in size or are tiny, scale them first."
     ),
     Status.STALLED: (
-        "Rounding error keeps the gap from falling further. Ask for a larger tolerance, or use float64; "
-        "if the features differ much in size, scale them first."
+        "Rounding error keeps the gap from falling further. "
+        "Ask for a larger tolerance, go from float32 to float64, or scale the features to one size."
     ),
     Status.DIVERGED: (
         "The objective blew up, and this is the last finite iterate. Use a smaller step size, or scale the features."

@@ -143,11 +143,11 @@ def _run_inner(
         is_met = (run.steps > 0) & (gap <= target) & ~is_worse  # The gap of a dual method can fall first.
         is_done = is_met | (idle >= (inner.patience or DCA.patience)) | (run.steps >= max_steps)
 
-        def advance(state: Any) -> tuple[Any, jax.Array]:
+        def take_step(state: Any) -> tuple[Any, jax.Array]:
             state, info = inner.step_from(convex, prepared, state, evaluation)
             return state, run.passes + info.passes.astype(run.passes.dtype)
 
-        state, passes = lax.cond(is_done, lambda state: (state, run.passes), advance, run.state)
+        state, passes = lax.cond(is_done, lambda state: (state, run.passes), take_step, run.state)
         best = trees.select(is_worse, (run.params, run.objective), (params, objective))
         return _InnerRun(state, *best, jnp.minimum(gap, run.least_gap), target, idle, run.steps + 1, passes, is_done)
 

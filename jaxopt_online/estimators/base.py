@@ -5,31 +5,33 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import jax
 import numpy as np
-from scipy.special import expit, log_expit, log_softmax, softmax
+from scipy.special import log_expit, log_softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from jaxopt_online import finite_sum, losses, online
-from jaxopt_online.catalog import BINARY_LOSSES, FINITE_SUM_SOLVERS, ONLINE_SOLVERS, REGRESSION_LOSSES
+from jaxopt_online.catalog import (
+    FINITE_SUM_SOLVERS,
+    LOSSES,
+    ONLINE_SOLVERS,
+    LossEntry,
+    exponential,
+    losses_for,
+    probabilities,
+    task_of,
+)
 from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Solver
 from jaxopt_online.core.result import Status
 from jaxopt_online.estimators import inputs
-from jaxopt_online.estimators.examples import Coefficients, Examples
-from jaxopt_online.estimators.fitting import Fit, Settings
-from jaxopt_online.io.model import winning_classes
-
-_SOFTMAX_LOSSES = ("logistic", "multinomial")
-_ADVICE = {
-    Status.MAX_STEPS: "Scale the features to one size, strengthen the penalty, or raise max_iter or tol.",
-    Status.STALLED: "Rounding error keeps it from falling further. Scale the features to one size, or raise tol.",
-    Status.DIVERGED: Status.DIVERGED.advice,
-}
+from jaxopt_online.fitting import advice
+from jaxopt_online.fitting.settings import Settings
+from jaxopt_online.fitting.targets import Targets, loss_for_classes
+from jaxopt_online.fitting.training import Coefficients, Fit
+from jaxopt_online.io.model import means, winning_classes
 
 
 class LinearEstimator(BaseEstimator):
@@ -50,45 +52,54 @@ class LinearEstimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def _examples(self, X: Any, y: Any, sample_weight: Any, classes: np.ndarray | None = None) -> Examples:
-        """From a checked `X`. `classes` are given for a chunk of a stream."""
+    def _targets(self, y: Any, n_rows: int, sample_weight: Any, classes: np.ndarray | None = None) -> Targets:
+        """`classes` are given for a chunk of a stream."""
         raise NotImplementedError
 
-    def _set_model(self, examples: Examples, model: Coefficients, dtype: Any) -> None:
+    def _set_model(self, targets: Targets, model: Coefficients, dtype: Any) -> None:
         raise NotImplementedError
 
     @contextmanager
-    def _training(self) -> Iterator[None]:
-        """Float64 in this thread alone. After an error, the last model still has the width that it was fitted to."""
+    def _restored_on_error(self) -> Iterator[None]:
+        """After an error, the last model still has the width that it was fitted to."""
         before = vars(self).copy()
         try:
-            with jax.enable_x64(True):
-                yield
+            yield
         except BaseException:
             self.__dict__ = before
             raise
 
-    def _settings(self, *, shuffle: bool = True) -> Settings:
+    def _settings(self) -> Settings:
+        solver = _hyphenated(self.solver)
+        if not isinstance(solver, Solver):
+            checks.one_of("solver", solver, ("auto", *FINITE_SUM_SOLVERS, *ONLINE_SOLVERS))
         return Settings(
-            solver=_solver(self.solver, shuffle),
-            tol=None if self.tol is None else checked_number("tol", self.tol),
-            max_steps=None if self.max_iter is None else checks.count("max_iter", self.max_iter),
+            loss_options=self.get_params(deep=False),
             fit_intercept=checks.switch("fit_intercept", self.fit_intercept),
-            key=jax.random.key(check_random_state(self.random_state).randint(2**31)),
+            solver=None if is_auto(solver) else solver,
+            max_steps=None if self.max_iter is None else checks.count("max_iter", self.max_iter),
+            tol=None if self.tol is None else checked_number("tol", self.tol),
+            is_tol_relative=True,
+            seed=int(check_random_state(self.random_state).randint(2**31)),
+            padding="array",
+            one_penalty_type=True,
         )
 
     def _model(self) -> Coefficients:
         return Coefficients(np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_))
 
-    def _keep(self, examples: Examples, fit: Fit) -> None:
-        self._set_model(examples, fit.model, examples.X.dtype)
+    def _keep(self, targets: Targets, fit: Fit, dtype: Any) -> None:
+        weights, intercept = fit.coefficients
+        if task_of(targets.loss) == "multiclass":  # A shift of all margins changes nothing. This one is scikit-learn's.
+            intercept = intercept - intercept.mean()
+        self._set_model(targets, Coefficients(weights, intercept), dtype)
         self.objective_, self.gap_, self.n_iter_ = fit.objective, fit.gap, fit.steps
         if self._has_failed(fit.status):
-            self._warn(f"did not converge: the gap is {fit.gap:.3g} after {fit.steps} steps. {_ADVICE[fit.status]}")
+            self._warn(f"did not converge: {advice.not_converged(fit, advice.ARGUMENTS)}")
 
-    def _has_failed(self, status: Status) -> bool:
+    def _has_failed(self, status: Any) -> Any:
         """With `tol=0`, the user has asked for all the steps."""
-        return status is Status.DIVERGED or (status is not Status.CONVERGED and self.tol != 0)
+        return status == Status.DIVERGED if self.tol == 0 else status != Status.CONVERGED
 
     def _warn(self, notice: str) -> None:
         warnings.warn(f"{type(self).__name__} {notice}", ConvergenceWarning, stacklevel=4)
@@ -100,7 +111,7 @@ class LinearEstimator(BaseEstimator):
 
 
 def _gives_probabilities(classifier: "Classifier") -> bool:
-    if classifier.loss not in _SOFTMAX_LOSSES:
+    if not getattr(_entry(classifier.loss), "inverse_link", None):
         raise AttributeError(f"only loss='logistic' gives probabilities, not {classifier.loss!r}")
     return True
 
@@ -121,8 +132,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
     @available_if(_gives_probabilities)
     def predict_proba(self, X: Any) -> np.ndarray:
         """A column for each of `classes_`."""
-        margins = self._margins(X)
-        return softmax(margins, axis=1) if margins.ndim == 2 else expit(np.column_stack([-margins, margins]))
+        return probabilities(self._margins(X))
 
     @available_if(_gives_probabilities)
     def predict_log_proba(self, X: Any) -> np.ndarray:
@@ -130,39 +140,39 @@ class Classifier(ClassifierMixin, LinearEstimator):
         margins = self._margins(X)
         return log_softmax(margins, axis=1) if margins.ndim == 2 else log_expit(np.column_stack([-margins, margins]))
 
-    def _examples(self, X: Any, y: Any, sample_weight: Any, classes: np.ndarray | None = None) -> Examples:
-        name = _loss_name(self.loss, (*BINARY_LOSSES, "multinomial"))
-        y, weights = inputs.checked_labels(y, X.shape[0]), inputs.checked_weights(sample_weight, X.shape[0])
+    def _targets(self, y: Any, n_rows: int, sample_weight: Any, classes: np.ndarray | None = None) -> Targets:
+        loss = _loss_name(self.loss, losses_for("binary", "multiclass"))
+        y, weights = inputs.checked_labels(y, n_rows), inputs.checked_weights(sample_weight, n_rows)
         classes = np.unique(y) if classes is None else classes
         indices = inputs.class_indices(y, classes)
         weights = weights * inputs.class_weights(self.class_weight, classes, indices, weights)[indices]
-        if name in _SOFTMAX_LOSSES and len(classes) > 2:
-            return Examples(X, y, weights, losses.Multinomial(len(classes)), [indices], classes)
-        loss = getattr(losses, BINARY_LOSSES.get(name, "Logistic"))()
-        positives = range(len(classes)) if len(classes) > 2 else [1]
-        signs = [np.where(indices == positive, np.int8(1), np.int8(-1)) for positive in positives]
-        return Examples(X, y, weights, loss, signs, classes)
+        # As in scikit-learn, two classes have one row of coefficients.
+        loss = loss_for_classes("logistic" if loss == "multinomial" else loss, len(classes))
+        return Targets(loss, indices, classes, weights)
 
-    def _set_model(self, examples: Examples, model: Coefficients, dtype: Any) -> None:
-        assert examples.classes is not None
-        self.classes_ = examples.classes
+    def _set_model(self, targets: Targets, model: Coefficients, dtype: Any) -> None:
+        self.classes_ = targets.classes
         self.coef_, self.intercept_ = model.weights.T.astype(dtype, copy=False), model.intercept.astype(dtype)
 
 
 class Regressor(RegressorMixin, LinearEstimator):
     delta: float
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = getattr(_entry(self.loss), "inverse_link", None) is exponential
+        return tags
+
     def predict(self, X: Any) -> np.ndarray:
-        """`X @ coef_ + intercept_`."""
-        return self._margins(X)
+        """The mean: `X @ coef_ + intercept_`, or its exponential for the Poisson loss."""
+        margins = self._margins(X)
+        return means(_loss_name(self.loss, losses_for("regression")), margins)
 
-    def _examples(self, X: Any, y: Any, sample_weight: Any, classes: np.ndarray | None = None) -> Examples:
-        name = _loss_name(self.loss, tuple(REGRESSION_LOSSES))
-        loss = losses.Huber(self.delta) if name == "huber" else losses.Squared()
-        y = inputs.checked_quantities(y, X.shape[0])
-        return Examples(X, y, inputs.checked_weights(sample_weight, X.shape[0]), loss, [y])
+    def _targets(self, y: Any, n_rows: int, sample_weight: Any, classes: np.ndarray | None = None) -> Targets:
+        loss = _loss_name(self.loss, losses_for("regression"))
+        return Targets(loss, inputs.checked_quantities(y, n_rows), None, inputs.checked_weights(sample_weight, n_rows))
 
-    def _set_model(self, examples: Examples, model: Coefficients, dtype: Any) -> None:
+    def _set_model(self, targets: Targets, model: Coefficients, dtype: Any) -> None:
         self.coef_, self.intercept_ = model.weights[:, 0].astype(dtype, copy=False), model.intercept.astype(dtype)[0]
 
 
@@ -180,14 +190,9 @@ def _loss_name(loss: Any, choices: tuple[str, ...]) -> str:
     return name
 
 
-def _solver(solver: Any, shuffle: bool) -> Solver[Any] | None:
-    if isinstance(solver, Solver):
-        return solver
-    name = _hyphenated(solver)
-    checks.one_of("solver", name, ("auto", *FINITE_SUM_SOLVERS, *ONLINE_SOLVERS))
-    if name in ONLINE_SOLVERS:
-        return getattr(online, ONLINE_SOLVERS[name])(shuffle=shuffle)
-    return None if name == "auto" else getattr(finite_sum, FINITE_SUM_SOLVERS[name])()
+def _entry(loss: Any) -> LossEntry | None:
+    """scikit-learn asks for tags and methods whatever the parameters are, and before `fit` has checked them."""
+    return LOSSES.get(_hyphenated(loss)) if isinstance(loss, str) else None
 
 
 def _hyphenated(name: Any) -> Any:

@@ -1,5 +1,6 @@
 """Linear classifiers and regressors at given strengths."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -7,12 +8,12 @@ from scipy.sparse import csr_array
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Solver
-from jaxopt_online.estimators import inputs, streaming
+from jaxopt_online.estimators import inputs
 from jaxopt_online.estimators.base import Classifier, LinearEstimator, Regressor, checked_number, is_auto
-from jaxopt_online.estimators.examples import Coefficients, Examples
-from jaxopt_online.estimators.fitting import Trainer
-from jaxopt_online.io.scaling import notice_of_uneven_features
-from jaxopt_online.penalties import ElasticNet
+from jaxopt_online.fitting import advice
+from jaxopt_online.fitting.scaling import notice_of_uneven_features
+from jaxopt_online.fitting.targets import Targets
+from jaxopt_online.fitting.training import Coefficients, OnlineStates, Trainer, partial_fit
 
 _STREAM_L2 = 1e-4
 """That of `SGDClassifier`. One that fell with the rows seen would make the model depend on the chunking."""
@@ -23,38 +24,37 @@ class _AtGivenStrengths(LinearEstimator):
     l2: float | str
     warm_start: bool
     _memory: tuple[Any, ...]
+    """The `OnlineStates` of a stream. Pickles hold them under this name."""
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Solve to within `tol` of the optimum, or give a `ConvergenceWarning`."""
-        with self._training():
-            settings = self._settings()
-            examples = self._examples(inputs.checked_matrix(self, X, reset=True), y, sample_weight)
-            trainer = Trainer(examples, settings)
-            l1, l2 = self._strengths(1 / examples.weights.sum())
-            start = self._start(examples) if checks.switch("warm_start", self.warm_start) else None
-            fit = trainer.fit(trainer.penalty(l1, l2), start)
+        with self._restored_on_error():
+            settings, X = self._settings(), inputs.checked_matrix(self, X, reset=True)
+            targets = self._targets(y, X.shape[0], sample_weight)
+            l1, l2 = self._strengths(1 / (targets.row_weights.sum() or 1))
+            start = self._start(targets, X.shape[1]) if checks.switch("warm_start", self.warm_start) else None
+            fit = Trainer(X, targets, replace(settings, l1=l1, l2=l2)).fit(start=start)
         self.l2_ = l2
         self.__dict__.pop("_memory", None)
-        self._keep(examples, fit)
+        self._keep(targets, fit, X.dtype)
         return self
 
     def _learn(self, X: Any, y: Any, sample_weight: Any, classes: np.ndarray | None) -> Self:
         is_new = not self.__sklearn_is_fitted__()
-        memory = streaming.Memory(*self._memory) if hasattr(self, "_memory") else None
-        with self._training():
-            settings = self._settings(shuffle=False)
-            examples = self._examples(inputs.checked_matrix(self, X, reset=is_new), y, sample_weight, classes)
-            dtype = examples.X.dtype if is_new else self.coef_.dtype
+        states = OnlineStates(*self._memory) if hasattr(self, "_memory") else None
+        with self._restored_on_error():
+            settings, X = self._settings(), inputs.checked_matrix(self, X, reset=is_new)
+            targets = self._targets(y, X.shape[0], sample_weight, classes)
+            dtype, start = (X.dtype, None) if is_new else (self.coef_.dtype, self._model())
             l1, l2 = self._strengths(getattr(self, "l2_", 0) or _STREAM_L2)
-            start = None if is_new else self._model()
-            model, after = streaming.learn(examples, settings, ElasticNet(l1, l2), dtype, start, memory)
-        if memory is None and (notice := notice_of_uneven_features(csr_array(examples.X))):
+            model, after = partial_fit(X, targets, replace(settings, l1=l1, l2=l2), dtype, start, states)
+        if states is None and (notice := notice_of_uneven_features(csr_array(X))):
             self._warn(f"found that {notice}.")
         if not all(np.isfinite(part).all() for part in model):
-            self._warn("diverged, and has left these rows out. Use a smaller step size, or scale the features.")
-            self._set_model(examples, start or Coefficients(*map(np.zeros_like, model)), dtype)
+            self._warn(f"diverged, and has left these rows out. {advice.after_divergence(advice.ARGUMENTS)}.")
+            self._set_model(targets, start or Coefficients(*map(np.zeros_like, model)), dtype)
             return self
-        self._set_model(examples, model, dtype)
+        self._set_model(targets, model, dtype)
         self._memory, self.l2_, self.n_iter_ = tuple(after), l2, 1
         for stale in ("objective_", "gap_"):
             self.__dict__.pop(stale, None)
@@ -66,11 +66,11 @@ class _AtGivenStrengths(LinearEstimator):
             return l1, 0.0 if l1 else float(usual_l2)
         return l1, checked_number("l2", self.l2)
 
-    def _start(self, examples: Examples) -> Coefficients | None:
+    def _start(self, targets: Targets, n_features: int) -> Coefficients | None:
         """The last model, unless it is one of other features or classes."""
-        if not self.__sklearn_is_fitted__() or self.coef_.shape[-1] != examples.X.shape[1]:
+        if not self.__sklearn_is_fitted__() or self.coef_.shape[-1] != n_features:
             return None
-        is_alike = examples.classes is None or np.array_equal(examples.classes, self.classes_)
+        is_alike = targets.classes is None or np.array_equal(targets.classes, self.classes_)
         return self._model() if is_alike else None
 
 
@@ -84,7 +84,7 @@ class LinearClassifier(Classifier, _AtGivenStrengths):
         l2: The L2 strength. "auto" is zero if there is an `l1`. Otherwise it is one over the rows' summed weight,
             as for `C=1`; or 1e-4 in a stream.
         solver: "auto", a name such as "dasvrda" or "lazy-prox", or a solver such as `FTRL(0.1)`.
-        tol: Bounds the duality gap, as a share of the loss with no weights. By default 1e-10, or 1e-6 for the hinge.
+        tol: Bounds the duality gap, as a fraction of the loss with no weights. By default 1e-10, or 1e-6 for the hinge.
         max_iter: The most steps of `fit`. By default the solver's own limit.
         fit_intercept: The intercept is never penalised.
         class_weight: "balanced", or a dict from label to a factor on its rows' weights.
@@ -152,7 +152,8 @@ class LinearRegressor(Regressor, _AtGivenStrengths):
     `intercept_` is a number.
 
     Args:
-        loss: "squared", which is half the squared error; or "huber".
+        loss: "squared", which is half the squared error; "huber"; or "poisson", for counts, whose mean is the
+            exponential of the margin.
         delta: The error beyond which Huber's loss is linear.
     """
 

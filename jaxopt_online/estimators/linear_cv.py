@@ -1,7 +1,6 @@
 """Linear classifiers and regressors that choose their strengths by cross-validation along a path."""
 
 import copy
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -13,18 +12,11 @@ from jaxopt_online.core import checks
 from jaxopt_online.core.protocol import Solver
 from jaxopt_online.estimators import inputs
 from jaxopt_online.estimators.base import Classifier, LinearEstimator, Regressor, is_auto
-from jaxopt_online.estimators.examples import Coefficients, Examples
-from jaxopt_online.estimators.fitting import Trainer
-from jaxopt_online.estimators.folds import Folds, Grid, Scorer
-from jaxopt_online.losses import Loss
-from jaxopt_online.penalties import L2, ElasticNet
-
-_FOLD_TOL = 1e-4
-"""Far below the noise of a held-out score."""
-_SPAN = 1000
-"""A default path spans this factor in the size of a feature."""
-_LOPSIDED = 100
-_MOST_PATHS = 3
+from jaxopt_online.fitting import advice
+from jaxopt_online.fitting.cross_validation import Grid, Scorer, Search, cross_validate, refit
+from jaxopt_online.fitting.scaling import largest_over_typical
+from jaxopt_online.fitting.targets import Targets
+from jaxopt_online.fitting.training import Coefficients, Trainer
 
 
 class _CrossValidated(LinearEstimator):
@@ -37,67 +29,43 @@ class _CrossValidated(LinearEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Score every pair of strengths on held-out rows, and fit all rows at the best. `groups` go to `cv`."""
-        with self._training():
-            settings = self._settings()
-            examples = self._examples(inputs.checked_matrix(self, X, reset=True), y, sample_weight)
-            trainer = Trainer(examples, settings)
-            splitter = check_cv(self.cv, examples.y, classifier=is_classifier(self))
-            folds = Folds(
-                examples, splitter.split(examples.X, examples.y, groups), self._scorer(examples, sample_weight)
+        with self._restored_on_error():
+            settings, X = self._settings(), inputs.checked_matrix(self, X, reset=True)
+            targets = self._targets(y, X.shape[0], sample_weight)
+            labels = targets.values if targets.classes is None else targets.classes[targets.values]
+            trainer = Trainer(X, targets, settings)
+            search = Search(
+                _falling("l1", self.l1),
+                _falling("l2", self.l2),
+                checks.count("n_strengths", self.n_strengths),
+                self.ratio,
+                self._scorer(X, labels, targets, sample_weight),
+                unevenness=largest_over_typical(X),
             )
-            grid = self._search(trainer, folds, examples, _FOLD_TOL if settings.tol is None else settings.tol)
-            l1, l2 = grid.best
-            fit = trainer.fit(trainer.penalty(grid.l1s[0], l2).with_strength(l1) if grid.l1s.any() else L2(l2))
-        self.l1s_, self.l2s_, self.scores_, self.l1_, self.l2_ = grid.l1s, grid.l2s, grid.scores, l1, l2
-        self._keep(examples, fit)
+            splits = check_cv(self.cv, labels, classifier=is_classifier(self)).split(X, labels, groups)
+            grid = cross_validate(trainer, splits, search)
+            fit = refit(trainer, grid)
+        self.l1s_, self.l2s_, self.scores_ = grid.l1s, grid.l2s, grid.scores
+        self.l1_, self.l2_ = grid.best
+        self._keep(targets, fit, X.dtype)
         self._warn_of_failed_folds(grid)
         return self
 
     def _warn_of_failed_folds(self, grid: Grid) -> None:
-        if failures := sum(map(self._has_failed, grid.statuses)):
-            self._warn(
-                f"did not converge in {failures} of its {grid.scores.size} fits on folds, so their scores are "
-                "approximate. Scale the features to one size, or raise max_iter or tol."
-            )
+        if failures := int(np.count_nonzero(self._has_failed(grid.statuses))):
+            self._warn(f"did not converge: {advice.folds_not_converged(failures, grid.scores.size, advice.ARGUMENTS)}")
 
-    def _search(self, trainer: Trainer, folds: Folds, examples: Examples, tol: float) -> Grid:
-        """A default path is stretched, to a power of its ratio, where it would end too soon."""
-        l1s, l2s = self._candidates(trainer, examples.loss)
-        is_along_l1 = l1s.any()
-        if self.ratio is not None or not is_auto(self.l1 if is_along_l1 else self.l2):
-            return folds.scored(trainer, l1s, l2s, tol)
-        path, largest = l1s if is_along_l1 else l2s, examples.relative_sizes().max()
-        # The largest feature decides where a path starts, and the typical one where it should end.
-        least = 1 + math.log(largest, _SPAN) if largest > _LOPSIDED else 1
-        for power in least + np.arange(_MOST_PATHS):
-            stretched = path[0] * (path / path[0]) ** power
-            l1s, l2s = (stretched, l2s) if is_along_l1 else (l1s, stretched)
-            if not (grid := folds.scored(trainer, l1s, l2s, tol)).is_still_rising:
-                break
-        return grid
-
-    def _candidates(self, trainer: Trainer, loss: Loss) -> tuple[np.ndarray, np.ndarray]:
-        """The strengths of L1 and of L2, each in falling order."""
-        count = checks.count("n_strengths", self.n_strengths)
-        if is_auto(self.l1) and (loss.is_smooth or not is_auto(self.l2)):
-            l1s = trainer.falling_strengths(ElasticNet(1.0, 0.0), count, self.ratio)
-        else:  # The hinge loss with L1 alone is a linear programme, which is slow to solve even once.
-            l1s = np.zeros(1) if is_auto(self.l1) else _falling("l1", self.l1)
-        if not is_auto(self.l2):
-            return l1s, _falling("l2", self.l2)
-        return l1s, np.zeros(1) if l1s.any() else trainer.falling_strengths(L2(1.0), count, self.ratio)
-
-    def _scorer(self, examples: Examples, sample_weight: Any) -> Scorer | None:
+    def _scorer(self, X: Any, labels: np.ndarray, targets: Targets, sample_weight: Any) -> Scorer | None:
         if self.scoring is None:
             return None
         scorer, candidate = check_scoring(self, self.scoring), copy.copy(self)
         candidate.__dict__.pop("feature_names_in_", None)
-        weights = inputs.checked_weights(sample_weight, len(examples.y))
+        weights = inputs.checked_weights(sample_weight, len(labels))
 
-        def score(model: Coefficients, X: Any, rows: np.ndarray) -> float:
-            candidate._set_model(examples, model, np.float64)
+        def score(model: Coefficients, rows: np.ndarray, margins: np.ndarray) -> float:
+            candidate._set_model(targets, model, np.float64)
             options = {} if sample_weight is None else {"sample_weight": weights[rows]}
-            return float(scorer(candidate, X, examples.y[rows], **options))
+            return float(scorer(candidate, X[rows], labels[rows], **options))
 
         return score
 
@@ -105,7 +73,7 @@ class _CrossValidated(LinearEstimator):
 class LinearClassifierCV(Classifier, _CrossValidated):
     """A `LinearClassifier` that chooses its strengths. By default it searches L1, or L2 for the hinge loss.
 
-    Each fold walks the strengths from strong to weak, and starts each fit from the one before. The arguments and
+    Each fold takes the strengths from strong to weak, and starts each fit from the one before. The arguments and
     attributes that are not listed are those of `LinearClassifier`.
 
     Args:
@@ -191,7 +159,9 @@ class LinearRegressorCV(Regressor, _CrossValidated):
         self.random_state = random_state
 
 
-def _falling(name: str, strengths: Any) -> np.ndarray:
+def _falling(name: str, strengths: Any) -> np.ndarray | None:
+    if is_auto(strengths):
+        return None
     values = checks.finite_array(name, strengths, np.float64)
     if values.ndim > 1 or not values.size:
         raise ValueError(f"{name} must be 'auto', a number or a sequence of numbers, but has shape {values.shape}")

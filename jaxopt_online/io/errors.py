@@ -1,4 +1,38 @@
-"""What the readers raise and warn with."""
+"""What the readers raise and warn with, and the diagnosis of a bad token: why it was refused, or what the file is."""
+
+import math
+import re
+
+from jaxopt_online.io import limits
+from jaxopt_online.io.scanner import NUMBER
+
+TITLE_ADVICE = "delete the line, or start it with '#'"
+_HOW_TO_HASH = "with --hash-bits, or hash_bits= in Python"
+_VALUE_ADVICE = "a name that starts like a number needs a value, as in 7:1"
+
+_BINARY_KINDS = (
+    (rb"\x89JAXOPT-ONLINE", "a jaxopt-online model file"),
+    (rb"PK\x03\x04", "a zip archive (or .npz, or a spreadsheet); unpack it first"),
+    (rb"(?s).{257}ustar(\0|  \0)", "a tar archive; unpack it first"),
+    (rb"\x93NUMPY", "a NumPy array file"),
+    (rb"\x80[\x02-\x05]", "a pickle"),
+    (rb"PAR1\x15", "a Parquet file"),
+    (rb"\x89HDF", "an HDF5 file"),
+)
+_FIRST_LINE_KINDS = (
+    (rb"(svm_type|solver_type) |SVM-light Version", "a LIBSVM, LIBLINEAR or SVMlight model file, not data"),
+    (rb"version https://git-lfs", "a Git LFS pointer; fetch the file that it stands for"),
+    (rb"%%MatrixMarket", "a Matrix Market file"),
+    (rb"(?i)@relation", "an ARFF file"),
+    (rb"(?i)<(!doctype|html|\?xml)", "HTML or XML, perhaps from a failed download"),
+    (rb'[{\[] *($|["{\[])', "JSON"),
+    (rb"[^|]*(^| )\S*\|", "Vowpal Wabbit's format, or a table with | between its columns"),
+)
+_NOT_FINITE = re.compile(rb"(?i)[+-]?(nan|inf|infinity)")
+_CONTROL = re.compile(rb"[\x00-\x09\x0b-\x1f]")
+_DECIMAL_COMMA = re.compile(rb"[+-]?[0-9.]*,[0-9]+([eE][+-]?[0-9]+)?")
+_PAIR = re.compile(rb"[0-9]+:[^:]+")
+_LIKE_PAIR = re.compile(rb"[+-]?[0-9.]+:|\S+:[+-]?[0-9.]+$")
 
 
 class FileFormatError(ValueError):
@@ -14,5 +48,140 @@ def quote(token: bytes) -> str:
     return repr(token[:60].decode(errors="replace") + ("..." if len(token) > 60 else ""))
 
 
-def refusal(name: str, line: int, token: bytes, cause: str) -> FileFormatError:
+def token_error(name: str, line: int, token: bytes, cause: str) -> FileFormatError:
     return FileFormatError(f"{name}, line {line}: {quote(token)}: {cause}")
+
+
+def check_has_data(name: str, n_rows: int, highest_index: int, n_features: int | None) -> None:
+    if not n_rows:
+        raise FileFormatError(f"{name} is empty: it holds no rows of data")
+    if highest_index < 0 and n_features is None:
+        raise FileFormatError(f"{name} has no index:value pair on any line: it looks like a list of labels")
+
+
+def unseen_notice(name: str, n_ignored: int, first_index: int, n_features: int, has_index_zero: bool = False) -> str:
+    notice = (
+        f"{name}: ignored {n_ignored:,} {'entry' if n_ignored == 1 else 'entries'} of unseen features, "
+        f"outside the indices {first_index} to {first_index + n_features - 1}"
+    )
+    shifted = ". Index 0 occurs: if this file counts from 0, every column is off by one"
+    return notice + shifted if first_index and has_index_zero else notice
+
+
+def binary_kind(head: bytes) -> str | None:
+    """What a file that starts with `head` is, if that is a well-known binary format."""
+    return next((kind for magic, kind in _BINARY_KINDS if re.match(magic, head)), None)
+
+
+def explain(token: bytes, line: bytes, *, is_label: bool, is_first_row: bool, is_hashed: bool) -> str:
+    """The cause for refusing `token`, given the start of its line."""
+    if _CONTROL.search(token):
+        return "it holds a control character; this looks like binary data, not text"
+    if cause := _explain_line(line.strip(), is_first_row, is_hashed):
+        return cause
+    try:
+        if not token.decode().isprintable():
+            return "it holds an invisible character, such as a no-break space"
+    except UnicodeDecodeError:
+        return "it is not UTF-8 text; save the file as UTF-8"
+    return _explain_label(token) if is_label else _explain_feature(token, line.split(), is_hashed)
+
+
+def is_class_name(token: bytes) -> bool:
+    """Whether a token that is not a number can be the name of a class."""
+    word = token.decode(errors="replace")
+    return (
+        len(token) <= limits.MAX_LABEL_BYTES
+        and word.isprintable()
+        and not re.search("[:,;\ufffd]|#.", word)
+        and not _NOT_FINITE.fullmatch(token)
+    )
+
+
+def _explain_line(line: bytes, is_first_row: bool, is_hashed: bool) -> str | None:
+    tokens = line.split()
+    has_pairs = any(_PAIR.fullmatch(token) for token in tokens)
+    if is_first_row and not (has_pairs and b"|" not in line):
+        for pattern, kind in _FIRST_LINE_KINDS:
+            if re.match(pattern, line):
+                return f"this looks like {kind}"
+    if b":" not in line:
+        if b"," in line or b";" in line:
+            return "this looks like CSV, not rows of 'label index:value ...'"
+        if len(tokens) > 1 and all(NUMBER.fullmatch(token) for token in tokens):
+            if len(tokens) == 2 and not is_first_row:
+                return None
+            return "this looks like a table of plain numbers, or index:value pairs that lost their colons"
+    is_prose = len(tokens) > 1 and not NUMBER.fullmatch(tokens[0]) and not any(map(_LIKE_PAIR.match, tokens))
+    if is_first_row and is_prose:
+        words = f". If it is a row, {_VALUE_ADVICE}" if is_hashed else ""
+        return f"this looks like a title or a table's header; {TITLE_ADVICE}{words}"
+    return None
+
+
+def _explain_label(token: bytes) -> str:
+    if b":" in token:
+        if re.match(rb"[^:]*[,;][0-9]+:", token):
+            return "this looks like CSV; a label and its index:value pairs are set apart by spaces"
+        return "the row has no label; it must start with one (any number will do for predicting)"
+    if _NOT_FINITE.fullmatch(token) or NUMBER.fullmatch(token):
+        return "the label is not a finite number"
+    if b"," in token or b";" in token:
+        alternative = ", or a decimal comma" if _DECIMAL_COMMA.fullmatch(token) else ""
+        return f"this looks like several labels a row (multilabel data){alternative}; a row takes one label"
+    if len(token) > limits.MAX_LABEL_BYTES:
+        return f"a label may be {limits.MAX_LABEL_BYTES} bytes long at most"
+    if b"#" in token:
+        return "is this a label or the start of a comment? Put a space before the '#' of a comment"
+    return "the label holds a character that could not be decoded"
+
+
+def _explain_feature(token: bytes, row: list[bytes], is_hashed: bool) -> str:
+    index, colon, value = token.partition(b":")
+    if is_hashed and len(index) > limits.MAX_NAME_BYTES:
+        return f"the name of a feature may be {limits.MAX_NAME_BYTES:,} bytes long at most"
+    if not colon:
+        if len(row) > 2 and token == row[1] and any(_PAIR.fullmatch(later) for later in row[2:]):
+            if row[2].startswith(b":"):
+                return "there must be no space around the colon of index:value"
+            return "this looks like an id before the label, or several labels a row; a row takes one label"
+        if is_hashed and token.startswith(b"|"):
+            return "this looks like Vowpal Wabbit's format; leave out the bars and their namespaces"
+        if is_hashed:
+            return f"expected name:value; the token has no colon, and may be cut short. If not, {_VALUE_ADVICE}"
+        return "expected index:value; the token has no colon, and may be cut short"
+    if not value:
+        return "the value is missing; the token is cut short"
+    if b":" in value:
+        if re.fullmatch(rb"\w+:[^:,;]+", value):
+            return "this looks like libffm's field:index:value, not index:value"
+        return "expected index:value, with spaces between the pairs"
+    if is_hashed:
+        return _explain_value(value) if index else "the name is missing"
+    return _explain_index(index) or _explain_value(value)
+
+
+def _explain_index(index: bytes) -> str | None:
+    if not index:
+        return "the index is missing"
+    if re.fullmatch(rb"\+?[0-9]+", index):
+        if float(index) > limits.MAX_INDEX:
+            return f"the index is above the limit of 2^28; hash the feature ids into a smaller range {_HOW_TO_HASH}"
+        return "the index has too many leading zeros" if len(index) > 32 else None
+    if not NUMBER.fullmatch(index):
+        return f"the index is not a number; number the features, or hash their names {_HOW_TO_HASH}"
+    if index.startswith(b"-"):
+        return "the index is negative"
+    return "the index is fractional, or not written as a whole number"
+
+
+def _explain_value(value: bytes) -> str:
+    if _NOT_FINITE.fullmatch(value):
+        return "the value is not a finite number"
+    if NUMBER.fullmatch(value) and math.isinf(float(value)):
+        return "the value overflows float64"
+    if _DECIMAL_COMMA.fullmatch(value):
+        return "the value has a decimal comma or a thousands separator; write numbers like 1234.5"
+    if NUMBER.fullmatch(value + b"0"):
+        return "the value is cut short"
+    return "the value is not a number"

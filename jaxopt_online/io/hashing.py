@@ -29,38 +29,38 @@ def starts_a_word(byte: Any) -> Any:
     return ~(is_like_number | (byte == ord(".")) | (byte == ord("|")))
 
 
-def hashes(quads: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Of many names in one text, where `quads[i]` holds the four bytes from `i` on."""
+def murmurhash3(words: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The hashes of many names in one text, where `words[i]` holds the four bytes from `i` on."""
     state, places = np.zeros(len(starts), np.uint32), starts.copy()
     tails = starts + (lengths & ~3)
     active = np.flatnonzero(places < tails)
     while active.size:
-        state[active] = absorbed(state[active], quads[places[active]])
+        state[active] = mix_in(state[active], words[places[active]])
         places[active] += 4
         active = active[places[active] < tails[active]]
-    return finished(state, quads[tails] & _KEEP_BYTES.take(lengths & 3), lengths.astype(np.uint32))
+    return finalise(state, words[tails] & _KEEP_BYTES.take(lengths & 3), lengths.astype(np.uint32))
 
 
-def absorbed(state: Any, quad: Any) -> Any:
+def mix_in(state: Any, word: Any) -> Any:
     """The state after four more bytes."""
-    return _rotated(state ^ _mixed(quad), 13) * np.uint32(5) + np.uint32(0xE6546B64)
+    return _rotate_left(state ^ _scramble(word), 13) * np.uint32(5) + np.uint32(0xE6546B64)
 
 
-def finished(state: Any, tail: Any, length: Any) -> Any:
+def finalise(state: Any, tail: Any, length: Any) -> Any:
     """The hash, given the zero to three bytes that were left over."""
-    state = state ^ _mixed(tail) ^ length
-    state = (state ^ _shifted(state, 16)) * np.uint32(0x85EBCA6B)
-    state = (state ^ _shifted(state, 13)) * np.uint32(0xC2B2AE35)
-    return state ^ _shifted(state, 16)
+    state = state ^ _scramble(tail) ^ length
+    state = (state ^ _shift_right(state, 16)) * np.uint32(0x85EBCA6B)
+    state = (state ^ _shift_right(state, 13)) * np.uint32(0xC2B2AE35)
+    return state ^ _shift_right(state, 16)
 
 
-def _mixed(quad: Any) -> Any:
-    return _rotated(quad * np.uint32(0xCC9E2D51), 15) * np.uint32(0x1B873593)
+def _scramble(word: Any) -> Any:
+    return _rotate_left(word * np.uint32(0xCC9E2D51), 15) * np.uint32(0x1B873593)
 
 
-def _rotated(word: Any, bits: int) -> Any:
-    return word * np.uint32(2**bits) | _shifted(word, 32 - bits)
+def _rotate_left(word: Any, bits: int) -> Any:
+    return word * np.uint32(2**bits) | _shift_right(word, 32 - bits)
 
 
-def _shifted(word: Any, bits: int) -> Any:
+def _shift_right(word: Any, bits: int) -> Any:
     return word // np.uint32(2**bits)  # `sparse.native` admits a division, which is compiled as the shift

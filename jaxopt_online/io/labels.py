@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from jaxopt_online.io.numerals import NUMBER
+from jaxopt_online.io.scanner import NUMBER
 
 
 def class_values(names: Collection[str]) -> np.ndarray:
@@ -27,28 +27,3 @@ def class_indices(y: np.ndarray, names: Sequence[str]) -> np.ndarray:
     order = classes.argsort()
     nearest = order.take(classes[order].searchsorted(y), mode="clip")
     return np.where(classes[nearest] == y, nearest, -1).astype(np.int32)
-
-
-def encode_labels(
-    y: np.ndarray, names: Sequence[str] | None = None, *, signed: bool
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Targets for a classifier, and the class names in class order.
-
-    Args:
-        y: Labels as the reader gives them.
-        names: The classes in order, such as `layout.labels`. By default the distinct labels, sorted.
-        signed: True for -1.0 and +1.0, which takes two classes; False for 0 … k−1.
-    """
-    names = tuple(map(spell, np.unique(y)) if names is None else names)
-    shown = ", ".join(map(repr, names[:5])) + (", ..." if len(names) > 5 else "")
-    if len(names) < 2:
-        raise ValueError(f"the labels hold only one class ({shown}); a classifier needs at least two")
-    if signed and len(names) > 2:
-        raise ValueError(
-            f"the labels hold {len(names):,} classes ({shown}), but this loss takes two; "
-            "use the multinomial loss for classes, or the squared or Huber loss for quantities"
-        )
-    indices = class_indices(y, names)
-    if (unknown := np.flatnonzero(indices < 0)).size:
-        raise ValueError(f"y[{unknown[0]}] is {spell(y[unknown[0]])!r}, not one of the classes {shown}")
-    return 2.0 * indices - 1.0 if signed else indices, names

@@ -1,19 +1,21 @@
 """A trained linear model with all that is needed to predict from a file, in NumPy and SciPy alone."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
 
-from jaxopt_online.catalog import BINARY_LOSSES, LOSSES, REGRESSION_LOSSES
+from jaxopt_online.catalog import LOSSES, identity, inverse_link, task_of
 from jaxopt_online.io.hashing import checked_hash_bits
 from jaxopt_online.io.labels import class_values, spell
 from jaxopt_online.io.layout import FileLayout
-from jaxopt_online.io.scaling import row_ranges, scale_rows_to_unit_length
 
 if TYPE_CHECKING:
     from jaxopt_online.problems import LinearModel
+
+_ENTRIES_AT_ONCE = 2**16
 
 
 class Training(NamedTuple):
@@ -31,7 +33,7 @@ class Model:
     Attributes:
         weights: Of shape (d,), or (d, k) for k classes.
         intercept: Of shape () or (k,).
-        loss: "logistic", "hinge", "squared-hinge", "squared", "huber", "multinomial", or None if unknown.
+        loss: "logistic", "hinge", "squared-hinge", "multinomial", "squared", "huber", "poisson", or None if unknown.
         labels: Class names in class order; for a binary model, the -1 class and then the +1 class. None
             for regression. A classifier without them predicts ±1 or 0 … k−1.
         zero_based: Whether the training file counted its features from 0.
@@ -75,11 +77,11 @@ class Model:
         if self.loss is not None:
             if self.loss not in tuple(LOSSES):
                 raise ValueError(f"loss must be None or one of {', '.join(LOSSES)}, not {self.loss!r}")
-            if (self.loss == "multinomial") != (self.weights.ndim == 2):
+            if (task_of(self.loss) == "multiclass") != (self.weights.ndim == 2):
                 raise ValueError(f"weights of shape {self.weights.shape} do not fit the {self.loss} loss")
         if self.labels is None:
             return
-        if self.loss in REGRESSION_LOSSES:
+        if task_of(self.loss) == "regression":
             raise ValueError(f"labels must be None for the {self.loss} loss, which predicts quantities")
         n_classes = self.weights.shape[1] if self.weights.ndim == 2 else 2
         if len(self.labels) != n_classes or len(np.unique(class_values(self.labels))) != n_classes:
@@ -127,26 +129,33 @@ class Model:
     def predict(self, X: Any) -> np.ndarray:
         """Labels as `load_svmlight` gives them (float64, or str for words), so they compare with its `y`.
 
-        A regression model gives its scores, and so does a weight vector with neither loss nor labels.
+        A regression model gives means: its scores, or their exponentials for the Poisson loss. A weight vector with
+        neither loss nor labels gives its scores.
         """
         scores = self.decision_function(X)
         if self.labels is not None:
             return class_values(self.labels)[winning_classes(scores)]
         if scores.ndim == 2:
             return winning_classes(scores)
-        return np.where(scores > 0, 1.0, -1.0) if self.loss in BINARY_LOSSES else scores
+        return np.where(scores > 0, 1.0, -1.0) if task_of(self.loss) == "binary" else means(self.loss, scores)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each class, of shape (n, k) in class order; k is 2 for a binary model."""
-        if self.loss not in ("logistic", "multinomial"):
+        if (probabilities := inverse_link(self.loss)) is None or task_of(self.loss) == "regression":
             raise ValueError(
                 "only the logistic and multinomial losses give probabilities, "
                 f"and this model's loss is {self.loss or 'unknown'}"
             )
-        from scipy.special import expit, softmax  # several MB that training has no use for
+        return probabilities(self.decision_function(X))
 
-        scores = self.decision_function(X)
-        return softmax(scores, axis=1) if scores.ndim == 2 else expit(np.stack([-scores, scores], axis=1))
+
+def means(loss: str | None, scores: np.ndarray) -> np.ndarray:
+    """The quantities that a regression predicts."""
+    with np.errstate(over="ignore"):
+        predictions = (inverse_link(loss) or identity)(scores)
+    if (rows := np.flatnonzero(np.isinf(predictions) & np.isfinite(scores))).size:
+        raise ValueError(f"the mean of X[{rows[0]}] overflows {predictions.dtype}: its score is {scores[rows[0]]:.3g}")
+    return predictions
 
 
 def class_names(model: Model) -> tuple[str, ...] | None:
@@ -155,7 +164,7 @@ def class_names(model: Model) -> tuple[str, ...] | None:
         return model.labels
     if model.weights.ndim == 2:
         return tuple(map(str, range(model.weights.shape[1])))
-    return ("-1", "1") if model.loss in BINARY_LOSSES else None
+    return ("-1", "1") if task_of(model.loss) == "binary" else None
 
 
 def winning_classes(scores: np.ndarray) -> np.ndarray:
@@ -173,3 +182,29 @@ def _finite_floats(values: Any, name: str) -> np.ndarray:
         place = np.unravel_index(finite.argmin(), array.shape)
         raise ValueError(f"{name}{list(map(int, place)) or ''} is {array[place]}")
     return array
+
+
+def row_ranges(indptr: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Consecutive ranges of rows, each of one row or of few enough entries to copy cheaply."""
+    start = 0
+    while start < len(indptr) - 1:
+        # A key of another type would make NumPy convert all of `indptr`.
+        last_entry = indptr.dtype.type(min(int(indptr[start]) + _ENTRIES_AT_ONCE, int(indptr[-1])))
+        stop = max(start + 1, int(indptr.searchsorted(last_entry, side="right")) - 1)
+        yield start, stop
+        start = stop
+
+
+def scale_rows_to_unit_length(X: csr_array) -> None:
+    """Divides each row of a floating-point CSR matrix by its L2 norm, in place. Rows of zeros stay."""
+    X.sum_duplicates()
+    for start, stop in row_ranges(X.indptr):
+        bounds = np.unique(X.indptr[start : stop + 1])  # without the empty rows
+        entries = X.data[bounds[0] : bounds[-1]]
+        starts, lengths = bounds[:-1] - bounds[0], np.diff(bounds)
+        # Dividing by the largest entry first keeps the squares from overflowing or all vanishing.
+        peaks = np.maximum.reduceat(np.abs(entries), starts).astype(np.float64)
+        with np.errstate(under="ignore"):
+            scaled = entries / np.repeat(np.where(peaks > 0, peaks, 1.0), lengths)
+            norms = np.sqrt(np.add.reduceat(scaled * scaled, starts))
+            entries[:] = scaled / np.repeat(np.maximum(norms, 1.0), lengths)

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxopt_online.io.atomic import FilePath, atomic_write
-from jaxopt_online.io.diagnosis import binary_kind
-from jaxopt_online.io.errors import FileFormatError
+from jaxopt_online.io.errors import FileFormatError, binary_kind
 from jaxopt_online.io.limits import installed_memory
 from jaxopt_online.io.model import Model, Training
 
@@ -26,8 +25,8 @@ _SETTINGS: dict[str, Any] = {"loss": str | None, "labels": list | None, "zero_ba
 _SETTINGS_OF_VERSION_2: dict[str, Any] = {"hash_bits": int | None, "training": dict | None}
 _FLOATS = ("float16", "float32", "float64")
 _STATE_TYPES = (*_FLOATS, "int32", "uint32", "bool")
-_MOST_EXPANSION = 1032  # of a zlib stream
-_MOST_PADDING = 256  # An array of labels gives each the room of the longest.
+_MAX_EXPANSION = 1032  # of a zlib stream
+_MAX_PADDING = 256  # An array of labels gives each the room of the longest.
 
 
 def save_model(path: FilePath, model: Any) -> None:
@@ -91,7 +90,7 @@ def load_model(path: FilePath) -> Model:
     except KeyError as error:
         raise FileFormatError(f"{name} is damaged: its header lacks {error}") from None
     except (ValueError, TypeError, OverflowError, RecursionError, zlib.error) as error:
-        raise FileFormatError(f"{name} is damaged: {_shown(error)}") from None
+        raise FileFormatError(f"{name} is damaged: {_shortened(error)}") from None
     except MemoryError:
         raise FileFormatError(f"{name} holds a model too large for this machine's memory") from None
 
@@ -124,7 +123,7 @@ def _decode(header: Any, payloads: memoryview, version: int) -> Model:
     if not all(isinstance(label, str) for label in header["labels"] or ()):
         raise ValueError("its header's labels are of the wrong type")
     sizes = [len(label) + 1 for label in header["labels"] or ()]
-    if len(sizes) * max(sizes, default=0) > 2**18 + _MOST_PADDING * sum(sizes):
+    if len(sizes) * max(sizes, default=0) > 2**18 + _MAX_PADDING * sum(sizes):
         raise ValueError(f"one of its {len(sizes):,} labels has {max(sizes) - 1:,} characters")
 
     def next_array(entry: Any, dtypes: tuple[str, ...]) -> np.ndarray:
@@ -132,7 +131,7 @@ def _decode(header: Any, payloads: memoryview, version: int) -> Model:
         if type(length := entry["length"]) is not int or not 0 <= length <= len(payloads):
             raise ValueError("an array has an impossible length")
         payload, payloads = payloads[:length], payloads[length:]
-        return _expand(payload, entry["dtype"], entry["shape"], dtypes)
+        return _decompress(payload, entry["dtype"], entry["shape"], dtypes)
 
     arrays = [next_array(header["arrays"][name], _FLOATS) for name in _ARRAYS]
     settings = {name: header[name] for name in kinds}
@@ -144,7 +143,7 @@ def _decode(header: Any, payloads: memoryview, version: int) -> Model:
     return Model(*arrays, **settings)
 
 
-def _expand(payload: memoryview, dtype: Any, shape: Any, dtypes: tuple[str, ...]) -> np.ndarray:
+def _decompress(payload: memoryview, dtype: Any, shape: Any, dtypes: tuple[str, ...]) -> np.ndarray:
     """Takes no more memory than the payload really holds, whatever the header says."""
     if dtype not in dtypes:
         raise ValueError("an array has an unknown dtype")
@@ -152,20 +151,15 @@ def _expand(payload: memoryview, dtype: Any, shape: Any, dtypes: tuple[str, ...]
         raise ValueError("an array has an impossible shape")
     stored = np.dtype(dtype).newbyteorder("<")
     n_bytes = math.prod(shape) * stored.itemsize
-    if n_bytes <= _MOST_EXPANSION * len(payload):
-        _check_memory(2 * n_bytes)
+    if n_bytes <= _MAX_EXPANSION * len(payload):
+        if 2 * n_bytes > installed_memory():  # Zeros take little room in a file.
+            raise MemoryError
         content = (stream := zlib.decompressobj()).decompress(payload, n_bytes + 1)
         if len(content) == n_bytes and stream.eof and not stream.unused_data:
             return np.frombuffer(content, stored).astype(dtype).reshape(shape)
     raise ValueError(f"an array does not have the shape {tuple(shape)} that the header gives it")
 
 
-def _check_memory(needed: int) -> None:
-    """Zeros take little room in a file, and the system would end the process without a word."""
-    if needed > installed_memory():
-        raise MemoryError
-
-
-def _shown(error: Exception) -> str:
-    """It may quote the file, at any length."""
+def _shortened(error: Exception) -> str:
+    """An error may quote the file, at any length."""
     return text if len(text := str(error)) <= 300 else f"{text[:300]}..."

@@ -1,27 +1,19 @@
 """Read LIBSVM files of any size, a chunk at a time."""
 
 import warnings
-from collections.abc import Collection, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
-from itertools import chain
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 
 from jaxopt_online.io import limits
-from jaxopt_online.io.blocks import parse_blocks
-from jaxopt_online.io.errors import DataWarning
-from jaxopt_online.io.layout import FileLayout
-from jaxopt_online.io.row_stream import RowStream, check_whole
-from jaxopt_online.io.rows import LabelledRows
-from jaxopt_online.io.source import Source
-from jaxopt_online.io.svmlight import IndexBase, check_has_data, checked_columns, checked_dtype, unseen_notice
-from jaxopt_online.io.texts import is_regular, read_texts
-from jaxopt_online.io.waiting import never
-from jaxopt_online.io.windows import Cutting
-
-Chunk = tuple[csr_array, np.ndarray]
+from jaxopt_online.io.chunking import Chunking, ChunkReader, LabelledRows, check_whole
+from jaxopt_online.io.errors import DataWarning, check_has_data, unseen_notice
+from jaxopt_online.io.layout import FileLayout, IndexBase, checked_columns, checked_dtype
+from jaxopt_online.io.parsing import parse_block
+from jaxopt_online.io.source import Source, is_regular_file, read_stream
 
 
 def stream_svmlight(
@@ -59,37 +51,20 @@ def stream_svmlight(
     n_features, zero_based, hash_bits = checked_columns(n_features, zero_based, hash_bits, layout)
     if chunk_rows is not None:
         check_whole("chunk_rows", chunk_rows, 1)
-    known: Collection[str] = (layout and layout.labels) or ()
-    cutting = Cutting(shuffle_buffer, seed)
-    rows = RowStream(source, checked_dtype(dtype), hash_bits, passes=passes, cutting=cutting, known=known)
-    return Stream(
-        rows,
-        chunk_rows,
-        n_features,
-        zero_based,
-        hash_bits,
-        needs_pairs=layout is None and (n_features is None or hash_bits is not None),
-    )
+    known, chunking = (layout and layout.labels) or (), Chunking(shuffle_buffer, seed)
+    reader = ChunkReader(source, checked_dtype(dtype), hash_bits, passes=passes, chunking=chunking, known_classes=known)
+    needs_pairs = layout is None and (n_features is None or hash_bits is not None)
+    builder = _ChunkBuilder(reader, n_features, zero_based)
+    return Stream(builder, builder.chunks(chunk_rows, needs_pairs))
 
 
-class Stream(Iterator[Chunk]):
+class Stream(Iterator[tuple[csr_array, np.ndarray]]):
     """What `stream_svmlight` returns. To leave one unfinished, `close` it or drop it."""
 
-    def __init__(
-        self,
-        rows: RowStream,
-        chunk_rows: int | None,
-        n_features: int | None,
-        zero_based: IndexBase,
-        hash_bits: int | None,
-        *,
-        needs_pairs: bool,
-    ) -> None:
-        self._rows, self._hash_bits = rows, hash_bits
-        self._columns = _Columns(rows, n_features, zero_based)
-        self._chunks = _chunks(rows, self._columns, chunk_rows, needs_pairs)
+    def __init__(self, builder: "_ChunkBuilder", chunks: Generator[tuple[csr_array, np.ndarray], None, None]) -> None:
+        self._builder, self._chunks = builder, chunks  # Neither refers back to this, so dropping it ends the threads.
 
-    def __next__(self) -> Chunk:
+    def __next__(self) -> tuple[csr_array, np.ndarray]:
         return next(self._chunks)
 
     def close(self) -> None:
@@ -97,91 +72,92 @@ class Stream(Iterator[Chunk]):
 
     @property
     def layout(self) -> FileLayout:
-        """Of the chunks so far, to read a test file alike."""
-        columns = self._columns
-        if not columns.n_rows:
-            raise ValueError("the layout is not known before the first chunk has been read")
-        labels = None if columns.labels is None else tuple(map(self._rows.labels.name_of, sorted(columns.labels)))
-        return FileLayout(
-            zero_based=not columns.first,
-            n_features=columns.width,
-            labels=labels,
-            n_ignored=columns.n_ignored,
-            hash_bits=self._hash_bits,
-        )
+        """The layout of the chunks so far, to read a test file alike."""
+        return self._builder.layout()
 
 
-class _Columns:
-    """Gives rows their columns, and keeps count of the first pass."""
+class _ChunkBuilder:
+    """Makes matrices of the rows that were asked for, and finds the file's layout during the first pass."""
 
-    def __init__(self, rows: RowStream, n_features: int | None, zero_based: IndexBase) -> None:
-        self._stream, self._n_features, self._zero_based = rows, n_features, zero_based
-        self.first = int(not zero_based)
-        self.highest, self.has_index_zero = -1, False
-        self.n_rows = self.n_ignored = 0
-        self.labels: set[float | str] | None = set()
+    def __init__(self, reader: ChunkReader, n_features: int | None, zero_based: IndexBase) -> None:
+        self._reader, self._n_features, self._zero_based = reader, n_features, zero_based
+        self._first_index, self._highest_index, self._has_index_zero = int(not zero_based), -1, False
+        self._n_rows = self._n_ignored = 0
+        self._labels: set[float | str] | None = set()
 
     @property
-    def width(self) -> int:
-        return self._n_features or max(self.highest + 1 - self.first, 1)
+    def _width(self) -> int:
+        return self._n_features or max(self._highest_index + 1 - self._first_index, 1)
 
-    def chunk(self, rows: LabelledRows, *, is_new: bool) -> Chunk:
-        if not self.n_rows and self._zero_based == "auto":
-            self.first = int(self._stream.first_zero is None and not _has_index_zero(self._stream))
+    def layout(self) -> FileLayout:
+        if not self._n_rows:
+            raise ValueError("the layout is not known before the first chunk has been read")
+        return FileLayout(
+            zero_based=not self._first_index,
+            n_features=self._width,
+            labels=None if self._labels is None else tuple(map(self._reader.labels.name_of, sorted(self._labels))),
+            n_ignored=self._n_ignored,
+            hash_bits=self._reader.hash_bits,
+        )
+
+    def chunks(self, size: int | None, needs_pairs: bool) -> Generator[tuple[csr_array, np.ndarray], None, None]:
+        parts: list[LabelledRows] = []
+        n_held = pass_number = 0
+        with closing(self._reader.chunks()) as chunks:
+            for rows, position in chunks:
+                if n_held and position.pass_number != pass_number:
+                    yield self._build(parts, pass_number)
+                    parts, n_held = [], 0
+                pass_number, at = position.pass_number, 0
+                while at < rows.n_rows:
+                    parts.append(rows if size is None else rows.slice(at, at + size - n_held))
+                    n_held, at = n_held + parts[-1].n_rows, at + parts[-1].n_rows
+                    if size in (None, n_held):
+                        yield self._build(parts, pass_number)
+                        parts, n_held = [], 0
+        if n_held:
+            yield self._build(parts, pass_number)
+        name = self._reader.name
+        check_has_data(name, self._n_rows, self._highest_index, None if needs_pairs else self._width)
+        if self._n_ignored:
+            notice = unseen_notice(name, self._n_ignored, self._first_index, self._width, self._has_index_zero)
+            warnings.warn(notice, DataWarning, stacklevel=3)
+
+    def _build(self, parts: list[LabelledRows], pass_number: int) -> tuple[csr_array, np.ndarray]:
+        rows, reader = LabelledRows.concatenate(parts), self._reader
+        if not self._n_rows and self._zero_based == "auto":
+            self._first_index = int(reader.index_zero_error is None and not _has_index_zero(reader.sources))
         if not rows.indices.all():
-            self.has_index_zero = True
-            if self.first and (self._zero_based == "auto" or self._n_features is None):
-                raise self._stream.first_zero or AssertionError
-        self.highest = max(self.highest, int(rows.indices.max(initial=-1)))
-        rows, n_ignored = rows.within(self.first, self.first + self.width)
-        if is_new:
-            self.n_rows, self.n_ignored = self.n_rows + rows.size, self.n_ignored + n_ignored
-            if self.labels is not None:
-                self.labels.update(np.unique(rows.y).tolist())
-                self.labels = self.labels if len(self.labels) <= limits.MAX_NUMBER_NAMES else None
-        return rows.matrix(self.first, self.width), rows.y.copy()
+            self._has_index_zero = True
+            if self._first_index and (self._zero_based == "auto" or self._n_features is None):
+                raise reader.index_zero_error or AssertionError
+        self._highest_index = max(self._highest_index, int(rows.indices.max(initial=-1)))
+        rows, n_ignored = rows.select_columns(self._first_index, self._first_index + self._width)
+        if pass_number == 0:
+            self._n_rows, self._n_ignored = self._n_rows + rows.n_rows, self._n_ignored + n_ignored
+            if self._labels is not None:
+                self._labels.update(np.unique(rows.y).tolist())
+                self._labels = self._labels if len(self._labels) <= limits.MAX_NUMBER_NAMES else None
+        return rows.to_csr(self._first_index, self._width), rows.y.copy()
 
 
-def _chunks(stream: RowStream, columns: _Columns, size: int | None, needs_pairs: bool) -> Generator[Chunk, None, None]:
-    parts: list[LabelledRows] = []
-    held = pass_number = 0
-    with closing(stream.pieces()) as pieces:
-        for piece in chain(pieces, [None]):
-            if held and (piece is None or piece.bookmark.pass_number != pass_number):
-                yield columns.chunk(LabelledRows.joined(parts), is_new=not pass_number)
-                parts, held = [], 0
-            if piece is None:
-                break
-            rows, pass_number, at = piece.rows, piece.bookmark.pass_number, 0
-            while at < rows.size:
-                parts.append(rows if size is None else rows.part(at, at + size - held))
-                held, at = held + parts[-1].size, at + parts[-1].size
-                if size in (None, held):
-                    yield columns.chunk(LabelledRows.joined(parts), is_new=not pass_number)
-                    parts, held = [], 0
-    check_has_data(stream.name, columns.n_rows, columns.highest, None if needs_pairs else columns.width)
-    if columns.n_ignored:
-        notice = unseen_notice(stream.name, columns.n_ignored, columns.first, columns.width, columns.has_index_zero)
-        warnings.warn(notice, DataWarning, stacklevel=3)
-
-
-def _has_index_zero(stream: RowStream) -> bool:
-    """In those sources that can be read twice. Only a block that may hold it is parsed."""
-    with closing(read_texts(list(filter(is_regular, stream.sources)), never, is_summed=False)) as texts:
-        for lines, end in texts:
-            if _may_hold_index_zero(lines.text):
-                blocks = parse_blocks([lines], np.dtype(np.float64), {}, at_start=end.offset == len(lines.text))
-                if any(not block.indices.all() for block in blocks):
+def _has_index_zero(sources: list[Source]) -> bool:
+    """Searches those sources that can be read twice. Only a block that may hold index 0 is parsed."""
+    with closing(read_stream(list(filter(is_regular_file, sources)))) as texts:
+        for text in texts:
+            if _may_hold_index_zero(text.text):
+                block = parse_block(text, np.dtype(np.float64), None, at_start=text.end.offset == len(text.text))
+                if block is not None and not block.indices.all():
                     return True
     return False
 
 
 def _may_hold_index_zero(text: bytes) -> bool:
     codes = np.frombuffer(text, np.uint8)
-    places = np.flatnonzero((codes[1:] == ord(":")) & (codes[:-1] == ord("0")))
+    zeros = np.flatnonzero((codes[1:] == ord(":")) & (codes[:-1] == ord("0")))
     for _ in range(10):  # Zeros beyond the digits of the largest index are left to the parser.
-        before = codes[places - 1] - ord("0")
+        before = codes[zeros - 1] - ord("0")
         if (before > 9).any():
             return True
-        places = places[before == 0] - 1
-    return bool(places.size)
+        zeros = zeros[before == 0] - 1
+    return bool(zeros.size)

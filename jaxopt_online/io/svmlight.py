@@ -1,7 +1,8 @@
-"""Read a LIBSVM (SVMlight) file into memory."""
+"""Read a LIBSVM (SVMlight) file into memory, holding the arrays of its matrix only once."""
 
 import warnings
-from numbers import Integral
+from collections.abc import Collection
+from contextlib import closing
 from typing import Literal, overload
 
 import numpy as np
@@ -9,15 +10,13 @@ from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 
 from jaxopt_online.io import limits
-from jaxopt_online.io.assembly import MatrixBuilder
-from jaxopt_online.io.blocks import parse_blocks
-from jaxopt_online.io.errors import DataWarning, FileFormatError
-from jaxopt_online.io.hashing import checked_hash_bits
-from jaxopt_online.io.label_column import LabelColumn
-from jaxopt_online.io.layout import FileLayout
-from jaxopt_online.io.source import Source, open_source
+from jaxopt_online.io.errors import DataWarning, check_has_data, unseen_notice
+from jaxopt_online.io.label_counts import LabelCounts
+from jaxopt_online.io.layout import FileLayout, IndexBase, checked_columns, checked_dtype
+from jaxopt_online.io.parsing import ParsedBlock, parse_block
+from jaxopt_online.io.source import Source, TextBlock, read_file, source_name
 
-IndexBase = bool | Literal["auto"]
+_ENTRIES_AT_ONCE = 2**18
 
 
 @overload
@@ -79,78 +78,120 @@ def load_svmlight(
     dtype = checked_dtype(dtype)
     n_features, zero_based, hash_bits = checked_columns(n_features, zero_based, hash_bits, layout)
 
-    notices: dict[str, str] = {}
-    with open_source(source) as (name, texts):
-        matrix, labels = MatrixBuilder(dtype), LabelColumn(name)
-        for block in parse_blocks(texts, dtype, notices, hash_bits=hash_bits):
-            labels.extend(block)
-            matrix.extend(block)
-            if matrix.has_index_zero and zero_based is False and n_features is None:
+    name = source_name(source)
+    data = DatasetBuilder(name, dtype, hash_bits)
+    with closing(read_file(source)) as texts:
+        for text in texts:
+            block = data.add(text, at_start=not data.n_rows)
+            if block and data.has_index_zero and zero_based is False and n_features is None:
                 start = block.entry_starts[block.indices == 0].min()
-                raise block.refuse(start, "index 0 cannot occur with zero_based=False")
+                raise block.error_at(start, "index 0 cannot occur with zero_based=False")
 
-    check_has_data(name, matrix.n_rows, matrix.highest_index, None if hash_bits and not layout else n_features)
-    y, names = labels.finish(known=(layout and layout.labels) or ())
+    check_has_data(name, data.n_rows, data.highest_index, None if hash_bits and not layout else n_features)
+    y = data.finish_labels(known_classes=(layout and layout.labels) or ())
 
-    first_index = int(not (matrix.has_index_zero if zero_based == "auto" else zero_based))
+    first_index = int(not (data.has_index_zero if zero_based == "auto" else zero_based))
     if n_features is None:
-        n_features = matrix.highest_index + 1 - first_index
-    X, n_ignored = matrix.finish(first_index, n_features)
+        n_features = data.highest_index + 1 - first_index
+    X, n_ignored = data.finish_matrix(first_index, n_features)
     if n_ignored:
-        notices["unseen"] = unseen_notice(name, n_ignored, first_index, n_features, matrix.has_index_zero)
-    for notice in notices.values():
+        data.notices["unseen"] = unseen_notice(name, n_ignored, first_index, n_features, data.has_index_zero)
+    for notice in data.notices.values():
         warnings.warn(notice, DataWarning, stacklevel=2)
 
     if not return_layout:
         return X, y
     columns = {"n_features": n_features, "n_ignored": n_ignored}
-    return X, y, FileLayout(zero_based=not first_index, labels=names, hash_bits=hash_bits, **columns)
+    return X, y, FileLayout(zero_based=not first_index, labels=data.labels.names, hash_bits=hash_bits, **columns)
 
 
-def check_has_data(name: str, n_rows: int, highest_index: int, n_features: int | None) -> None:
-    if not n_rows:
-        raise FileFormatError(f"{name} is empty: it holds no rows of data")
-    if highest_index < 0 and n_features is None:
-        raise FileFormatError(f"{name} has no index:value pair on any line: it looks like a list of labels")
+class DatasetBuilder:
+    """Joins blocks into one matrix and its labels. It keeps the file's own indices until the index base is known."""
+
+    def __init__(self, name: str, dtype: np.dtype, hash_bits: int | None) -> None:
+        self._dtype, self._hash_bits = dtype, hash_bits
+        self._values = _GrowingArray(dtype)
+        self._indices, self._indptr = _GrowingArray(np.int32), _GrowingArray(np.int32)
+        self._indptr.extend(np.zeros(1, np.int32))
+        self._y = _GrowingArray(np.float64)  # numbers, or the code of each word
+        self._codes: dict[bytes, int] = {}
+        self.labels = LabelCounts(name)
+        self.notices: dict[str, str] = {}  # the first warning of each kind
+        self.has_index_zero, self.highest_index = False, -1
+
+    @property
+    def n_rows(self) -> int:
+        return self.labels.n_rows
+
+    def add(self, text: TextBlock, *, at_start: bool) -> ParsedBlock | None:
+        """Parses and appends the rows of `text`, if it has any."""
+        if (block := parse_block(text, self._dtype, self._hash_bits, at_start=at_start)) is None:
+            return None
+        for kind, notice in block.notices.items():
+            self.notices.setdefault(kind, notice)
+        self.labels.add(block)
+        codes = [self._codes.setdefault(word, len(self._codes)) for word in block.words]
+        self._y.extend(np.array(codes) if codes else block.labels)
+
+        indptr, indices, values, starts = block.indptr, block.indices, block.values, block.entry_starts
+        # A stored zero is no entry, but it does tell the index base and the width.
+        self.has_index_zero |= bool(indices.min(initial=1) == 0)
+        self.highest_index = max(self.highest_index, int(indices.max(initial=-1)))
+        if not (nonzero := values != 0).all():
+            kept = np.flatnonzero(nonzero)
+            indptr, indices, values, starts = kept.searchsorted(indptr), indices[kept], values[kept], starts[kept]
+        if len(values) > (room := limits.MAX_ENTRIES - self._values.size):
+            cause = "2^31 or more non-zeros do not fit one matrix; stream the file, with --stream or stream_svmlight"
+            raise block.error_at(starts[room], cause)
+        self._indptr.extend(indptr[1:] + self._values.size)
+        self._indices.extend(indices)
+        self._values.extend(values)
+        return block
+
+    def finish_labels(self, known_classes: Collection[str], *, rows_before: int = 0, rows_after: int = 0) -> np.ndarray:
+        """The counts are of the file's rows that other processes read."""
+        if not rows_before:
+            self.labels.check_title(known_classes, rows_after)
+        if not rows_after:
+            self.labels.check_footer(known_classes)
+        y = self._y.finish()
+        return np.array([word.decode() for word in self._codes])[y.astype(np.intp)] if self._codes else y
+
+    def finish_matrix(self, first_index: int, n_features: int) -> tuple[csr_array, int]:
+        """The matrix, and how many entries were left out because they lay outside its columns."""
+        values, indices, indptr = self._values.finish(), self._indices.finish(), self._indptr.finish()
+        indices -= first_index
+        n_ignored = 0
+        if self.highest_index - first_index >= n_features or (self.has_index_zero and first_index):
+            for first in range(0, len(indices), _ENTRIES_AT_ONCE):
+                part = slice(first, first + _ENTRIES_AT_ONCE)
+                outside = (indices[part] < 0) | (indices[part] >= n_features)
+                n_ignored += int(np.count_nonzero(outside))
+                values[part][outside] = indices[part][outside] = 0
+        matrix = csr_array((values, indices, indptr), shape=(len(indptr) - 1, n_features))
+        if n_ignored:
+            matrix.eliminate_zeros()
+        matrix.has_canonical_format = True
+        return matrix, n_ignored
 
 
-def unseen_notice(name: str, n_ignored: int, first_index: int, n_features: int, has_index_zero: bool = False) -> str:
-    notice = (
-        f"{name}: ignored {n_ignored:,} {'entry' if n_ignored == 1 else 'entries'} of unseen features, "
-        f"outside the indices {first_index} to {first_index + n_features - 1}"
-    )
-    shifted = ". Index 0 occurs: if this file counts from 0, every column is off by one"
-    return notice + shifted if first_index and has_index_zero else notice
+class _GrowingArray:
+    """Grows by `realloc`, which moves large arrays by remapping their pages instead of copying them."""
 
+    def __init__(self, dtype: DTypeLike) -> None:
+        self._array = np.empty(0, dtype)
+        self.size = 0
 
-def checked_dtype(dtype: DTypeLike) -> np.dtype:
-    if np.dtype(dtype) not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float32 or float64, not {np.dtype(dtype)}")
-    return np.dtype(dtype)
+    def extend(self, values: np.ndarray) -> None:
+        end = self.size + len(values)
+        if end > len(self._array):
+            self._array.resize(end + end // 16, refcheck=False)
+        self._array[self.size : end] = values
+        self.size = end
 
-
-def checked_columns(
-    n_features: int | None, zero_based: IndexBase, hash_bits: int | None, layout: FileLayout | None
-) -> tuple[int | None, IndexBase, int | None]:
-    """The width, the index base and the hashing that the arguments ask for."""
-    if layout is not None:
-        if not isinstance(layout, FileLayout):
-            raise TypeError(f"layout must be a FileLayout, such as model.layout, not {type(layout).__name__}")
-        if n_features not in (None, layout.n_features):
-            raise ValueError(f"n_features={n_features} contradicts the layout's {layout.n_features}")
-        if zero_based not in ("auto", layout.zero_based):
-            raise ValueError(f"zero_based={zero_based!r} contradicts the layout's {layout.zero_based}")
-        if hash_bits not in (None, layout.hash_bits):
-            raise ValueError(f"hash_bits={hash_bits!r} contradicts the layout's {layout.hash_bits}")
-        n_features, zero_based, hash_bits = layout.n_features, layout.zero_based, layout.hash_bits
-    if (hash_bits := checked_hash_bits(hash_bits)) is not None:
-        if n_features not in (None, 2**hash_bits) or zero_based not in ("auto", True):
-            raise ValueError(f"hashing to {hash_bits} bits sets the width and the index base; leave those out")
-        n_features, zero_based = 2**hash_bits, True
-    if zero_based not in ("auto", True, False):
-        raise ValueError(f"zero_based must be True, False or 'auto', not {zero_based!r}")
-    if n_features is not None:
-        if not (isinstance(n_features, Integral) and 0 < n_features <= limits.MAX_INDEX + 1):
-            raise ValueError(f"n_features must be a whole number from 1 to 2^28 + 1, not {n_features!r}")
-        n_features = int(n_features)
-    return n_features, "auto" if zero_based == "auto" else bool(zero_based), hash_bits
+    def finish(self) -> np.ndarray:
+        """Hands the array over and lets go of it: a later resize would leave its views dangling."""
+        array = self._array
+        del self._array
+        array.resize(self.size, refcheck=False)
+        return array

@@ -27,6 +27,8 @@ class Loss(Pytree, abc.ABC):
     is_lipschitz: ClassVar[bool] = False
     """Whether the derivative is bounded, so that one long step cannot start a blow-up."""
     is_classifier: ClassVar[bool] = False
+    has_log_link: ClassVar[bool] = False
+    """Whether the margin is the logarithm of the label's mean, and so of moderate size whatever the labels are."""
     has_bounded_curvature: ClassVar[bool] = False
     """Whether `curvature` holds at every margin, as safe screening needs."""
 

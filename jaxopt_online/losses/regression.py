@@ -62,6 +62,8 @@ class Huber(Loss):
 class Poisson(Loss):
     """`exp(m) - y·m`, less its least value, for counts or rates `y ≥ 0` whose mean is `exp(m)`: half the deviance."""
 
+    has_log_link = True
+
     def for_labels(self, labels: np.ndarray) -> Self:
         checks.require("y", labels, labels >= 0, "zero or more for the Poisson loss")
         return self

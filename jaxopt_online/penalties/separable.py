@@ -184,10 +184,3 @@ class ElasticNet(ElasticNetBase):
     def with_strength(self, strength: Number) -> Penalty:
         """`l1` moves, and `l2` stays."""
         return self._with_scaled("l1", strength)
-
-
-def simplest_penalty(l1: float, l2: float) -> Penalty:
-    """The simplest that will do, since a term that is absent costs nothing."""
-    if l1 and l2:
-        return ElasticNet(l1, l2)
-    return L1(l1) if l1 else L2(l2) if l2 else Zero()

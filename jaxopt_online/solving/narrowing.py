@@ -1,4 +1,9 @@
-"""Leave out the columns that never occur, and merge those that occur once, so that a solver has fewer to move."""
+"""Leave out the columns that never occur, and merge those that occur once, so that a solver has fewer to move.
+
+Columns that occur in one row alone, as most words of a text do, move the same margin and nothing else. Under L1 the
+largest does that at the least cost, so the others can stay at zero. Under L2 the cheapest weights are in proportion to
+the values, and cost what one column of their length would. Either way the objective and the duality gap are unchanged.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +19,6 @@ from jaxopt_online.core.trees import Tree, per_row
 from jaxopt_online.penalties import L1, L2, GroupLasso, Penalty
 from jaxopt_online.penalties.separable import ElasticNetBase
 from jaxopt_online.problems import LinearModel, LinearProblem
-from jaxopt_online.solving.lone_columns import merger
 from jaxopt_online.sparse import SparseRows
 from jaxopt_online.sparse.convert import padded_length
 from jaxopt_online.sparse.interface import CSR
@@ -86,8 +90,8 @@ def _merged(
 ) -> tuple[LinearProblem, Narrowing]:
     starts, values = np.asarray(csr.starts), np.asarray(csr.values)[: len(columns)]
     is_staying = (counts > 1).take(columns)
-    lone = np.flatnonzero(~is_staying)
-    entries, leaders, shares = merger(starts, lone, values[lone], is_l2=isinstance(problem.penalty, L2))
+    entries = np.flatnonzero(~is_staying)
+    leaders, ratios = _leaders(starts, entries, values[entries], is_l2=isinstance(problem.penalty, L2))
     is_leader = entries == leaders
     chosen, is_kept = entries[is_leader], counts > 1
     is_staying[chosen] = is_kept[columns[chosen]] = True
@@ -95,9 +99,9 @@ def _merged(
 
     staying = np.flatnonzero(is_staying)
     kept_values = values.take(staying)
-    if shares is not None:
-        kept_values[np.searchsorted(staying, chosen)] /= shares[is_leader]
-        places[columns[entries]], factors[columns[entries]] = places[columns[leaders]], shares
+    if ratios is not None:
+        kept_values[np.searchsorted(staying, chosen)] /= ratios[is_leader]
+        places[columns[entries]], factors[columns[entries]] = places[columns[leaders]], ratios
     width = padded_length(int(np.count_nonzero(is_kept)))
     kept = (checks.device_copy(each, csr.columns.size) for each in (places.take(columns.take(staying)), kept_values))
     X = SparseRows(CSR(checks.device_copy(np.searchsorted(staying, starts).astype(np.uint32)), *kept, width))  # type: ignore[call-arg, arg-type]
@@ -159,3 +163,16 @@ def _widen(narrowing: Any, tree: Tree) -> Tree:
 def _scaled(narrowing: Any, weights: jax.Array) -> jax.Array:
     factors = per_row(narrowing.factors, weights)
     return jnp.where(factors == 0, 0, factors * weights)
+
+
+def _leaders(starts: np.ndarray, entries: np.ndarray, values: np.ndarray, *, is_l2: bool) -> tuple[Any, Any]:
+    """For each of the rising `entries`, the largest of its row; and under L2, its weight over that one's."""
+    bounds = np.unique(np.searchsorted(entries, starts))
+    firsts, lengths, sizes = bounds[:-1], np.diff(bounds), abs(values)
+    largest = np.repeat(np.maximum.reduceat(sizes, firsts), lengths)
+    candidates = np.flatnonzero(sizes == largest)
+    leaders = np.repeat(entries[candidates[np.searchsorted(candidates, firsts)]], lengths)
+    if not is_l2:
+        return leaders, None
+    scaled = values / largest  # so that no square overflows
+    return leaders, scaled / np.repeat(np.sqrt(np.add.reduceat(scaled * scaled, firsts)), lengths)

@@ -14,6 +14,7 @@ from jaxopt_online.core import checks, trees
 from jaxopt_online.core.driver import Task, drive
 from jaxopt_online.core.protocol import Solver
 from jaxopt_online.core.pytree import Number, Params, stored
+from jaxopt_online.core.result import Result
 from jaxopt_online.dc import DCA
 from jaxopt_online.finite_sum import FiniteSumSolver
 from jaxopt_online.problems import LinearProblem, PenalisedProblem
@@ -74,12 +75,13 @@ def path(
 
 def points(
     problem: PenalisedProblem, strengths: Any, solver: Solver[Any] | None = None, **options: Any
-) -> Iterator[Path]:
-    """`path`, a point at a time, for callers who need not hold every model. Its fields have no leading axis."""
+) -> Iterator[Result]:
+    """`path`, a point at a time, for callers who need not hold every model. It runs the compiled code of `solve`."""
     strengths, (task, state, tol, max_steps, narrowing) = _plan(problem, strengths, solver, **options)
-    for strength in np.asarray(strengths):
-        state, point = _next_point(task, state, tol, max_steps, narrowing, strength)
-        yield point
+    for strength in np.asarray(strengths).tolist():
+        result = _solve_at(strength, task, state, tol, max_steps)
+        state = result.state
+        yield result.replace(params=narrowing.widen(result.params), state=None)
 
 
 def falling_strengths(problem: PenalisedProblem, count: int, ratio: float | None = None) -> jax.Array:
@@ -116,25 +118,23 @@ def _plan(
     return strengths, make_request(at_first, solver, params, key, tol, max_steps)
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
-def _next_point(
-    task: Task, state: Any, tol: Number, max_steps: int, narrowing: Narrowing, strength: jax.Array
-) -> tuple[Any, Path]:
+def _solve_at(strength: Number, task: Task, state: Any, tol: Number, max_steps: int) -> Result:
     problem: Any = task.problem
-    problem = problem.replace(penalty=problem.penalty.with_strength(strength))
-    result = drive(task._replace(problem=problem), state, tol, max_steps)
-    numbers = (result.objective, result.gap, result.certified, jnp.asarray(result.status), result.steps)
-    nonzeros = trees.count_nonzero(problem.penalised(result.params))
-    return result.state, Path(strength, narrowing.widen(result.params), *numbers, nonzeros)
+    problem = problem._replace_unchecked(penalty=problem.penalty.with_strength(strength))
+    return drive(task._replace(problem=problem), state, tol, max_steps)
 
 
 @functools.partial(jax.jit, static_argnames="max_steps")
 def _whole_path(
     task: Task, state: Any, tol: Number, max_steps: int, narrowing: Narrowing, strengths: jax.Array
 ) -> Path:
-    return lax.scan(
-        lambda state, strength: _next_point(task, state, tol, max_steps, narrowing, strength), state, strengths
-    )[1]
+    def next_point(state: Any, strength: jax.Array) -> tuple[Any, Path]:
+        result = _solve_at(strength, task, state, tol, max_steps)
+        numbers = (result.objective, result.gap, result.certified, jnp.asarray(result.status), result.steps)
+        nonzeros = trees.count_nonzero(task.problem.penalised(result.params))  # type: ignore[attr-defined]
+        return result.state, Path(strength, narrowing.widen(result.params), *numbers, nonzeros)
+
+    return lax.scan(next_point, state, strengths)[1]
 
 
 @jax.jit

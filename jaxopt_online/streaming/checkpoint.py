@@ -11,17 +11,15 @@ from typing import Any
 
 from jaxopt_online.checkpoints import CheckpointWriteError
 from jaxopt_online.checkpoints.fingerprint import Fingerprint, first_difference
-from jaxopt_online.checkpoints.pacing import next_due
+from jaxopt_online.checkpoints.runs import next_due
 from jaxopt_online.io.atomic import FilePath, check_writable
+from jaxopt_online.io.chunking import Position
 from jaxopt_online.io.model import Model
 from jaxopt_online.io.model_file import load_model, save_model
-from jaxopt_online.io.pieces import file_digest
-from jaxopt_online.io.source import name_of
-from jaxopt_online.io.texts import is_regular
-from jaxopt_online.io.windows import Bookmark
+from jaxopt_online.io.source import file_digest, is_regular_file, source_name
+from jaxopt_online.streaming.learner import StreamLearner
 from jaxopt_online.streaming.settings import reading_notes
-from jaxopt_online.streaming.student import Student
-from jaxopt_online.streaming.tally import Tally
+from jaxopt_online.streaming.summary import StreamSummary
 
 
 class Checkpoint:
@@ -29,12 +27,12 @@ class Checkpoint:
         self.name, self._every, self._settings, self._sources = os.fspath(path), every, settings, sources
         if os.path.exists(path) and not os.path.isfile(path):
             raise self.refusal("is not a file, as that of a stream is; a folder is of a run in memory")
-        check_writable(path, inputs=[each for each in sources if is_regular(each)])
-        self._files = [file_digest(each) if is_regular(each) else None for each in sources]
+        check_writable(path, inputs=[each for each in sources if is_regular_file(each)])
+        self._files = [file_digest(each) if is_regular_file(each) else None for each in sources]
         self._saved_rows = 0
         self._due = time.monotonic()  # The first rows are saved, so that a disk that fails does so early.
 
-    def recall(self, passes: int) -> tuple[Model, Bookmark, Tally] | None:
+    def load(self, passes: int) -> tuple[Model, Position, StreamSummary] | None:
         if not os.path.exists(self.name):
             return None
         try:
@@ -45,34 +43,34 @@ class Checkpoint:
             raise ValueError(f"{self.name} is a model and not a checkpoint. It was left as it is; give a new path")
         with reading_notes(f"the checkpoint {self.name}"):
             run = model.training.notes["run"]
-            place, tally = Bookmark.from_json(run["place"]), Tally(**run["tally"])
+            position, summary = Position.from_json(run["place"]), StreamSummary(**run["tally"])
             difference = first_difference(run["settings"], self._settings) or self._other_file(run["files"])
-            self._saved_rows = sum(tally.rows)
+            self._saved_rows = sum(summary.rows)
         if difference:
             raise self.refusal(f"is of another run: {difference}")
-        if place.pass_number >= passes:
-            raise self.refusal(f"is in pass {place.pass_number + 1:,}, beyond this run's limit of {passes:,}")
+        if position.pass_number >= passes:
+            raise self.refusal(f"is in pass {position.pass_number + 1:,}, beyond this run's limit of {passes:,}")
         self._remove_unfinished()
-        return model, place, tally
+        return model, position, summary
 
-    def rows_before_save(self, tally: Tally) -> int | None:
-        return self._every and self._every - sum(tally.rows) % self._every
+    def rows_before_save(self, summary: StreamSummary) -> int | None:
+        return self._every and self._every - sum(summary.rows) % self._every
 
-    def is_due(self, tally: Tally) -> bool:
+    def is_due(self, summary: StreamSummary) -> bool:
         if self._every is None:
             return time.monotonic() >= self._due
-        return sum(tally.rows) // self._every > self._saved_rows // self._every
+        return sum(summary.rows) // self._every > self._saved_rows // self._every
 
-    def save(self, student: Student, place: Bookmark, tally: Tally) -> None:
-        if sum(tally.rows) == self._saved_rows:
+    def save(self, learner: StreamLearner, position: Position, summary: StreamSummary) -> None:
+        if sum(summary.rows) == self._saved_rows:
             return
         start = time.monotonic()
-        run = {"settings": self._settings, "files": self._files, "place": place, "tally": asdict(tally)}
+        run = {"settings": self._settings, "files": self._files, "place": position, "tally": asdict(summary)}
         try:
-            save_model(self.name, student.model(run=run))
+            save_model(self.name, learner.model(run=run))
         except OSError as error:
             raise CheckpointWriteError(f"cannot write the checkpoint {self.name}: {error.strerror or error}") from error
-        self._saved_rows, self._due = sum(tally.rows), next_due(start)
+        self._saved_rows, self._due = sum(summary.rows), next_due(start)
 
     def refusal(self, cause: str) -> ValueError:
         return ValueError(f"the checkpoint {self.name} {cause}. It was left as it is")
@@ -93,5 +91,5 @@ class Checkpoint:
             if then and now and then != now:
                 sizes = [int(each.split()[0]) for each in (then, now)]
                 how = "" if sizes[0] == sizes[1] else f" (it had {sizes[0]:,} bytes, and now has {sizes[1]:,})"
-                return f"{name_of(source)} holds other data{how}"
+                return f"{source_name(source)} holds other data{how}"
         return None

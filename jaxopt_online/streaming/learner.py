@@ -1,210 +1,180 @@
-"""An online solver's state, behind shapes that hardly ever change, since each new one is compiled.
+"""Between a file's rows and a solver's state: the classes and columns as they come, and the model that results."""
 
-Rows come in batches of one padded size. The table of features has room to spare, and its last entry is never
-touched: so that entry is what a feature or a class that is seen late would have owned had it been there all along.
-"""
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_online import losses, penalties
-from jaxopt_online.catalog import LOSSES
-from jaxopt_online.core.compilation import Compiled
-from jaxopt_online.core.pytree import Pytree, static
-from jaxopt_online.io.compiled import aligned_zeros
-from jaxopt_online.io.limits import installed_memory
-from jaxopt_online.io.rows import LabelledRows
-from jaxopt_online.online import FTRL, RDA, DelayedProx, LazyProx, OnlineSolver, OnlineState, default_period
-from jaxopt_online.penalties.separable import simplest_penalty
-from jaxopt_online.problems import LinearModel, LinearProblem
-from jaxopt_online.sparse import SparseRows
-from jaxopt_online.sparse.convert import padded_length
-from jaxopt_online.sparse.interface import CSR
+from jaxopt_online.catalog import task_of
+from jaxopt_online.fitting.choosing import build_loss
+from jaxopt_online.fitting.targets import (
+    LabelSummary,
+    check_classes,
+    check_quantities,
+    choose_loss,
+    loss_for_classes,
+    loss_with_late_class,
+)
+from jaxopt_online.io import limits
+from jaxopt_online.io.chunking import LabelledRows
+from jaxopt_online.io.labels import class_indices, class_values
+from jaxopt_online.io.model import Model, Training, class_names, scale_rows_to_unit_length
+from jaxopt_online.streaming.padded_state import PaddedState
 from jaxopt_online.streaming.settings import Settings
 
-_BATCH_ROWS, _BATCH_ENTRIES = 2**13, 2**18
-_CHEAP_WEIGHTS = 2**20
-"""Room that costs nothing, if a round touches only its own features."""
-_COSTLY_WEIGHTS = 2**24
-"""Beyond this, spare room costs more than compiling again."""
-_COPIES_OF_WEIGHTS = 8
-"""A table of three slots, while it is moved or saved, and the model."""
+NameOf = Callable[[Any], str]
+
+_OWN_NOTES = "student"
+"""Their key in model files."""
 
 
-class _Batch(NamedTuple):
-    starts: Any
-    columns: Any
-    values: Any
-    targets: Any
-    size: Any
-
-
-class _Buffer:
-    """Memory that serves every batch, since touching fresh pages would take half as long as learning from them."""
-
-    def __init__(self, dtype: Any) -> None:
-        self._array, self._used = np.empty(0, dtype), 0
-
-    def holding(self, values: np.ndarray, length: int) -> np.ndarray:
-        """The values, padded with zeros. The step that used it last must have ended."""
-        if len(self._array) != length:
-            self._array = aligned_zeros(length, self._array.dtype)
-        self._array[: len(values)], self._array[len(values) : self._used] = values, 0
-        self._used = len(values)
-        return self._array
-
-
-class _Task(Pytree):
-    solver: OnlineSolver
-    loss: losses.Loss
-    penalty: penalties.Penalty
-    capacity: int = static()
-    fit_intercept: bool = static()
-
-    def problem(self, batch: _Batch) -> LinearProblem:
-        X = SparseRows(CSR(batch.starts, batch.columns, batch.values, self.capacity))
-        return LinearProblem(X, batch.targets, self.loss, self.penalty, fit_intercept=self.fit_intercept)
-
-    def problem_like(self, dtype: Any) -> LinearProblem:
-        index, number = jnp.zeros(1, jnp.uint32), jnp.zeros(1, dtype)
-        return self.problem(_Batch(jnp.zeros(2, jnp.uint32), index, number, number, 1))
-
-
-@Compiled
-def _init(task: _Task, start: LinearModel) -> OnlineState:
-    return task.solver.init(task.problem_like(start.weights.dtype), None, start)
-
-
-@partial(Compiled, donated=2)
-def _step(task: _Task, batch: _Batch, state: OnlineState) -> tuple[OnlineState, jax.Array]:
-    """The new state, and the loss of each row."""
-    state, margins = task.solver.step_on_first(task.problem(batch), state, batch.size)
-    return state, jax.vmap(task.loss.value)(batch.targets, margins.reshape(-1, *task.loss.margin_shape))
-
-
-@Compiled
-def _params(task: _Task, state: OnlineState) -> LinearModel:
-    return task.solver.params(task.problem_like(state.weights.array.dtype), state)
-
-
-class Learner:
-    """Its features are a file's own indices, so it need not know whether those count from 0.
+class StreamLearner:
+    """Classes keep the order in which they were found until a model is made, since any may come late.
 
     Attributes:
-        width: One more than the highest index so far.
-        first_width: The same at the start, which sets the defaults that depend on the width.
+        zero_based: Whether index 0 has occurred; or, if `is_base_fixed`, what an earlier model decided.
     """
 
     def __init__(
-        self, settings: Settings, loss: str, weights: np.ndarray, intercept: np.ndarray, first_width: int
+        self, settings: Settings, loss: str, classes: Sequence[str], state: PaddedState, *, zero_based: bool
     ) -> None:
-        """It starts from these weights, and has no memory of earlier rounds."""
-        self._settings, self._dtype = settings, np.dtype(settings.dtype)
-        self.width, self.first_width = len(weights), first_width
-        self._columns, self._values = _Buffer(np.uint32), _Buffer(self._dtype)
-        solver = settings.solver
-        if isinstance(solver, DelayedProx) and solver.every is None:
-            solver = solver.replace(every=default_period(first_width))
-        function = losses.Multinomial(weights.shape[1]) if loss == "multinomial" else getattr(losses, LOSSES[loss])()
-        capacity = self._capacity(self.width, intercept.size)
-        self._task = _Task(
-            solver, function, simplest_penalty(settings.l1, settings.l2), capacity, settings.fit_intercept
-        )
-        start = np.zeros((capacity, *intercept.shape), self._dtype)
-        start[: self.width] = weights
-        self._state = _init(self._task, LinearModel(start, intercept.astype(self._dtype)))  # type: ignore[arg-type]
+        self._settings, self.loss, self.classes, self.state = settings, loss, list(classes), state
+        self.zero_based, self.is_base_fixed = zero_based, False
 
-    @property
-    def made_by(self) -> str:
-        return self._state.made_by
-
-    def learn(self, rows: LabelledRows) -> float:
-        """The summed loss of the rows, each scored before it is learnt. Their `y` holds the targets."""
-        total = 0.0
-        for batch in self._batches(rows):
-            self._state, row_losses = _step(self._task, batch, self._state)
-            total += float(np.asarray(row_losses)[: batch.size].sum(dtype=np.float64))
-        return total
-
-    def params(self) -> tuple[np.ndarray, np.ndarray]:
-        weights, intercept = jax.device_get(_params(self._task, self._state))
-        return weights[: self.width], intercept
-
-    def widen(self, width: int) -> None:
-        self.width = max(self.width, width)
-        if self.width >= self._task.capacity:
-            self._set_table(np.asarray(self._state.weights.array))
-
-    def add_class(self) -> None:
-        state, table = self._state, np.asarray(self._state.weights.array)
-        untouched = table[-1, :, :1]
-        if state.intercept is not None:
-            slots, structure = jax.tree.flatten(jax.device_get(state.intercept))
-            longer = [np.append(slot, new) for slot, new in zip(slots, untouched, strict=False)]
-            self._state = state.replace(intercept=jax.device_put(jax.tree.unflatten(structure, longer)))
-        self._task = self._task.replace(loss=losses.Multinomial(table.shape[2] + 1))
-        table = table[: self.width + 1]
-        self._set_table(np.concatenate([table, np.broadcast_to(untouched, (*table.shape[:2], 1))], axis=2))
-
-    def arrays(self) -> tuple[np.ndarray, ...]:
-        """The whole state, less the spare room. They are good until the next round."""
-        table, *others = map(np.asarray, jax.tree.leaves(self._state))
-        return (table[: self.width + 1], *others)
-
-    def fits(self, arrays: Sequence[np.ndarray]) -> bool:
-        return [(each.shape, each.dtype) for each in arrays] == [(each.shape, each.dtype) for each in self.arrays()]
-
-    def restore(self, arrays: Sequence[np.ndarray]) -> None:
-        table, *others = arrays
-        self._state = jax.tree.unflatten(
-            jax.tree.structure(self._state), [None, *jax.device_put(others, may_alias=False)]
-        )
-        self._set_table(table)
-
-    def _set_table(self, table: np.ndarray) -> None:
-        capacity = self._capacity(self.width, table[0, 0].size)
-        padded = np.pad(table[:capacity], [(0, max(capacity - len(table), 0))] + [(0, 0)] * (table.ndim - 1), "edge")
-        self._task = self._task.replace(capacity=capacity)
-        self._state = self._state.replace(
-            weights=self._state.weights.replace(array=jax.device_put(padded, may_alias=False))
-        )
-
-    def _capacity(self, width: int, n_margins: int) -> int:
-        solver = self._settings.solver
-        is_lazy = isinstance(solver, FTRL | RDA) or (isinstance(solver, LazyProx) and solver.flush_every is None)
-        if (fixed := self._settings.n_features) is not None:
-            capacity = fixed + 2
+    @classmethod
+    def new(cls, settings: Settings, head: LabelledRows, classes: Sequence[str], name_of: NameOf) -> Self:
+        """For a stream whose first rows are `head`, and whose classes include `classes`."""
+        distinct = np.unique(head.y)
+        if classes:
+            _check_kind(head.y, classes)
+            distinct = np.union1d(class_values(classes), distinct)
+        if len(classes) > 2:  # They are classes, whatever they look like.
+            loss = loss_for_classes(settings.loss or "logistic", len(classes))
         else:
-            capacity = 16
-            while capacity <= width or (is_lazy and 4 * capacity * n_margins <= _CHEAP_WEIGHTS):
-                capacity *= 4
-            capacity = capacity if capacity * n_margins <= _COSTLY_WEIGHTS else padded_length(width + width // 4 + 1)
-        _check_memory(_COPIES_OF_WEIGHTS * capacity * n_margins * self._dtype.itemsize, width, n_margins)
-        return capacity
+            loss = choose_loss(settings.loss, LabelSummary(distinct, head.n_rows, is_complete=False))
+        names: list[str] = []
+        if task_of(loss) != "regression":
+            places = class_indices(distinct, classes) if classes else np.full(len(distinct), -1)
+            names = [classes[at] if at >= 0 else name_of(label) for at, label in zip(places, distinct, strict=True)]
+            if len(names) > 2:
+                check_classes(loss, names)
+        shape = (max(len(names), 2),) if task_of(loss) == "multiclass" else ()
+        first_width = settings.n_features or int(head.indices.max(initial=-1)) + 1
+        width = 0 if settings.n_features else first_width
+        state = PaddedState(settings, loss, np.broadcast_to(0.0, (width, *shape)), np.zeros(shape), first_width)
+        return cls(settings, loss, names, state, zero_based=settings.hash_bits is not None)
 
-    def _batches(self, rows: LabelledRows) -> Iterator[_Batch]:
-        unit = self._task.solver.batch_size
-        most, at = -(-_BATCH_ROWS // unit) * unit, 0
-        while at < rows.size:
-            fitting = int(rows.indptr.searchsorted(int(rows.indptr[at]) + _BATCH_ENTRIES, side="right")) - 1 - at
-            part = rows.part(at, at + min(max(fitting // unit, 1) * unit, most))
-            room = _BATCH_ENTRIES
-            while room < len(part.values):
-                room *= 8
-            starts = np.pad(part.indptr, (0, most - part.size), "edge").astype(np.uint32)
-            entries = self._columns.holding(part.indices, room), self._values.holding(part.values, room)
-            yield _Batch(starts, *entries, np.pad(part.y, (0, most - part.size)), np.int32(part.size))
-            at += part.size
+    @classmethod
+    def from_model(cls, model: Model, settings: Settings) -> Self:
+        """With the model's state, if this solver can go on from it; otherwise from its weights."""
+        loss, zero_based = model.loss or settings.loss, model.zero_based
+        assert loss is not None
+        if model.training is not None:
+            notes, arrays = model.training.notes[_OWN_NOTES], model.training.arrays
+            blank = np.broadcast_to(0.0, (len(arrays[0]) - 1, *model.intercept.shape))
+            state = PaddedState(settings, loss, blank, np.zeros_like(model.intercept), notes["first_width"])
+            if state.made_by == notes["made_by"] and state.fits(arrays):
+                state.restore(arrays)
+                return cls(settings, loss, notes["classes"], state, zero_based=zero_based)
+        cause = "holds no solver's state" if model.training is None else f"is of {notes['made_by']}"
+        advice = ""
+        if model.training is None:
+            advice = (
+                f" and with l1={settings.l1:g} and l2={settings.l2:g}, whatever it was trained with. "
+                "Only a model from a stream keeps its state and its strengths"
+            )
+        warnings.warn(
+            f"the model {cause}, so learning goes on from its weights, with step sizes that start afresh{advice}",
+            stacklevel=4,
+        )
+        weights = model.weights if zero_based else np.concatenate([np.zeros_like(model.weights[:1]), model.weights])
+        state = PaddedState(settings, loss, weights, model.intercept, len(weights))
+        classes = () if task_of(loss) == "regression" else class_names(model) or ("-1", "1")
+        return cls(settings, loss, classes, state, zero_based=zero_based)
+
+    def prepare(self, rows: LabelledRows, name_of: NameOf) -> tuple[LabelledRows, int]:
+        """The first of `rows`, as the solver takes them, and the count of entries that were left out.
+
+        They end before the round in which a new class or index 0 appears, so that it does not matter how rows are cut.
+        """
+        unit, fixed = self._settings.solver.batch_size, self._settings.n_features
+        if not (self.zero_based or self.is_base_fixed or rows.indices.min(initial=1) > 0):
+            row = int(rows.indptr.searchsorted(rows.indices.argmin(), side="right")) - 1
+            self.zero_based = row < unit
+            rows = rows if self.zero_based else rows.slice(0, row - row % unit)
+        targets = (
+            self._quantities(rows.y) if task_of(self.loss) == "regression" else self._class_targets(rows.y, name_of)
+        )
+        rows = rows.slice(0, len(targets))._replace(y=targets)
+
+        first = int(not self.zero_based)
+        stop = limits.MAX_INDEX + 1 if fixed is None else fixed + first
+        self.state.widen(min(int(rows.indices.max(initial=-1)) + 1, stop))
+        rows, ignored = rows.select_columns(first, stop)
+        if self._settings.unit_rows:
+            scale_rows_to_unit_length(matrix := rows.to_csr(0, stop))
+            rows = rows._replace(values=matrix.data).select_columns(first, stop)[0]
+        return rows, ignored
+
+    def model(self, **more_notes: Any) -> Model:
+        """Its state is a view, which is good until the next round."""
+        weights, intercept = self.state.params()
+        if not (np.isfinite(weights).all() and np.isfinite(intercept).all()):
+            raise FloatingPointError
+        first, labels = int(not self.zero_based), None
+        n_features = self._settings.n_features or max(len(weights) - first, 1)
+        weights = weights[first : first + n_features]
+        weights = np.pad(weights, [(0, n_features - len(weights))] + [(0, 0)] * intercept.ndim)
+        if len(self.classes) > 1:
+            order = class_values(self.classes).argsort()
+            labels = tuple(self.classes[place] for place in order)
+            if intercept.ndim:
+                weights, intercept = weights[:, order], intercept[order]
+            elif order[0]:  # Losses and penalties are symmetric, so this is the model of the other order.
+                weights, intercept = 0 - weights, 0 - intercept
+        own = {"classes": list(self.classes), "made_by": self.state.made_by, "first_width": self.state.first_width}
+        training = Training({"settings": self._settings.notes(), _OWN_NOTES: own} | more_notes, self.state.arrays())
+        reading = {name: getattr(self._settings, name) for name in ("unit_rows", "hash_bits")}
+        return Model(
+            weights, intercept, loss=self.loss, labels=labels, zero_based=self.zero_based, training=training, **reading
+        )
+
+    def _quantities(self, y: np.ndarray) -> np.ndarray:
+        check_quantities(self.loss, y)
+        try:
+            build_loss(self.loss).for_labels(y)
+        except ValueError as error:  # Its place among these few rows would mislead.
+            raise ValueError(re.sub(r"y\[\d+\]", "a label", str(error))) from None
+        with np.errstate(over="ignore"):
+            targets = y.astype(self._settings.dtype)
+        if not (finite := np.isfinite(targets)).all():
+            raise ValueError(f"the label {y[finite.argmin()]:g} overflows {targets.dtype}; scale the labels down")
+        return targets
+
+    def _class_targets(self, y: np.ndarray, name_of: NameOf) -> np.ndarray:
+        unit = self._settings.solver.batch_size
+        _check_kind(y, self.classes)
+        while ((places := class_indices(y, self.classes))[:unit] < 0).any():
+            self._add_class(name_of(y[places.argmin()]))
+        if (places < 0).any():
+            places = places[: places.argmin() // unit * unit]
+        return (places if task_of(self.loss) == "multiclass" else 2 * places - 1).astype(self._settings.dtype)
+
+    def _add_class(self, name: str) -> None:
+        loss = loss_with_late_class(self.loss, self._settings.loss, [*self.classes, name])
+        if loss != self.loss:
+            three = (np.stack([-each / 2, each / 2, 0 * each], axis=-1) for each in self.state.params())
+            self.loss = loss
+            self.state = PaddedState(self._settings, loss, next(three), next(three), self.state.first_width)
+        elif len(self.classes) >= 2:
+            self.state.add_class()
+        self.classes.append(name)
 
 
-def _check_memory(needed: int, width: int, n_margins: int) -> None:
-    if needed > (installed := installed_memory()):
-        raise MemoryError(
-            f"training {width:,} x {n_margins:,} weights needs about {needed / 1e9:,.0f} GB, and this machine "
-            f"has {installed / 1e9:,.0f} GB; hash the features into fewer"
+def _check_kind(y: np.ndarray, classes: Sequence[str]) -> None:
+    if (are_words := y.dtype.kind == "U") != (class_values(classes).dtype.kind == "U"):
+        raise ValueError(
+            f"the labels are {'words' if are_words else 'numbers'}, unlike the classes, such as {classes[0]!r}"
         )

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_online import online
-from jaxopt_online.catalog import BINARY_LOSSES, LOSSES, ONLINE_SOLVERS, REGRESSION_LOSSES
+from jaxopt_online.catalog import LOSSES, ONLINE_SOLVERS, losses_for
 from jaxopt_online.core import checks
+from jaxopt_online.fitting.choosing import choose_stream_solver
+from jaxopt_online.io.layout import checked_columns, checked_dtype
 from jaxopt_online.io.model import Model
-from jaxopt_online.io.svmlight import checked_columns, checked_dtype
 from jaxopt_online.online import OnlineSolver
 
 _STORED_TYPES = {name: getattr(online, name) for name in (*ONLINE_SOLVERS.values(), "AdaGrad")}
@@ -78,10 +79,8 @@ def _fixed_by(model: Model, given: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(model, Model):
         raise ValueError(f"continue_from must be a Model, as load_model gives, not a {type(model).__name__}")
     loss = model.loss or ("multinomial" if model.weights.ndim == 2 else given.get("loss"))
-    fitting = (
-        ("multinomial",) if model.weights.ndim == 2 else (*BINARY_LOSSES, *(() if model.labels else REGRESSION_LOSSES))
-    )
-    if loss not in fitting:
+    of_one_margin = losses_for("binary") if model.labels else losses_for("binary", "regression")
+    if loss not in (losses_for("multiclass") if model.weights.ndim == 2 else of_one_margin):
         raise ValueError("the model does not say what its loss was; give one that fits its weights")
     fixed = {"loss": loss, "unit_rows": model.unit_rows, "hash_bits": model.hash_bits}
     for name, value in fixed.items():
@@ -105,7 +104,7 @@ def _suggested_by(model: Model, given: dict[str, Any]) -> dict[str, Any]:
 
 def _checked_solver(solver: Any) -> OnlineSolver:
     if solver is None:
-        return online.FTRL()
+        return choose_stream_solver(None)
     if not isinstance(solver, OnlineSolver):
         raise ValueError(f"a stream needs an online solver, such as FTRL() or LazyProx(), not {solver!r}")
     if solver.shuffle:

@@ -1,4 +1,4 @@
-"""`train_stream`: the loop over the pieces of a stream."""
+"""`train_stream`: the loop over the chunks of a stream."""
 
 import math
 import warnings
@@ -15,27 +15,23 @@ from numpy.typing import DTypeLike
 
 from jaxopt_online.checkpoints.fingerprint import fingerprint
 from jaxopt_online.core.interrupts import PendingSignal, deferring_signals
+from jaxopt_online.fitting import advice
+from jaxopt_online.fitting.scaling import notice_of_uneven_features
+from jaxopt_online.fitting.targets import check_classes
 from jaxopt_online.io.atomic import FilePath
-from jaxopt_online.io.errors import DataWarning, FileFormatError
-from jaxopt_online.io.labels import class_values, encode_labels, spell
+from jaxopt_online.io.chunking import Chunk, Chunking, ChunkReader, LabelledRows, Position, check_whole
+from jaxopt_online.io.errors import DataWarning, FileFormatError, check_has_data, unseen_notice
+from jaxopt_online.io.labels import class_values, spell
 from jaxopt_online.io.model import Model, Training
-from jaxopt_online.io.row_stream import RowStream, check_whole
-from jaxopt_online.io.rows import LabelledRows
-from jaxopt_online.io.scaling import warn_of_uneven_features
-from jaxopt_online.io.source import Source
-from jaxopt_online.io.svmlight import check_has_data, unseen_notice
-from jaxopt_online.io.texts import OtherDataError
-from jaxopt_online.io.waiting import CancelledError
-from jaxopt_online.io.windows import Bookmark, Cutting, Piece
+from jaxopt_online.io.source import CancelledError, DataChangedError, Source
 from jaxopt_online.online import OnlineSolver
 from jaxopt_online.streaming.checkpoint import Checkpoint
+from jaxopt_online.streaming.learner import StreamLearner
 from jaxopt_online.streaming.settings import Settings, reading_notes
-from jaxopt_online.streaming.student import Student
-from jaxopt_online.streaming.tally import Tally
+from jaxopt_online.streaming.summary import StreamSummary
 
 _HEAD_ROWS, _HEAD_ENTRIES = 1000, 2**24
 """The first rows, which choose the loss before any is learnt."""
-_IF_DIVERGED = "Use a smaller step size, or scale the features and the labels"
 
 OnProgress = Callable[[int, int, float], object]
 
@@ -105,18 +101,18 @@ def train_stream(
     chosen = {"loss": loss, "l1": l1, "l2": l2, "fit_intercept": fit_intercept, "unit_rows": unit_rows, "dtype": dtype}
     settings = Settings.resolved(continue_from, solver=solver, hash_bits=hash_bits, n_features=n_features, **chosen)
     names = _checked_classes(classes, continue_from)
-    cutting = Cutting(shuffle_buffer, seed, settings.solver.batch_size)
-    stream = RowStream(
+    chunking = Chunking(shuffle_buffer, seed, settings.solver.batch_size)
+    stream = ChunkReader(
         source,
         np.dtype(settings.dtype),
         settings.hash_bits,
         passes=passes,
-        cutting=cutting,
-        known=names,
+        chunking=chunking,
+        known_classes=names,
         is_resumable=checkpoint is not None,
     )
 
-    keeper = None
+    writer = None
     if checkpoint_every is not None:
         check_whole("checkpoint_every", checkpoint_every, 1)
         if checkpoint is None:
@@ -126,132 +122,134 @@ def train_stream(
         asked = fingerprint(
             **settings._asdict(), **order, classes=" ".join(names), continue_from=_digest(continue_from)
         )
-        keeper = Checkpoint(checkpoint, checkpoint_every, asked, stream.sources)
+        writer = Checkpoint(checkpoint, checkpoint_every, asked, stream.sources)
 
-    run = _Run(settings, stream, keeper, progress)
-    deferral = deferring_signals() if keeper else nullcontext(PendingSignal())
+    run = _Run(settings, stream, writer, progress)
+    deferral = deferring_signals() if writer else nullcontext(PendingSignal())
     with jax.enable_x64(settings.dtype == "float64"), deferral as signals:
         try:
             run.start(continue_from, passes)
             run.learn(names, signals)
             return run.result(is_continued=continue_from is not None)
         except FloatingPointError:
-            raise FloatingPointError(f"training diverged within {run.rows_begun:,} rows. {_IF_DIVERGED}") from None
+            remedy = advice.after_divergence(advice.ARGUMENTS)
+            raise FloatingPointError(f"training diverged within {run.rows_begun:,} rows. {remedy}") from None
 
 
 class _Run:
     def __init__(
-        self, settings: Settings, stream: RowStream, keeper: Checkpoint | None, progress: OnProgress | None
+        self, settings: Settings, stream: ChunkReader, checkpoint: Checkpoint | None, progress: OnProgress | None
     ) -> None:
-        self._settings, self._stream, self._keeper, self._progress = settings, stream, keeper, progress
-        self._student: Student | None = None
-        self._place, self.tally = Bookmark(), Tally()
+        self._settings, self._stream, self._checkpoint, self._progress = settings, stream, checkpoint, progress
+        self._learner: StreamLearner | None = None
+        self._position, self.summary = Position(), StreamSummary()
         self.rows_begun = 0
 
     def start(self, earlier: Model | None, passes: int) -> None:
         model = earlier
-        if self._keeper and (saved := self._keeper.recall(passes)):
-            model, self._place, self.tally = saved
-            self.rows_begun = sum(self.tally.rows)
+        if self._checkpoint and (saved := self._checkpoint.load(passes)):
+            model, self._position, self.summary = saved
+            self.rows_begun = sum(self.summary.rows)
         if model is not None:
             with reading_notes("the model"):
-                self._student = Student.of(model, self._settings)
-            self._student.is_base_fixed = earlier is not None
-            self._stream.labels.known = tuple(self._student.classes)
+                self._learner = StreamLearner.from_model(model, self._settings)
+            self._learner.is_base_fixed = earlier is not None
+            self._stream.labels.known_classes = tuple(self._learner.classes)
 
     def learn(self, classes: Sequence[str], signals: PendingSignal) -> None:
         try:
             with (
-                closing(self._stream.pieces(self._place, lambda: signals.is_pending)) as stream,
+                closing(self._stream.chunks(self._position, lambda: signals.is_pending)) as stream,
                 suppress(CancelledError),
             ):
-                for piece in stream if self._student else self._after_head(stream, classes):
-                    self._learn_piece(piece, signals)
-        except OtherDataError as error:
-            assert self._keeper
-            raise self._keeper.refusal(f"is of other data: {error}") from None
+                for chunk in stream if self._learner else self._after_head(stream, classes):
+                    self._learn_chunk(chunk, signals)
+        except DataChangedError as error:
+            assert self._checkpoint
+            raise self._checkpoint.refusal(f"is of other data: {error}") from None
         except FileFormatError as error:
             if not signals.is_pending:  # Ctrl-C also ends the program that writes to a pipe, in mid-line.
                 raise error from None
         except ValueError as error:
             raise ValueError(f"{self._stream.name}: {error}") from None
-        if self._keeper and self._student and self.tally.rows:
-            self._keeper.save(self._student, self._place, self.tally)
+        if self._checkpoint and self._learner and self.summary.rows:
+            self._checkpoint.save(self._learner, self._position, self.summary)
             signals.raise_if_pending(
-                f"the checkpoint {self._keeper.name} holds {sum(self.tally.rows):,} rows; run again to go on"
+                f"the checkpoint {self._checkpoint.name} holds {sum(self.summary.rows):,} rows; run again to go on"
             )
         signals.raise_if_pending("nothing was saved")
 
     def result(self, *, is_continued: bool) -> StreamResult:
-        student, tally, name = self._student, self.tally, self._stream.name
-        check_has_data(name, sum(tally.rows), 0, None)
-        assert student
+        learner, summary, name = self._learner, self.summary, self._stream.name
+        check_has_data(name, sum(summary.rows), 0, None)
+        assert learner
         if not is_continued:
-            check_has_data(name, tally.rows[0], student.learner.width - 1, None)
-        if len(student.classes) == 1:
+            check_has_data(name, summary.rows[0], learner.state.width - 1, None)
+        if len(learner.classes) == 1:
             try:
-                encode_labels(class_values(student.classes), student.classes, signed=False)
+                check_classes(learner.loss, learner.classes)
             except ValueError as error:
                 raise ValueError(f"{name}: {error}") from None
-        model = student.model()
+        model = learner.model()
         assert model.training
         model = replace(model, training=Training(model.training.notes, tuple(map(np.array, model.training.arrays))))
-        if tally.ignored:
-            notice = unseen_notice(name, tally.ignored, int(not model.zero_based), len(model.weights))
+        if summary.ignored:
+            notice = unseen_notice(name, summary.ignored, int(not model.zero_based), len(model.weights))
             warnings.warn(notice, DataWarning, stacklevel=3)
-        if tally.is_sorted:
-            notice = (
-                f"{name}: the rows seem to be sorted by label, so the model favours the last ones and the progressive "
-                "loss is too low; shuffle the file, or give a shuffle buffer that spans all the labels"
-            )
-            warnings.warn(notice, DataWarning, stacklevel=3)
-        if tally.has_blown_up:  # Not an error, since a mean cannot tell whether the run has recovered.
-            notice = f"the progressive loss, {tally.progressive_losses[-1]:.3g}, is far above that of no model at all"
-            warnings.warn(f"{notice}, so training may have diverged. {_IF_DIVERGED}", stacklevel=3)
+        if summary.is_sorted:
+            warnings.warn(f"{name}: {advice.SORTED_STREAM}", DataWarning, stacklevel=3)
+        if summary.has_blown_up:  # Not an error, since a mean cannot tell whether the run has recovered.
+            warnings.warn(advice.blown_up_stream(summary.progressive_losses[-1]), stacklevel=3)
         return StreamResult(
-            model=model, progressive_loss=tally.progressive_losses, rows=tally.rows[0], entries=tally.nonzeros
+            model=model, progressive_loss=summary.progressive_losses, rows=summary.rows[0], entries=summary.nonzeros
         )
 
-    def _after_head(self, pieces: Iterator[Piece], classes: Sequence[str]) -> Iterator[Piece]:
-        """The same pieces, once the first rows have made a student."""
+    def _after_head(self, chunks: Iterator[Chunk], classes: Sequence[str]) -> Iterator[Chunk]:
+        """The same chunks, once the first rows have made a learner."""
         held, parts, n_rows, n_entries = [], [], 0, 0
-        for piece in pieces:
-            held.append(piece)
-            if piece.bookmark.pass_number:
+        for chunk in chunks:
+            held.append(chunk)
+            if chunk.position.pass_number:
                 break
-            parts.append(piece.rows.part(0, _HEAD_ROWS - n_rows))
-            n_rows, n_entries = n_rows + parts[-1].size, n_entries + len(parts[-1].values)
+            parts.append(chunk.rows.slice(0, _HEAD_ROWS - n_rows))
+            n_rows, n_entries = n_rows + parts[-1].n_rows, n_entries + len(parts[-1].values)
             if n_rows == _HEAD_ROWS or n_entries > _HEAD_ENTRIES:
                 break
         if parts:
-            head = LabelledRows.joined(parts)
-            head = head.part(0, int(head.indptr.searchsorted(_HEAD_ENTRIES, side="right")))
-            self._student = Student.new(self._settings, head, classes, self._stream.labels.name_of)
-            if self._settings.hash_bits is None and not self._settings.unit_rows and len(head.values):
-                warn_of_uneven_features(head.matrix(0, int(head.indices.max()) + 1), first_index=0)
-        return chain(held, pieces)
+            head = LabelledRows.concatenate(parts)
+            head = head.slice(0, int(head.indptr.searchsorted(_HEAD_ENTRIES, side="right")))
+            self._learner = StreamLearner.new(self._settings, head, classes, self._stream.labels.name_of)
+            is_raw = self._settings.hash_bits is None and not self._settings.unit_rows and len(head.values)
+            if is_raw and (notice := notice_of_uneven_features(head.to_csr(0, int(head.indices.max()) + 1))):
+                warnings.warn(notice, DataWarning, stacklevel=1)
+        return chain(held, chunks)
 
-    def _learn_piece(self, piece: Piece, signals: PendingSignal) -> None:
-        student, keeper, tally, unit = self._student, self._keeper, self.tally, self._settings.solver.batch_size
-        assert student
+    def _learn_chunk(self, chunk: Chunk, signals: PendingSignal) -> None:
+        learner, checkpoint, summary, unit = (
+            self._learner,
+            self._checkpoint,
+            self.summary,
+            self._settings.solver.batch_size,
+        )
+        assert learner
         at = 0
-        while at < piece.rows.size:
+        while at < chunk.rows.n_rows:
             if signals.is_pending:
                 raise CancelledError
-            most = (keeper and keeper.rows_before_save(tally)) or piece.rows.size
-            rows, ignored = student.prepared(
-                piece.rows.part(at, at + -(-most // unit) * unit), self._stream.labels.name_of
+            most = (checkpoint and checkpoint.rows_before_save(summary)) or chunk.rows.n_rows
+            rows, ignored = learner.prepare(
+                chunk.rows.slice(at, at + -(-most // unit) * unit), self._stream.labels.name_of
             )
-            self.rows_begun += rows.size
-            if not math.isfinite(loss := student.learner.learn(rows)):
+            self.rows_begun += rows.n_rows
+            if not math.isfinite(loss := learner.state.learn(rows)):
                 raise FloatingPointError
-            at += rows.size
-            self._place = piece.bookmark.after(at)
-            tally.add(self._place.pass_number, rows.y, loss, len(rows.values), ignored)
-            if keeper and keeper.is_due(tally):
-                keeper.save(student, self._place, tally)
+            at += rows.n_rows
+            self._position = chunk.position.after(at)
+            summary.add(self._position.pass_number, rows.y, loss, len(rows.values), ignored)
+            if checkpoint and checkpoint.is_due(summary):
+                checkpoint.save(learner, self._position, summary)
             if self._progress:
-                self._progress(len(tally.rows), tally.rows[-1], tally.losses[-1] / tally.rows[-1])
+                self._progress(len(summary.rows), summary.rows[-1], summary.losses[-1] / summary.rows[-1])
 
 
 def _checked_classes(classes: Iterable[Any] | None, model: Model | None) -> tuple[str, ...]:

@@ -62,6 +62,7 @@ def test_likelihoods_and_features(tiny, float64):
     np.testing.assert_allclose(boltzmann.pseudo_log_likelihood(machine, ROWS), conditionals.sum(axis=1), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_sampled_gradients_are_those_of_the_centred_machine(tiny):
     whole = boltzmann.problem(np.tile(ROWS, (1000, 1)), tiny.hidden, batch_size=3000, chains=3000)
     problem, params = whole.working_form(), whole.to_working(tiny.machine)
@@ -89,6 +90,7 @@ def test_sampled_gradients_are_those_of_the_centred_machine(tiny):
     np.testing.assert_allclose(diagonal, variances.mean(axis=0), atol=0.04 if is_deep else 1e-5)
 
 
+@pytest.mark.slow
 def test_samples_and_both_kinds_of_annealing_of_a_deep_machine(monkeypatch):
     tiny = Enumerated(SHAPES["deep"])
     samples = np.asarray(boltzmann.sample(tiny.machine, 20_000, sweeps=30))
@@ -109,6 +111,7 @@ def shortfall(machine, data):
     return frequencies @ np.log(frequencies) - boltzmann.exact_log_likelihood(machine, data).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"metric": "hessian"}, {"method": "cd", "sweeps": 3}], ids=str)
 def test_training_nears_the_entropy_of_the_data(options):
     machine = boltzmann.fit(PATTERNS, 3, epochs=100, **options)

@@ -124,6 +124,7 @@ def test_a_diverged_run_stays_so(path):
         assert_same(solve(path, solver=expected.solver), expected)
 
 
+@pytest.mark.slow
 def test_a_pytree_resumes_in_float64_unless_its_function_has_changed(path, float64):
     def problem(centre):
         centre = np.full(2, centre)  # No fingerprint sees an array in a closure.

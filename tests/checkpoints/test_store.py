@@ -12,18 +12,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_online.checkpoints import CheckpointWriteError, store
 from jaxopt_online.checkpoints.arrays import check_is_local
-from jaxopt_online.checkpoints.store import Store
+from jaxopt_online.checkpoints.store import CheckpointFolder
 from jaxopt_online.core.checksums import checksums
 from jaxopt_online.core.processes import SINGLE_PROCESS
 
 
 def save(path, value):
-    with Store.opened(path, {}, SINGLE_PROCESS) as opened:
+    with CheckpointFolder.opened(path, {}, SINGLE_PROCESS) as opened:
         opened.save({"x": np.full(3, value)}, {"value": value})
 
 
 def load(path):
-    with Store.opened(path, {}, SINGLE_PROCESS) as opened:
+    with CheckpointFolder.opened(path, {}, SINGLE_PROCESS) as opened:
         found = opened.load(lambda notes: {"x": np.zeros(3)})
     return found and (found[0]["x"][0], found[1]["value"])
 
@@ -38,7 +38,7 @@ def test_split_arrays_keys_and_empty_arrays_come_back_where_they_were(path):
     numbers = np.arange(6 * jax.device_count(), dtype=np.float32).reshape(-1, 3)
     tree = {"split": jax.device_put(numbers, split), "key": jax.random.key(7), "empty": np.zeros(0)}
     blank = tree | {"split": jax.device_put(0 * numbers, split), "key": jax.random.key(0)}
-    with Store.opened(path, {}, SINGLE_PROCESS) as opened:
+    with CheckpointFolder.opened(path, {}, SINGLE_PROCESS) as opened:
         opened.save(tree, {})
         loaded, _ = opened.load(lambda _: blank)
     assert (loaded["split"].sharding, loaded["key"], loaded["empty"].shape) == (split, tree["key"], (0,))
@@ -72,7 +72,7 @@ def test_a_write_that_the_system_refuses_leaves_the_save_before_and_nothing_else
     resource = pytest.importorskip("resource")
     save(path, 1.0)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    with Store.opened(path, {}, SINGLE_PROCESS) as opened:
+    with CheckpointFolder.opened(path, {}, SINGLE_PROCESS) as opened:
         resource.setrlimit(resource.RLIMIT_FSIZE, (2**22, limits[1]))
         try:
             with pytest.raises(CheckpointWriteError, match="cannot write the checkpoint"):
@@ -111,7 +111,7 @@ def test_a_folder_of_other_things_is_left_alone(path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no flock")
 def test_two_runs_cannot_share_a_folder(path):
-    with Store.opened(path, {}, SINGLE_PROCESS), pytest.raises(ValueError, match="in use by another run"):
+    with CheckpointFolder.opened(path, {}, SINGLE_PROCESS), pytest.raises(ValueError, match="in use by another run"):
         load(path)
 
 

@@ -119,6 +119,7 @@ def test_processes_that_each_lack_a_class_reach_the_optimum_of_all_rows(start, w
     np.testing.assert_allclose(X.T @ errors / len(X) + 0.1 * model.weights, 0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_all_processes_refuse_data_of_different_widths(start):
     Path("narrow").write_text("1 1:1\n0 2:1\n")
     Path("wide").write_text("1 1:1\n0 9:1\n")
@@ -127,6 +128,7 @@ def test_all_processes_refuse_data_of_different_widths(start):
         assert "width: 2 features in narrow (process 0), but 9 features in wide (process 1)" in err
 
 
+@pytest.mark.slow
 def test_a_process_that_is_still_reading_hears_that_the_coordinator_died(start):
     Path("rows").write_text("1 1:1\n0 2:1\n")
     coordinator, reader = start("rows -o model", "- -o model")
@@ -137,6 +139,7 @@ def test_a_process_that_is_still_reading_hears_that_the_coordinator_died(start):
     assert "process 1 lost contact" in err
 
 
+@pytest.mark.slow
 def test_a_process_that_waits_alone_gives_up(start):
     code, _, err = finish(*start("rows -o model --join-timeout 1"))
     assert (code, err.count("\n")) == (1, 1), err

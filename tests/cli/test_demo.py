@@ -6,6 +6,7 @@ import pytest
 from jaxopt_online.cli.synthetic import planted_corpus
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_demo_recovers_the_planted_model(cli):
     code, out, err = cli("demo")

@@ -9,7 +9,7 @@ import pytest
 
 import jaxopt_online as jo
 from jaxopt_online.catalog import FINITE_SUM_SOLVERS, LOSSES, ONLINE_SOLVERS, SOLVERS
-from jaxopt_online.io import shares
+from jaxopt_online.io import partition
 
 
 def sign(row):
@@ -30,8 +30,8 @@ def asked(cli, write_rows, monkeypatch):
             vars(call).update(settings, problem=problem, solver=solver, holds_matrix=call.matrix() is not None)
             raise KeyboardInterrupt
 
-        monkeypatch.setattr(shares, "load_svmlight", read)
-        monkeypatch.setattr(jo, "solve", solve)
+        monkeypatch.setattr(partition, "load_svmlight", read)
+        monkeypatch.setattr("jaxopt_online.fitting.training.solve", solve)
         write_rows("rows", label)
         code, out, call.err = cli(f"train rows -o model {options}")
         assert (code, out) == (130, ""), call.err

@@ -25,8 +25,8 @@ def _files_that_must_not_change(_in_an_empty_folder, monkeypatch):
         Path(name).write_text(text)
     save_model("model", Model([1.0, 2.0], 0, loss="logistic"))
     os.link("rows", "alias")
-    monkeypatch.setitem(sys.modules, "jaxopt_online.cli.fitting", None)
-    monkeypatch.setitem(sys.modules, "jaxopt_online.cli.validation", None)
+    monkeypatch.setitem(sys.modules, "jaxopt_online.fitting.training", None)
+    monkeypatch.setitem(sys.modules, "jaxopt_online.fitting.cross_validation", None)
     before = {path: path.read_bytes() for path in Path().iterdir()}
     yield
     assert {path: path.read_bytes() for path in Path().iterdir()} == before

@@ -76,7 +76,7 @@ def test_the_layout_suits_the_solver_and_the_data(cli, write_rows, monkeypatch, 
         raise KeyboardInterrupt
 
     asked = []
-    monkeypatch.setattr(jo, "solve", solve)
+    monkeypatch.setattr("jaxopt_online.fitting.training.solve", solve)
     write_rows("rows", sign)
     assert cli(f"train rows -o model --l2 0.1 {options}").code == 130
     [(problem, solver)] = asked

@@ -72,6 +72,7 @@ def test_the_summary_gives_the_certificate(cli, write_rows):
     assert "certified to be at most" in out
 
 
+@pytest.mark.slow
 def test_training_goes_on_in_float64_where_float32_stalls(cli, write_rows):
     write_rows("rows", lambda row: f"{mail(row)} 1:{1e9 + 1e8 * row[2]}")
     figures = cli(f"{DEFAULT} --json").json()
@@ -129,6 +130,7 @@ def test_a_full_disk_leaves_the_old_model(cli, write_rows, monkeypatch):
     assert (Path("model").read_text(), sorted(os.listdir())) == ("old", ["model", "rows"])
 
 
+@pytest.mark.slow
 def test_multiclass_with_unit_rows(cli, write_rows):
     _, y = write_rows("rows", lambda row: ("10", "2.0", "+7")[row[:3].argmax()])
     assert cli("train rows -o model --loss logistic --unit-rows --passes 10 --json").json()["loss"] == "multinomial"
@@ -136,6 +138,7 @@ def test_multiclass_with_unit_rows(cli, write_rows):
     assert np.mean(cli("predict model rows").out.split() == y) > 0.9
 
 
+@pytest.mark.slow
 def test_regression_to_a_tolerance_that_needs_float64(cli, write_rows):
     write_rows("rows", price)
     trained = cli(f"{REGRESSION} --step-size 0.3 --test rows --json")

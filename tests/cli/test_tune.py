@@ -1,4 +1,4 @@
-"""Cross-validation from end to end, on a few kinds of problem, and its parts alone."""
+"""Cross-validation from end to end, on a few kinds of problem."""
 
 import os
 import sys
@@ -11,10 +11,9 @@ from matplotlib.image import imread
 from sklearn.linear_model import Ridge
 
 import jaxopt_online as jo
-from jaxopt_online.cli.folds import NEVER, assign_folds
-from jaxopt_online.cli.sweep import Scores, WeightCurves
-from jaxopt_online.cli.targets import Targets
-from jaxopt_online.io import DataWarning, load_model
+from jaxopt_online.cli.plotting import WeightCurves
+from jaxopt_online.fitting.targets import Targets, random_folds
+from jaxopt_online.io import load_model
 from jaxopt_online.solving import paths
 from tests import optimum, reference
 
@@ -32,7 +31,7 @@ def mail(row):
 def test_scores_and_choice_equal_those_of_refitting_on_each_folds_rows(cli, write_rows):
     X, y = write_rows("rows", lambda row: 3 + 0.3 * row[0] + 2 * noise(row))
     tuned = cli(f"{TUNE} --loss squared --penalty l2 --tol 1e-12 --seed 4 --json")
-    figures, folds = tuned.json(), assign_folds(Targets("squared", y, None), 3, seed=4)
+    figures, folds = tuned.json(), random_folds(Targets("squared", y, None), 3, seed=4)
     path = figures["path"]
 
     def ridge(rows, strength):
@@ -53,6 +52,7 @@ def test_scores_and_choice_equal_those_of_refitting_on_each_folds_rows(cli, writ
     np.testing.assert_allclose(load_model("model").weights, refitted.coef_, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_tune_then_predict_on_rows_sorted_by_label(cli, write_rows):
     X, y = write_rows("rows", mail, in_order_of_label=True)
     _, expected = write_rows("test", mail, seed=1)
@@ -68,6 +68,7 @@ def test_tune_then_predict_on_rows_sorted_by_label(cli, write_rows):
     assert figures["objective"] == pytest.approx(best, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_summary_plot_and_progress(cli, write_rows, monkeypatch):
     write_rows("rows", mail)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
@@ -80,6 +81,7 @@ def test_summary_plot_and_progress(cli, write_rows, monkeypatch):
     assert all(panel.max() > 0.4 for half in np.vsplit(colour, 2) for panel in np.hsplit(half, 2))
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_scores(cli, write_rows):
     write_rows("rows", mail)
     first, again, other = (cli(f"{TUNE} --json --seed", seed).json()["path"]["loss"] for seed in (1, 1, 2))
@@ -96,7 +98,7 @@ def test_many_classes_compile_once_and_few_models_are_held(cli, write_rows, monk
             yield point
 
     def listen(event, seconds, **details):
-        if event.endswith("backend_compile_duration") and "point" in details["fun_name"]:
+        if event.endswith("backend_compile_duration") and "run_until" in details["fun_name"]:
             events.append(event)
 
     original, models, held, compilations, events = paths.points, [], [], [], []
@@ -116,6 +118,7 @@ def test_many_classes_compile_once_and_few_models_are_held(cli, write_rows, monk
     assert min(figures["accuracy"], np.mean(cli("predict model rows").out.split()[:-1] == y)) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "label", "notice"),
     [
@@ -133,7 +136,7 @@ def test_a_doubtful_choice_brings_advice(cli, write_rows, options, label, notice
 
 def test_divergence_fails_and_saves_nothing(cli, write_rows, monkeypatch):
     def points(*arguments, **options):
-        return (point._replace(status=jo.Status.DIVERGED) for point in original(*arguments, **options))
+        return (point.replace(status=jo.Status.DIVERGED) for point in original(*arguments, **options))
 
     original = paths.points
     monkeypatch.setattr(paths, "points", points)
@@ -142,22 +145,9 @@ def test_divergence_fails_and_saves_nothing(cli, write_rows, monkeypatch):
     assert (tuned.code, tuned.json()["path"]["loss"], os.listdir()) == (1, [None] * 8, ["rows"])
 
 
-def test_folds_share_out_each_class_and_spare_a_class_of_one():
-    labels = np.repeat([0, 1, 2, 3], [23, 1, 9, 2])
-    with pytest.warns(DataWarning, match="never held out: 1 row"):
-        folds = assign_folds(Targets("multinomial", labels, tuple("abcd")), 4, seed=0)
-    assert np.flatnonzero(folds == NEVER).tolist() == [23]
-    for rows in (labels == 0, labels == 2, labels == 3, labels != 1):
-        assert np.ptp(np.bincount(folds[rows], minlength=4)) == 1
-
-
 def test_the_curves_are_those_of_the_first_weights_to_enter():
     models = np.array([[0, 0, 0, 0], [0, 0, 1, 0], [1, -2, 0, 0], [3, -4, 5, 9]])
     curves = WeightCurves(len(models), most=2)
-    for point, weights in enumerate(models):
-        curves.record(point, weights.reshape(2, 2))
+    for weights in models:
+        curves.record(weights.reshape(2, 2))
     np.testing.assert_array_equal(curves.values, models[:, [2, 1]])
-
-
-def test_the_choice_skips_failed_fits_and_breaks_ties_toward_the_stronger_penalty():
-    assert Scores("loss", np.array([[np.nan, 3, 2, 2], [0, 3, 2, 2]])).lowest() == 2

@@ -20,6 +20,7 @@ def test_neighbours_land_on_every_pair_of_places_equally_often():
     assert scipy.stats.chisquare(counts[~np.eye(20, dtype=bool)]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float64")
 def test_each_pass_and_each_key_has_its_own_order_and_learns_in_it():
     X, y = cases.data()

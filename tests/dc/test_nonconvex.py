@@ -76,6 +76,7 @@ def test_train_with_mcp_finds_a_planted_support_with_fewer_false_features_than_l
     assert min(support[8:].sum() for support in supports if support[:8].all()) > 0
 
 
+@pytest.mark.slow
 def test_a_dual_inner_solver_goes_on_until_it_has_gained(float64):
     problem = jo.LinearProblem(X[:, 8:20], Y, jo.losses.Squared(), MCP(0.2, l2=1e-3))
     assert jo.solve(problem, jo.DCA(jo.SDCA())).status == jo.Status.CONVERGED

@@ -74,6 +74,7 @@ def test_the_squared_gradient_at_the_random_iterate_falls_as_one_over_the_steps(
     assert np.polyfit(np.log(steps[30:]), np.log(squares[30:]), 1)[0] == pytest.approx(-1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_double_loop_converges_linearly_down_to_the_noise():
     noise = 1e-4
     squares = mean_squared_gradients(jo.DoubleLoopSPD(optax.sgd(1 / 28), 2, 14.0, iterations=30), noise, 20)
@@ -82,6 +83,7 @@ def test_the_double_loop_converges_linearly_down_to_the_noise():
     assert noise**2 / 100 < squares[-1] < noise**2
 
 
+@pytest.mark.slow
 def test_the_default_copes_with_any_curvature_and_with_noise_in_float32():
     for start in ([1e-3, -1e-2], [300.0, -0.5]):
         result = jo.solve(wells(), params=np.float32(start))

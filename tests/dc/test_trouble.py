@@ -18,6 +18,7 @@ class FailsLater(jo.GradientEstimator):
         return jnp.where(state == 3, jnp.inf, params / 2), state + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [jo.SPD(output="random"), jo.SPD(optax.chain(optax.clip(1.0), optax.sgd(0.01)))], ids=["own", "clipped"]
 )

@@ -7,6 +7,7 @@ import pytest
 import jaxopt_online as jo
 from jaxopt_online.core import driver
 from tests import cases, compiled
+from tests.marks import slow_except
 
 pytestmark = pytest.mark.optimised
 
@@ -29,7 +30,7 @@ def traced_run(by, solver):
     return driver._run_until.jitted.trace(task, driver._begin(task, solver.init(sharded), 5), 0.0, 5)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", slow_except(SOLVERS))
 def test_no_device_gathers_the_weights_and_no_kernel_copies_them(name):
     by, solver = SOLVERS[name]
     traced = traced_run(by, solver)

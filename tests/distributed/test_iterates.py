@@ -7,6 +7,7 @@ import pytest
 import jaxopt_online as jo
 from tests import cases
 from tests.distributed.serial import Serial
+from tests.marks import slow_except
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -32,15 +33,17 @@ def assert_same(sharded, model, expected):
 
 @pytest.mark.parametrize(
     ("devices", "loss", "penalty", "schedule", "batch_size", "options"),
-    [
-        (1, "hinge", "l2", "inverse-sqrt", None, {"fit_intercept": False}),
-        (2, "logistic", "elastic net", "adagrad", None, {"sample_weight": WEIGHTS}),
-        (3, "squared hinge", "l1", "adagrad", None, {}),
-        (4, "squared", "l1 for each", "inverse-sqrt", None, {}),
-        (8, "hinge", "l2 for each", "adagrad", None, {"sample_weight": WEIGHTS}),
-        (3, "logistic", "elastic net", "adagrad", 4, {"sample_weight": WEIGHTS}),
-        (2, "hinge", "l2", "inverse-sqrt", 1000, {}),
-    ],
+    slow_except(
+        [
+            (1, "hinge", "l2", "inverse-sqrt", None, {"fit_intercept": False}),
+            (2, "logistic", "elastic net", "adagrad", None, {"sample_weight": WEIGHTS}),
+            (3, "squared hinge", "l1", "adagrad", None, {}),
+            (4, "squared", "l1 for each", "inverse-sqrt", None, {}),
+            (8, "hinge", "l2 for each", "adagrad", None, {"sample_weight": WEIGHTS}),
+            (3, "logistic", "elastic net", "adagrad", 4, {"sample_weight": WEIGHTS}),
+            (2, "hinge", "l2", "inverse-sqrt", 1000, {}),
+        ]
+    ),
 )
 def test_dso(devices, loss, penalty, schedule, batch_size, options):
     sharded, serial = laid_out(devices, loss, penalty, **options)
@@ -58,7 +61,9 @@ def test_dso(devices, loss, penalty, schedule, batch_size, options):
     assert abs(w).max() > 0.01
 
 
-@pytest.mark.parametrize(("devices", "loss", "form"), [(3, "logistic", "cpu"), (2, "squared hinge", "array")])
+@pytest.mark.parametrize(
+    ("devices", "loss", "form"), slow_except([(3, "logistic", "cpu"), (2, "squared hinge", "array")])
+)
 def test_variance_reduced_dso(devices, loss, form):
     sharded, serial = laid_out(devices, loss, "elastic net", sample_weight=WEIGHTS)
     with jo.force_form(form):
@@ -67,7 +72,9 @@ def test_variance_reduced_dso(devices, loss, form):
         assert_same(sharded, state.params, w)
 
 
-@pytest.mark.parametrize(("by", "loss", "penalty"), [("blocks", "hinge", "l2"), ("rows", "logistic", "elastic net")])
+@pytest.mark.parametrize(
+    ("by", "loss", "penalty"), slow_except([("blocks", "hinge", "l2"), ("rows", "logistic", "elastic net")])
+)
 def test_psgd(by, loss, penalty):
     sharded, serial = laid_out(3, loss, penalty, by, sample_weight=WEIGHTS)
     for state, w in zip(states(sharded, jo.PSGD(0.3, shuffle=False)), serial.psgd(0.3, EPOCHS), strict=True):

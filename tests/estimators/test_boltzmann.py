@@ -23,6 +23,7 @@ def likelihood(rbm):
     return jo.boltzmann.exact_log_likelihood(model, X).mean()
 
 
+@pytest.mark.slow
 def test_it_stands_in_for_bernoulli_rbm_and_fits_better():
     ours, theirs = machine().fit(X), BernoulliRBM(10, random_state=0).fit(X)
     for name in (name for name in vars(theirs) if name.endswith("_")):

@@ -18,9 +18,11 @@ ESTIMATORS = {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", jo.estimators.__all__)
-def test_scikit_learns_checks_pass(name):
-    outcomes = check_estimator(getattr(jo.estimators, name)(**ESTIMATORS[name]))
+@pytest.mark.parametrize(
+    ("name", "options"), [*((name, {}) for name in jo.estimators.__all__), ("LinearRegressor", {"loss": "poisson"})]
+)
+def test_scikit_learns_checks_pass(name, options):
+    outcomes = check_estimator(getattr(jo.estimators, name)(**ESTIMATORS[name], **options))
     assert {each["check_name"] for each in outcomes if each["status"] != "passed"} <= {"check_array_api_input"}
 
 

@@ -144,6 +144,7 @@ def test_the_size_of_the_labels_does_not_matter(scale, l2):
     np.testing.assert_allclose(scaled.coef_ / scale, plain.coef_, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
 def test_features_of_very_different_scale_give_a_good_model(loss):
     lopsided = X * np.where(np.arange(8) == 7, 1e6, 1)

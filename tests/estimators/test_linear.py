@@ -5,7 +5,6 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNet, Lasso, LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
@@ -14,16 +13,16 @@ from sklearn.svm import SVC, LinearSVC
 import jaxopt_online as jo
 from jaxopt_online.catalog import FINITE_SUM_SOLVERS, ONLINE_SOLVERS
 from jaxopt_online.estimators import LinearClassifier, LinearRegressor
-from jaxopt_online.estimators.padding import padded_for_fit
 from tests.compiling import compilations
 from tests.estimators.samples import QUANTITIES, THREE, TWO, WEIGHTS, N, X, assert_same_model
+from tests.marks import slow_except
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning", "ignore::FutureWarning")
 TIGHT = {"tol": 1e-12, "max_iter": 100_000}
 
 
-@pytest.mark.parametrize("y", [TWO, THREE], ids=["two", "three"])
-@pytest.mark.parametrize("class_weight", [None, "balanced"])
+@pytest.mark.parametrize("y", slow_except([TWO, THREE]), ids=["two", "three"])
+@pytest.mark.parametrize("class_weight", slow_except([None, "balanced"]))
 def test_the_default_classifier_is_logistic_regression(y, class_weight):
     ours = LinearClassifier(class_weight=class_weight).fit(X, y, WEIGHTS)
     theirs = LogisticRegression(class_weight=class_weight, **TIGHT).fit(X, y, WEIGHTS)
@@ -61,6 +60,7 @@ def test_the_squared_hinge_matches_linear_svc_class_by_class():
     assert_same_model(ours, LinearSVC(fit_intercept=False, **TIGHT).fit(X, THREE))
 
 
+@pytest.mark.slow
 def test_the_hinge_matches_libsvm_class_by_class_on_features_far_from_zero():
     ours = LinearClassifier("hinge", tol=1e-9).fit(X + 50, THREE)
     for margins, label in zip(ours.decision_function(X + 50).T, ours.classes_, strict=True):
@@ -104,15 +104,6 @@ def test_a_grid_search_compiles_nothing_after_one_fit():
     assert search.best_params_["l1"] < 1
 
 
-def test_large_data_is_padded_by_an_eighth_at_most_and_its_folds_share_a_shape():
-    dense = np.ones((4100, 70))
-    with jax.enable_x64(True):
-        for matrix in (dense, scipy.sparse.csr_array(dense)):
-            first, second = padded_for_fit(matrix, None), padded_for_fit(matrix[1:], None)
-            assert (first.shape, first.values.shape) == (second.shape, second.values.shape)
-            assert np.all(np.divide(first.shape, dense.shape) <= 9 / 8)
-
-
 def test_float64_is_local_to_the_fit_in_every_thread():
     def fit(l2):
         return LinearRegressor(l2=l2, tol=1e-13).fit(X, QUANTITIES), jax.config.jax_enable_x64
@@ -149,9 +140,15 @@ def test_a_warm_start_goes_on_from_the_last_model_if_that_fits():
     assert_same_model(model.fit(X[:, :4], TWO), LinearClassifier().fit(X[:, :4], TWO), 0)
 
 
-def test_each_name_gives_its_solver_and_online_ones_shuffle():
+def test_each_name_gives_its_solver_and_online_ones_shuffle(monkeypatch):
+    def solve(problem, solver, **settings):
+        raise KeyboardInterrupt(solver)
+
+    monkeypatch.setattr("jaxopt_online.fitting.training.solve", solve)
     for name, class_name in (FINITE_SUM_SOLVERS | ONLINE_SOLVERS).items():
-        solver = LinearRegressor(solver=name.replace("-", "_"))._settings().solver
+        with pytest.raises(KeyboardInterrupt) as stop:
+            LinearRegressor(solver=name.replace("-", "_")).fit(X, QUANTITIES)
+        [solver] = stop.value.args
         assert type(solver) is getattr(jo, class_name)
         assert name in FINITE_SUM_SOLVERS or solver.shuffle
 

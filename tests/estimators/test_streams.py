@@ -22,9 +22,9 @@ def test_the_weights_are_those_of_a_plain_loop():
         return -np.sign(sums) * np.maximum(abs(sums) - 0.05 * rounds, 0) / ((1 + squares**0.5) / 0.5 + 0.1 * rounds)
 
     for rounds, (row, label) in enumerate(zip(X, QUANTITIES, strict=True)):
-        played = weights(rounds)
-        gradient = (row @ played - label) * row
-        sums += gradient - ((squares + gradient**2) ** 0.5 - squares**0.5) / 0.5 * played
+        current = weights(rounds)
+        gradient = (row @ current - label) * row
+        sums += gradient - ((squares + gradient**2) ** 0.5 - squares**0.5) / 0.5 * current
         squares += gradient**2
     model = LinearRegressor(l1=0.05, l2=0.1, solver=jo.FTRL(0.5), fit_intercept=False)
     model.partial_fit(X[:50], QUANTITIES[:50]).partial_fit(X[50:], QUANTITIES[50:])

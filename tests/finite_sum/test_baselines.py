@@ -10,6 +10,7 @@ from scipy.special import expit
 
 import jaxopt_online as jo
 from tests import cases, optimum, reference
+from tests.marks import slow_except
 
 X, Y = cases.data()
 WEIGHTS = cases.sample_weights()
@@ -140,8 +141,8 @@ def test_iterates_and_work_match_a_plain_loop_on_the_same_rows(float64, name, l2
     assert all((first != second).any() for first, second in itertools.pairwise(draws))
 
 
-@pytest.mark.parametrize(("l1", "l2"), [(L1, 0.0), (L1, 0.01), (0.0, 1e-3), (0.0, 30.0)])
-@pytest.mark.parametrize("solver", ALL)
+@pytest.mark.parametrize(("l1", "l2"), slow_except([(L1, 0.0), (L1, 0.01), (0.0, 1e-3), (0.0, 30.0)]))
+@pytest.mark.parametrize("solver", slow_except(ALL))
 def test_defaults_reach_a_certified_optimum(float64, solver, l1, l2):
     best, weights, intercept = optimum.linear(X, Y, "logistic", reference.Net(l1, l2), sample_weight=WEIGHTS)
     result = jo.solve(logistic(l1, l2), solver(), tol=1e-6)
@@ -157,6 +158,7 @@ def squared_error(params, example):
     return jnp.square(example["x"] @ params["w"] + params["b"] - example["y"]) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 import jaxopt_online as jo
 from tests import cases, optimum, reference
+from tests.marks import slow_except
 
 X, Y = cases.data()
 WEIGHTS = cases.sample_weights()
@@ -83,13 +84,15 @@ def run_stages(problem, solver, key=None):
 
 @pytest.mark.parametrize(
     ("step_scale", "options"),
-    [
-        (None, {"restart": None}),
-        (3, {"restart": None, "lazy": True}),
-        (3, {"restart": 3, "warm_start": True, "lazy": True}),
-        (12, {"restart": "function"}),
-        (6, {"restart": "gradient"}),
-    ],
+    slow_except(
+        [
+            (None, {"restart": None}),
+            (3, {"restart": None, "lazy": True}),
+            (3, {"restart": 3, "warm_start": True, "lazy": True}),
+            (12, {"restart": "function"}),
+            (6, {"restart": "gradient"}),
+        ]
+    ),
     ids=str,
 )
 def test_iterates_match_the_paper_on_the_same_rows(float64, step_scale, options):
@@ -107,7 +110,9 @@ def test_iterates_match_the_paper_on_the_same_rows(float64, step_scale, options)
 
 @pytest.mark.parametrize(
     ("loss", "penalty", "form", "tolerance"),
-    [("multinomial", "l1 for each", "cpu", 1e-10), ("squared", "l2", "array", 1e-10), ("huber", "l1", "cpu", 1e-4)],
+    slow_except(
+        [("multinomial", "l1 for each", "cpu", 1e-10), ("squared", "l2", "array", 1e-10), ("huber", "l1", "cpu", 1e-4)]
+    ),
 )
 def test_the_lazy_form_equals_the_dense_form(loss, penalty, form, tolerance):
     with jax.enable_x64(tolerance < 1e-6), jo.force_form(form):
@@ -148,6 +153,7 @@ def mean_errors(l1, l2, restart, stages):
     return np.mean(jax.lax.map(run, jnp.arange(20)), axis=0) - best, weights @ weights + intercept**2
 
 
+@pytest.mark.slow
 def test_the_mean_error_lies_under_the_papers_bound(float64):
     errors, distance = mean_errors(0.005, 0.0, None, 60)
     squares = np.square(np.arange(61) + 2)
@@ -156,12 +162,14 @@ def test_the_mean_error_lies_under_the_papers_bound(float64):
     assert errors[-1] < 1e-3 * errors[0]
 
 
+@pytest.mark.slow
 def test_fixed_restart_converges_linearly(float64):
     errors = mean_errors(0.02, 0.01, 10, 60)[0][::10]
     assert errors[-1] > 0
     assert (errors[1:] < 0.2 * errors[:-1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "penalty"), [("multinomial", "groups"), ("squared hinge", "l1 ball"), ("huber", "non-negative l1")]
 )
@@ -186,6 +194,7 @@ def test_a_step_that_is_too_large_is_undone_unless_it_is_the_users(float64):
     assert jo.solve(problem, jo.DASVRDA(1e3)).status == jo.Status.DIVERGED
 
 
+@pytest.mark.slow
 def test_it_is_the_default_for_a_finite_sum_over_a_pytree():
     def loss(params, example):
         return jax.nn.softplus(-example["y"] * (example["x"] @ params["w"] + params["c"]))

@@ -13,6 +13,7 @@ import scipy.special
 import jaxopt_online as jo
 from jaxopt_online.core.random import random_words
 from tests import cases, compiled, optimum, reference
+from tests.marks import slow_except
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -143,7 +144,7 @@ PAPERS = {
 
 @pytest.mark.parametrize(
     ("name", "form"),
-    [*((name, "cpu") for name in PAPERS), ("SDCA", "array"), ("SPDC", "array"), ("SPDC", "dense")],
+    slow_except([*((name, "cpu") for name in PAPERS), ("SDCA", "array"), ("SPDC", "array"), ("SPDC", "dense")]),
 )
 def test_the_iterates_are_the_papers(name, form):
     solver, plain = PAPERS[name]
@@ -167,13 +168,15 @@ def assert_proved(result, best, tol=1e-6):
 
 @pytest.mark.parametrize(
     ("solver", "loss", "penalty"),
-    [
-        (jo.SDCA(), "hinge", "l1 ball"),
-        (jo.SDCA(), "multinomial", "groups"),
-        (jo.AccSDCA(), "squared hinge", "l1"),
-        (jo.APCG(), "multinomial", "elastic net"),
-        (jo.SPDC(), "huber", "boxed net"),
-    ],
+    slow_except(
+        [
+            (jo.SDCA(), "hinge", "l1 ball"),
+            (jo.SDCA(), "multinomial", "groups"),
+            (jo.AccSDCA(), "squared hinge", "l1"),
+            (jo.APCG(), "multinomial", "elastic net"),
+            (jo.SPDC(), "huber", "boxed net"),
+        ]
+    ),
 )
 def test_the_optimum_is_reached_and_no_gap_is_below_the_error(solver, loss, penalty):
     result = jo.solve(weighted(loss, penalty), solver)
@@ -238,6 +241,7 @@ class TestSupportVectors:
         assert endless.gap < 1e-12
 
 
+@pytest.mark.slow
 def test_a_loss_with_only_a_value():
     X, y = cases.data("log cosh")
 
@@ -265,7 +269,7 @@ def test_float32_under_jit_and_vmap():
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("solver", [jo.SDCA(), jo.AccSDCA(), jo.APCG(), jo.SPDC()])
+@pytest.mark.parametrize("solver", slow_except([jo.SDCA(), jo.AccSDCA(), jo.APCG(), jo.SPDC()]))
 def test_an_epoch_is_one_native_loop_that_copies_no_array(solver):
     size = compiled.D
     X = scipy.sparse.eye_array(size, dtype=np.float32)

@@ -18,6 +18,7 @@ from jaxopt_online.finite_sum.prox_newton import suits_gram
 from jaxopt_online.sparse import as_rows
 from tests import cases, optimum, reference
 from tests.compiled import D, large, reachable, wide_problem
+from tests.marks import slow_except
 
 WEIGHTS = cases.sample_weights()
 
@@ -38,16 +39,18 @@ def assert_solved(result, best, weights):
 
 @pytest.mark.parametrize(
     ("loss", "penalty", "matrix"),
-    [
-        ("logistic", "l1", scipy.sparse.csr_array),
-        ("logistic", "l2", scipy.sparse.csr_array),
-        ("squared hinge", "groups", np.asarray),
-        ("huber", "boxed net", np.asarray),
-        ("multinomial", "l1 for each", scipy.sparse.csr_array),
-        ("multinomial", "rows", np.asarray),
-        ("multinomial", "groups", scipy.sparse.csr_array),
-        ("multinomial", "l2", scipy.sparse.csr_array),
-    ],
+    slow_except(
+        [
+            ("logistic", "l1", scipy.sparse.csr_array),
+            ("logistic", "l2", scipy.sparse.csr_array),
+            ("squared hinge", "groups", np.asarray),
+            ("huber", "boxed net", np.asarray),
+            ("multinomial", "l1 for each", scipy.sparse.csr_array),
+            ("multinomial", "rows", np.asarray),
+            ("multinomial", "groups", scipy.sparse.csr_array),
+            ("multinomial", "l2", scipy.sparse.csr_array),
+        ]
+    ),
 )
 def test_it_reaches_a_certified_optimum(float64, loss, penalty, matrix):
     best, weights, _ = optimum.linear(*cases.data(loss), loss, cases.PENALTIES[penalty][1], sample_weight=WEIGHTS)
@@ -148,6 +151,7 @@ def test_the_gap_is_never_below_the_error(seed, log_l1, l2, log_scale, steps):
             assert float(assessment.gap) >= objective(*jax.device_get(state.params)) - objective(weights, intercept)
 
 
+@pytest.mark.slow
 def test_scales_and_means_of_the_features_cost_few_steps(float64):
     X, y = wide()
     scales = np.geomspace(1e-4, 1e6, X.shape[1])
@@ -169,6 +173,7 @@ def test_it_recovers_where_the_loss_is_flat(float64):
     assert_solved(result, best, weights)
 
 
+@pytest.mark.slow
 def test_a_tolerance_beyond_float32_stalls_with_advice():
     result = jo.solve(cases.problem(), tol=1e-12)
     assert result.status == jo.Status.STALLED
@@ -177,6 +182,7 @@ def test_a_tolerance_beyond_float32_stalls_with_advice():
     assert "float64" in result.status.advice
 
 
+@pytest.mark.slow
 def test_separable_data_with_no_penalty_is_separated_and_not_certified():
     X, _ = cases.data()
     y = np.where(X[:, 0] > 0.1, 1, -1)
@@ -196,7 +202,7 @@ def test_columns_and_gram_matrix_match_numpy(matrix):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("groups", [None, np.arange(D) // 4], ids=["l1", "groups"])
+@pytest.mark.parametrize("groups", slow_except([None, np.arange(D) // 4]), ids=["l1", "groups"])
 def test_native_loops_copy_no_weights(groups):
     problem = wide_problem(jo.penalties.L1(0.01) if groups is None else jo.penalties.GroupLasso(0.01, groups))
     solver = jo.ProxNewton()
@@ -207,6 +213,7 @@ def test_native_loops_copy_no_weights(groups):
     assert not large(reachable(hlo, loops), "copy")
 
 
+@pytest.mark.slow
 def test_constant_labels_are_fitted_by_the_intercept(float64):
     X, _ = cases.data()
     result = jo.solve(jo.LinearProblem(X, np.full(len(X), 0.1), jo.losses.Squared(), jo.penalties.L1(0.01)))
@@ -215,6 +222,7 @@ def test_constant_labels_are_fitted_by_the_intercept(float64):
     assert result.params.intercept == pytest.approx(0.1)
 
 
+@pytest.mark.slow
 def test_one_sparse_row_is_solved():
     row = scipy.sparse.csr_array([[0.0, 2.0, 1.0]])
     result = jo.solve(jo.LinearProblem(row, [3.0], jo.losses.Squared(), jo.penalties.L1(0.4), fit_intercept=False))

@@ -21,6 +21,7 @@ def train(tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_training_in_a_ball_reaches_the_optimum_of_cvxpy(train, tmp_path):
     code, out, _ = train("--solver frank-wolfe --l1-radius 2 --no-intercept --tol 1e-3 --json")
     figures = json.loads(out)

@@ -54,6 +54,7 @@ def test_completion_follows_a_dense_loop_and_reaches_the_optimum_of_cvxpy():
     np.testing.assert_allclose(result.params.at([6, 0, 7], [8, 3, 0]), [matrix[6, 8], matrix[0, 3], np.nan])
 
 
+@pytest.mark.slow
 def test_too_small_a_rank_ends_with_a_true_gap_in_float32():
     problem = jo.CompletionProblem(OBSERVED.astype(np.float32), BALL, max_rank=2)
     result = jo.solve(problem, max_steps=50)

@@ -82,6 +82,7 @@ def test_an_active_set_takes_the_steps_of_a_numpy_loop(solver, is_stored):
     assert found[-1] @ start == 0
 
 
+@pytest.mark.slow
 def test_kept_margins_and_skipped_columns_change_no_iterate():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(80, 300)) * (rng.random((80, 300)) < 3 / np.arange(3, 303))
@@ -107,9 +108,9 @@ def test_a_step_on_a_dense_linear_model_multiplies_by_the_matrix_nowhere():
     problem, solver = cases.problem("huber", "l1 ball", np.asarray, fit_intercept=False), jo.FrankWolfe()
     state = jax.eval_shape(solver.init, problem)
     prepared = jax.eval_shape(solver.prepare, problem)
-    review = jax.make_jaxpr(solver.evaluate_state, return_shape=True)(problem, prepared, state)
-    assert "dot_general" in str(review[0])
-    assert "dot_general" not in str(jax.make_jaxpr(solver.step_from)(problem, prepared, state, review[1].evaluation))
+    evaluate = jax.make_jaxpr(solver.evaluate_state, return_shape=True)(problem, prepared, state)
+    assert "dot_general" in str(evaluate[0])
+    assert "dot_general" not in str(jax.make_jaxpr(solver.step_from)(problem, prepared, state, evaluate[1].evaluation))
 
 
 def test_a_batch_under_vmap_is_solved_as_each_alone():

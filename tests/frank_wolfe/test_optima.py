@@ -13,6 +13,7 @@ from jaxopt_online.problems.frank_wolfe_gap import FrankWolfeGap
 from jaxopt_online.solving.choosing import default_solver
 from tests import cases, optimum
 from tests.frank_wolfe import loops
+from tests.marks import slow_except
 from tests.reference import Ball
 from tests.sets import table
 
@@ -32,7 +33,7 @@ def assert_proves(result, best, tol):
     assert -1e-7 <= result.objective - best <= result.gap + 1e-7 <= tol + 1e-7
 
 
-@pytest.mark.parametrize(("solver", "tol", "names"), RUNS, ids=[names[0] for *_, names in RUNS])
+@pytest.mark.parametrize(("solver", "tol", "names"), slow_except(RUNS), ids=[names[0] for *_, names in RUNS])
 def test_the_optimum_on_each_set_agrees_with_cvxpy(solver, tol, names):
     def total(parts):
         return sum(loops.least_squares(part, loops.A, loops.B) for part in parts)
@@ -54,6 +55,7 @@ def test_every_set_has_its_run():
     assert {name for *_, names in RUNS for name in names} == set(table.SETS)
 
 
+@pytest.mark.slow
 def test_a_product_over_a_pytree_needs_no_start_and_no_solver():
     def distance(params, target):
         return sum(jnp.sum((params[key] - target[key]) ** 2) for key in target)
@@ -76,11 +78,13 @@ def test_the_default_is_frank_wolfe_only_where_there_is_no_projection():
 
 @pytest.mark.parametrize(
     ("solver", "loss", "penalty", "intercept"),
-    [
-        (jo.PairwiseFrankWolfe(), "logistic", "simplex", True),
-        (jo.AwayFrankWolfe(), "multinomial", "l1 ball", True),
-        (jo.FrankWolfe(), "huber", "boxed net", False),
-    ],
+    slow_except(
+        [
+            (jo.PairwiseFrankWolfe(), "logistic", "simplex", True),
+            (jo.AwayFrankWolfe(), "multinomial", "l1 ball", True),
+            (jo.FrankWolfe(), "huber", "boxed net", False),
+        ]
+    ),
     ids=["local steps", "classes", "penalty"],
 )
 def test_a_linear_model_with_sample_weights(solver, loss, penalty, intercept):
@@ -92,6 +96,7 @@ def test_a_linear_model_with_sample_weights(solver, loss, penalty, intercept):
     assert (result.trace.objective[:steps] - best <= result.trace.gap[:steps] + 1e-8).all()
 
 
+@pytest.mark.slow
 def test_a_linear_model_on_a_set_with_no_projection():
     problem = cases.problem("squared", fit_intercept=False).replace(penalty=jo.sets.KSparse(1, 3))
     best = optimum.linear(*cases.data("squared"), "squared", Ball(1, 3), intercept=False)[0]
@@ -124,7 +129,7 @@ def test_a_gap_that_rests_on_lanczos_is_not_called_certified(side):
     """Only traced, since `certified` follows from the shapes."""
 
     def is_certified(problem, **start):
-        def review():
+        def evaluate():
             solver = jo.FrankWolfe()
             state = solver.init(problem, **start)
             solver.evaluate_state(problem, solver.prepare(problem), state)
@@ -132,7 +137,7 @@ def test_a_gap_that_rests_on_lanczos_is_not_called_certified(side):
         with mock.patch.object(
             FrankWolfeGap, "assessment", autospec=True, side_effect=FrankWolfeGap.assessment
         ) as assessment:
-            jax.eval_shape(review)
+            jax.eval_shape(evaluate)
         return assessment.call_args.args[2]
 
     ball, ones = jo.sets.NuclearBall(), np.ones((side, 30))

@@ -48,6 +48,7 @@ def run(request):
     return run
 
 
+@pytest.mark.slow
 def test_a_linear_function_ends_on_its_vertex(run):
     result = run(curve=0, slope=[3, 1, 2, 5])
     assert result.steps <= 3
@@ -102,6 +103,7 @@ def test_the_scale_of_the_function_does_not_matter(run, scale):
     assert run(curve=scale, target=[0.4, 0.3, 0.2, 0.1], tol=1e-4 * scale).steps < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [step_rules.Adaptive(), step_rules.LineSearch()])
 def test_a_small_share_of_a_vast_set_is_no_way_out_of_a_well(rule):
     problem = jo.CompositeProblem(lambda x: -jnp.exp(-jnp.sum((x - 0.3) ** 2)), L2Ball(1e5))
@@ -116,6 +118,7 @@ def test_under_jit_an_infeasible_start_has_diverged():
     assert result.params.tolist() == [-1, -1]
 
 
+@pytest.mark.slow
 def test_a_state_goes_on_exactly_and_brings_nothing_stale_to_another_problem():
     problem = cases.problem("squared", "l1 ball", np.asarray).replace(penalty=L1Ball(3))
     solver = jo.PairwiseFrankWolfe(local_steps=False)

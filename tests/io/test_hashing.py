@@ -1,4 +1,4 @@
-"""Hashed names, and the compiled scanner, which must give the very blocks of the strict one."""
+"""Hashed names, and the compiled scanner, which must give the very blocks of NumPy's."""
 
 import io
 import os
@@ -14,10 +14,9 @@ from hypothesis import strategies as st
 from sklearn.utils import murmurhash3_32
 
 from jaxopt_online.io import Model, load_model, load_svmlight, save_model, stream_svmlight
-from jaxopt_online.io.blocks import parse_blocks
-from jaxopt_online.io.compiled import CAPACITY, CompiledScanner
-from jaxopt_online.io.parsing import _LateScanner
-from jaxopt_online.io.source import Lines
+from jaxopt_online.io.compiled_scanner import CAPACITY, CompiledScanner
+from jaxopt_online.io.parsing import LazyCompiledScanner, parse_block
+from jaxopt_online.io.source import TextBlock
 
 pytestmark = pytest.mark.filterwarnings("error")
 NAMES = st.text("ab0-.~é日😀", min_size=1, max_size=20)
@@ -28,9 +27,9 @@ def scanners():
     return {bits: CompiledScanner(bits) for bits in (None, 20)}
 
 
-def parsed(text, bits, quick):
+def parsed(text, bits, fast):
     try:
-        (block,) = parse_blocks([Lines("rows", 1, text)], np.dtype(float), {}, hash_bits=bits, quick=quick)
+        block = parse_block(TextBlock("rows", 1, text), np.dtype(float), bits, at_start=True, fast=fast)
     except ValueError as error:
         return str(error)
     return [part.tobytes() if part.dtype.kind == "f" else part.tolist() for part in block if hasattr(part, "dtype")]
@@ -112,9 +111,9 @@ def test_compiled_numbers_are_those_of_float():
         halfway = (Decimal(number) + Decimal(np.nextafter(number, 0))) / 2
         numbers += [repr(number), f"{number:.{rng.randint(1, 19)}g}", f"{halfway:.18e}", f"{rng.random() / 1e6:.22f}"]
     tokens = CompiledScanner(None)("".join(f"1 1:{number}\n" for number in numbers).encode())
-    is_settled = ~np.isnan(tokens.values)
-    assert is_settled.mean() > 0.9
-    np.testing.assert_array_equal(tokens.values[is_settled], np.array([*map(float, numbers)])[is_settled])
+    is_exact = ~np.isnan(tokens.values)
+    assert is_exact.mean() > 0.9
+    np.testing.assert_array_equal(tokens.values[is_exact], np.array([*map(float, numbers)])[is_exact])
 
 
 @pytest.mark.parametrize("bits", [None, 20])
@@ -138,7 +137,7 @@ def test_the_compiled_scanner_changes_no_block_and_no_refusal(scanners, bits):
 
 
 def test_a_long_stream_comes_to_use_the_compiled_scanner():
-    short, long = (_LateScanner(None, expected_bytes) for expected_bytes in (10**3, 10**9))
+    short, long = (LazyCompiledScanner(None, expected_bytes) for expected_bytes in (10**3, 10**9))
     assert short(b"1 7:2\n") is short._compiled is None
     long(b"\n")
     long._compiled.result()

@@ -3,8 +3,7 @@ import pytest
 from scipy.sparse import coo_array, csr_array
 
 from jaxopt_online.io import FileLayout, Model
-from jaxopt_online.io.labels import encode_labels
-from jaxopt_online.io.scaling import scale_rows_to_unit_length
+from jaxopt_online.io.model import scale_rows_to_unit_length
 
 X = np.array([[3.0, 4.0], [0.0, 0.0], [0.0, -2.0]])
 WEIGHTS = np.array([1.0, 2.0])
@@ -79,10 +78,3 @@ def test_layout():
 def test_bad_values_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
-
-
-def test_encoding_labels():
-    targets, names = encode_labels(np.array([4.0, 2.0, 4.0]), ("2.0", "4.0"), signed=True)
-    assert (targets.tolist(), names) == ([1, -1, 1], ("2.0", "4.0"))
-    targets, names = encode_labels(np.array([10.0, 9.0, 2.0]), signed=False)
-    assert (targets.tolist(), names) == ([2, 1, 0], ("2", "9", "10"))

@@ -15,9 +15,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.sparse import vstack
 
-from jaxopt_online.io import DataWarning, load_svmlight, parsing, source, stream_svmlight
-from jaxopt_online.io.row_stream import RowStream
-from jaxopt_online.io.windows import Cutting
+from jaxopt_online.io import DataWarning, chunking, load_svmlight, source, stream_svmlight
+from jaxopt_online.io.chunking import Chunking, ChunkReader
 from tests.io.test_spellings import COMPRESSORS, SPELLINGS, assert_clean
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -104,23 +103,23 @@ def test_shuffles_depend_on_the_seed_and_the_pass_alone(write, monkeypatch):
     assert order(chunk_rows=7) == first != order(seed=1)
 
 
-@pytest.mark.parametrize("cutting", [Cutting(), Cutting(30), Cutting(0, 0, 8), Cutting(30, 1, 8)])
-def test_a_bookmark_finds_its_row_however_the_text_is_cut(write, monkeypatch, cutting):
+@pytest.mark.parametrize("settings", [Chunking(), Chunking(30), Chunking(0, 0, 8), Chunking(30, 1, 8)])
+def test_a_position_finds_its_row_however_the_text_is_cut(write, monkeypatch, settings):
     paths = [write("100 7\n" + NUMBERED, "a"), write("# nothing\n", "b"), write(gzip.compress(NUMBERED.encode()), "c")]
 
-    def pieces(block, *place):
+    def chunks(block, *position):
         monkeypatch.setattr(source, "BLOCK_BYTES", block)
         monkeypatch.setattr(source, "_READ_BYTES", block)
         with warnings.catch_warnings(action="ignore"):
-            return list(RowStream(paths, np.dtype(float), None, passes=2, cutting=cutting).pieces(*place))
+            return list(ChunkReader(paths, np.dtype(float), None, passes=2, chunking=settings).chunks(*position))
 
-    whole = pieces(50)
-    labels, done = np.concatenate([piece.rows.y for piece in whole]).tolist(), 0
-    for rows, bookmark in whole:
-        for block, more in ((17, 0), (1000, rows.size)):
-            rest = [label for piece in pieces(block, bookmark.after(more)) for label in piece.rows.y]
+    whole = chunks(50)
+    labels, done = np.concatenate([chunk.rows.y for chunk in whole]).tolist(), 0
+    for rows, position in whole:
+        for block, more in ((17, 0), (1000, rows.n_rows)):
+            rest = [label for chunk in chunks(block, position.after(more)) for label in chunk.rows.y]
             assert rest == labels[done + more :]
-        done += rows.size
+        done += rows.n_rows
     assert done == 400
 
 
@@ -152,7 +151,7 @@ def test_refusals_are_those_of_the_whole_file(write, text):
 def test_threads_change_no_row_no_warning_and_no_refusal(write, monkeypatch):
     for name, value in (("BLOCK_BYTES", 20), ("_READ_BYTES", 20), ("_SHORT_BYTES", 20)):
         monkeypatch.setattr(source, name, value)
-    monkeypatch.setattr(parsing, "_SHARED_BYTES", range(1000))
+    monkeypatch.setattr(chunking, "_PARALLEL_BYTES", range(1000))
     with pytest.warns(DataWarning, match="line 201: '1:1'.*summed"):
         _, y = stacked(stream_svmlight(write("# note\n" * 100 + NUMBERED + "7 1:1 1:1\n" * 100), zero_based=False))
     assert y.tolist() == [*range(100), *[7] * 100]

@@ -9,6 +9,7 @@ import jaxopt_online as jo
 from tests import cases, optimum
 
 
+@pytest.mark.slow
 def test_a_gradient_step_on_the_penalty_survives_a_sample_weight_of_1000(float64):
     X, y = cases.data()
     counts = np.r_[np.ones(20, int), 1000, np.ones(20, int)]

@@ -12,6 +12,7 @@ import scipy.sparse
 
 import jaxopt_online as jo
 from tests import cases, reference
+from tests.marks import slow_except
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -84,7 +85,9 @@ OTHER_LOSSES = {
 }
 
 
-@pytest.mark.parametrize(("penalty", "loss"), [(penalty, OTHER_LOSSES.get(penalty, "logistic")) for penalty in LAZY])
+@pytest.mark.parametrize(
+    ("penalty", "loss"), slow_except([(penalty, OTHER_LOSSES.get(penalty, "logistic")) for penalty in LAZY])
+)
 def test_the_lazy_prox_with_each_penalty_and_each_loss(penalty, loss):
     check("after", loss, penalty, fit_intercept=loss == "logistic")
 
@@ -99,25 +102,27 @@ def test_the_other_penalties_are_refused(method):
     assert [p for p in EVERY if solver.unmet_need(cases.problem(penalty=p)) is None] == [p for p in EVERY if p in taken]
 
 
-@pytest.mark.parametrize("method", VARIANTS)
+@pytest.mark.parametrize("method", slow_except(VARIANTS))
 def test_flushes_and_adagrad(method):
     check(method, "hinge", "boxed net" if "before" in method else "elastic net")
 
 
 @pytest.mark.parametrize(
     ("method", "loss", "penalty", "batch_size", "matrix"),
-    [
-        ("after", "squared hinge", "elastic net", 4, scipy.sparse.csr_array),
-        ("after", "hinge", "groups", 100, scipy.sparse.csr_array),
-        ("after, adagrad", "squared hinge", "l1", 4, np.asarray),
-        ("before", "multinomial", "groups", 5, scipy.sparse.csr_array),
-        ("delayed", "squared hinge", "boxed net", 4, scipy.sparse.csr_array),
-        ("general delay", "squared hinge", "l2 for each", 4, np.asarray),
-        ("fobos", "multinomial", "l2 norm", 4, scipy.sparse.csr_array),
-        ("rda", "squared hinge", "groups", 4, scipy.sparse.csr_array),
-        ("subgradient", "squared hinge", "boxed net", 4, np.asarray),
-        ("ftrl", "multinomial", "l2 for each", 3, scipy.sparse.csr_array),
-    ],
+    slow_except(
+        [
+            ("after", "squared hinge", "elastic net", 4, scipy.sparse.csr_array),
+            ("after", "hinge", "groups", 100, scipy.sparse.csr_array),
+            ("after, adagrad", "squared hinge", "l1", 4, np.asarray),
+            ("before", "multinomial", "groups", 5, scipy.sparse.csr_array),
+            ("delayed", "squared hinge", "boxed net", 4, scipy.sparse.csr_array),
+            ("general delay", "squared hinge", "l2 for each", 4, np.asarray),
+            ("fobos", "multinomial", "l2 norm", 4, scipy.sparse.csr_array),
+            ("rda", "squared hinge", "groups", 4, scipy.sparse.csr_array),
+            ("subgradient", "squared hinge", "boxed net", 4, np.asarray),
+            ("ftrl", "multinomial", "l2 for each", 3, scipy.sparse.csr_array),
+        ]
+    ),
 )
 def test_minibatches_sample_weights_and_a_start(method, loss, penalty, batch_size, matrix):
     start = np.random.default_rng(2).normal(size=(cases.N_FEATURES, 3) if loss == "multinomial" else cases.N_FEATURES)
@@ -128,12 +133,14 @@ def test_minibatches_sample_weights_and_a_start(method, loss, penalty, batch_siz
 
 @pytest.mark.parametrize(
     ("method", "loss", "penalty", "batch_size"),
-    [
-        ("after, flushed", "multinomial", "rows", 1),
-        ("before", "multinomial", "groups", 5),
-        ("ftrl", "hinge", "non-negative l1", 3),
-        ("fobos", "multinomial", "l2 ball", 1),
-    ],
+    slow_except(
+        [
+            ("after, flushed", "multinomial", "rows", 1),
+            ("before", "multinomial", "groups", 5),
+            ("ftrl", "hinge", "non-negative l1", 3),
+            ("fobos", "multinomial", "l2 ball", 1),
+        ]
+    ),
 )
 def test_the_array_form(method, loss, penalty, batch_size):
     with jo.force_form("array"):
@@ -142,13 +149,15 @@ def test_the_array_form(method, loss, penalty, batch_size):
 
 @pytest.mark.parametrize(
     ("method", "loss", "penalty", "batch_size"),
-    [
-        ("after", "hinge", "elastic net", 1),
-        ("after, flushed", "multinomial", "groups", 4),
-        ("delayed", "huber", "linf norm", 1),
-        ("general delay", "logistic", "l1 ball", 1),
-        ("ftrl", "logistic", "l1", 2),
-    ],
+    slow_except(
+        [
+            ("after", "hinge", "elastic net", 1),
+            ("after, flushed", "multinomial", "groups", 4),
+            ("delayed", "huber", "linf norm", 1),
+            ("general delay", "logistic", "l1 ball", 1),
+            ("ftrl", "logistic", "l1", 2),
+        ]
+    ),
 )
 def test_dense_rows(method, loss, penalty, batch_size):
     check(method, loss, penalty, matrix=np.asarray, batch_size=batch_size)
@@ -159,7 +168,7 @@ def test_dual_averaging_with_a_penalty_that_ties_all_weights():
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_except(METHODS))
 def test_float32(method):
     weights = check(
         method, "logistic", "elastic net", matrix=lambda X: scipy.sparse.csr_array(X, dtype="f4"), atol=1e-5
@@ -201,6 +210,7 @@ def test_any_function_of_a_pytree(method, batch_size):
     np.testing.assert_allclose(found["bias"][-1], expected.models[-1][1], rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("split", ["fractions", "terms"])
 def test_general_delay_with_part_of_the_loss_postponed(split):
     X, y = cases.data("squared")

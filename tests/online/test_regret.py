@@ -8,6 +8,7 @@ from tests import cases, optimum, reference
 pytestmark = pytest.mark.usefixtures("float64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "twin", "batch_size"),
     [
@@ -52,6 +53,7 @@ def late_exponent(regret):
     return np.log((regret[4095] - regret[1023]) / (regret[255] - regret[63])) / np.log(16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [jo.DelayedProx(0.5, 10), jo.GeneralDelay(0.5, 10, 0.3, 0.7), jo.LazyProx(0.5, flush_every=10)],
@@ -63,6 +65,7 @@ def test_regret_grows_no_faster_than_the_root_of_the_rounds(solver):
     assert late_exponent(regret) < 0.52
 
 
+@pytest.mark.slow
 def test_a_constant_step_has_linear_regret_and_the_sum_is_right():
     best, regret = regret_by_pass(jo.FOBOS(lambda count: 0.5), "logistic", "l1", scipy.sparse.csr_array)
     assert late_exponent(regret) > 0.98

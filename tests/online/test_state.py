@@ -77,6 +77,7 @@ def test_a_foreign_state_is_refused():
             solver.step(other, state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-10), (np.float32, 1e-6)])
 def test_rounds_beyond_every_32_bit_limit(dtype, atol):
     """Each run crosses a rebase, where all stamps are moved."""
@@ -119,7 +120,7 @@ def test_float32_sums_of_a_hundred_million_rounds_go_on_learning_as_float64_does
         state, _ = solver.step(problem, solver.init(problem))
         rebases, rounds = map(jnp.int32, divmod(n * repeats, REBASE_PERIOD))
         old = state.replace(
-            weights=state.weights.holding(aged(state.weights.entries())),
+            weights=state.weights.with_entries(aged(state.weights.entries())),
             shared=state.shared._replace(total=state.shared.total * repeats),
             counter=RoundCounter(rebases, rounds, rounds),
         )
@@ -137,6 +138,7 @@ def test_float32_sums_of_a_hundred_million_rounds_go_on_learning_as_float64_does
     assert objective == pytest.approx(float(best), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_shrinkage_over_more_than_2_to_the_24_rounds_in_float32():
     """One feature is in every row and one in none; with no gradient, both must shrink by the summed step."""

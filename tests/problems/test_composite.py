@@ -85,6 +85,7 @@ def test_a_fixed_step_that_is_too_large_ends_at_a_finite_iterate():
     assert np.isfinite(result.params).all()
 
 
+@pytest.mark.slow
 def test_a_sweep_over_data_finds_the_optima_of_scipy(float64):
     def solve(target):
         problem = jo.CompositeProblem(lambda x, A, b: jnp.sum((A @ x - b) ** 2), jo.sets.Box(0), (matrix, target))

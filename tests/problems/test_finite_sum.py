@@ -10,6 +10,7 @@ def squared_error(params, example):
     return jnp.square(example["x"] @ params["w"] + params["b"] - example["y"]) / 2
 
 
+@pytest.mark.slow
 def test_defaults_find_a_sparse_model_over_a_pytree():
     rng = np.random.default_rng(0)
     X, truth = rng.normal(size=(700, 6)), np.array([3.0, 0, 0, -2, 0, 0])

@@ -5,25 +5,28 @@ import scipy.sparse
 
 import jaxopt_online as jo
 from tests import cases, optimum, reference
+from tests.marks import slow_except
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 
 @pytest.mark.parametrize(
     ("loss", "penalty", "intercept"),
-    [
-        ("logistic", "l1", True),
-        ("logistic", "l1 ball", False),
-        ("squared hinge", "boxed net", True),
-        ("squared", "non-negative l1", True),
-        ("squared", "linf norm", False),
-        ("squared", "box", True),
-        ("huber", "groups", True),
-        ("huber", "simplex", True),
-        ("multinomial", "elastic net", True),
-        ("multinomial", "l2 norm", False),
-        ("hinge", "l2", True),
-    ],
+    slow_except(
+        [
+            ("logistic", "l1", True),
+            ("logistic", "l1 ball", False),
+            ("squared hinge", "boxed net", True),
+            ("squared", "non-negative l1", True),
+            ("squared", "linf norm", False),
+            ("squared", "box", True),
+            ("huber", "groups", True),
+            ("huber", "simplex", True),
+            ("multinomial", "elastic net", True),
+            ("multinomial", "l2 norm", False),
+            ("hinge", "l2", True),
+        ]
+    ),
 )
 def test_the_gap_bounds_the_error_and_closes_at_the_optimum(loss, penalty, intercept):
     twin, weights = cases.PENALTIES[penalty][1], cases.sample_weights()
@@ -39,6 +42,7 @@ def test_the_gap_bounds_the_error_and_closes_at_the_optimum(loss, penalty, inter
     assert found.gap < 1e-4 or loss == "hinge"  # Its slopes make no tight dual point.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "penalty"), [("squared", "zero"), ("squared", "l2 for each"), ("log cosh", "zero")])
 def test_with_no_certificate_the_gap_is_the_gradients_length(loss, penalty):
     X, y = cases.data(loss)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import jaxopt_online as jo
 from jaxopt_online.sharding.partitioning import balanced_parts, padded_indices
 from tests import cases
+from tests.marks import slow_except
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -19,12 +20,14 @@ def random_model(problem):
 
 @pytest.mark.parametrize(
     ("by", "devices", "loss", "penalty"),
-    [
-        ("blocks", 3, "hinge", "l1 for each"),
-        ("blocks", 8, "multinomial", "rows"),
-        ("rows", 4, "squared", "groups"),
-        ("columns", 8, "logistic", "l2"),
-    ],
+    slow_except(
+        [
+            ("blocks", 3, "hinge", "l1 for each"),
+            ("blocks", 8, "multinomial", "rows"),
+            ("rows", 4, "squared", "groups"),
+            ("columns", 8, "logistic", "l2"),
+        ]
+    ),
 )
 def test_objective_gradient_and_gap_are_those_of_the_plain_problem(by, devices, loss, penalty):
     problem = cases.problem(loss, penalty, sample_weight=cases.sample_weights())
@@ -34,6 +37,7 @@ def test_objective_gradient_and_gap_are_those_of_the_plain_problem(by, devices, 
         np.testing.assert_allclose(ours, plain, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "by"), [((1, 1), "blocks"), ((2, 20), "rows"), ((20, 2), "columns")])
 def test_there_may_be_more_devices_than_rows_or_features(shape, by):
     X = np.random.default_rng(0).normal(size=shape)
@@ -72,6 +76,7 @@ def test_rows_can_be_cut_into_ranges_and_one_process_can_shard_its_own():
         np.testing.assert_array_equal(local, whole)
 
 
+@pytest.mark.slow
 def test_each_device_holds_only_its_part_of_the_data_and_of_the_state():
     X = scipy.sparse.random_array((800, 4000), density=0.01, rng=0)
     problem = jo.LinearProblem(X, np.resize([1, -1], 800), jo.losses.Hinge(), jo.penalties.L2(0.1))

@@ -32,6 +32,7 @@ def test_a_state_brings_back_its_solver(solver):
     assert type(default_solver(problem, solver.init(problem))) is type(solver)
 
 
+@pytest.mark.slow
 def test_a_users_loss_with_rows_on_its_kink_is_fitted():
     X = (np.random.default_rng(0).random((2000, 20)) < 0.05) * 1.0
     problem = jo.LinearProblem(X, X[:, :5] @ [3, 2, 2, 1, 4], lambda y, m: abs(y - m), jo.penalties.L1(1e-3))

@@ -6,6 +6,7 @@ import scipy.sparse
 import jaxopt_online as jo
 from jaxopt_online.solving.narrowing import narrowed
 from tests import cases, optimum
+from tests.marks import slow_except
 
 WIDTH = 50_000
 PLACES = 7 + 3000 * np.arange(cases.N_FEATURES)
@@ -26,6 +27,7 @@ def wide_problem(name):
     return jo.LinearProblem(scipy.sparse.csr_array([spread(row) for row in X]), y, jo.losses.Logistic(), penalty)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["l1 for each", "groups"])
 def test_empty_columns_are_left_out_and_come_back_as_zeros(float64, name):
     problem = wide_problem(name)
@@ -54,7 +56,9 @@ def text(penalty, loss="logistic"):
     return jo.LinearProblem(X, y, cases.LOSSES[loss], penalty)
 
 
-@pytest.mark.parametrize(("penalty", "loss"), [("L2", "logistic"), ("L1", "logistic"), ("L1", "multinomial")])
+@pytest.mark.parametrize(
+    ("penalty", "loss"), slow_except([("L2", "logistic"), ("L1", "logistic"), ("L1", "multinomial")])
+)
 def test_columns_that_occur_once_are_merged_and_the_gap_holds_for_the_whole_problem(float64, penalty, loss):
     problem = text(getattr(jo.penalties, penalty)(0.002), loss)
     assert narrowed(problem, None, may_merge=True)[0].X.shape[1] < 60
@@ -66,6 +70,7 @@ def test_columns_that_occur_once_are_merged_and_the_gap_holds_for_the_whole_prob
     assert whole.gap < 1e-7
 
 
+@pytest.mark.slow
 def test_a_run_on_merged_columns_resumes_and_a_start_outside_them_is_kept(float64):
     problem = text(jo.penalties.L2(0.002))
     first, whole = (jo.solve(problem, tol=0, max_steps=steps) for steps in (1, 2))

@@ -11,6 +11,7 @@ import jaxopt_online as jo
 from jaxopt_online.catalog import ONLINE_SOLVERS
 from tests import cases
 from tests.compiled import D, N, copies_in_loops, large, reachable, wide_problem
+from tests.marks import slow_except
 
 
 def large_work_in_rounds(hlo):
@@ -41,14 +42,14 @@ FLUSHING = ["before, flushed", "delayed"]
 """A flush rewrites every weight in any case, and on jax 0.10 does so through a copy."""
 
 
-@pytest.mark.parametrize("name", LAZY)
+@pytest.mark.parametrize("name", slow_except(LAZY))
 def test_a_lazy_pass_is_one_native_loop_that_copies_no_weights(name):
     hlo = compiled(jo.LazyProx.step, *LAZY[name]())
     assert len(copies_in_loops(hlo)) <= (name in FLUSHING)
     assert not large_work_in_rounds(hlo)
 
 
-@pytest.mark.parametrize("name", ["after", "minibatches", "groups", "ftrl"])
+@pytest.mark.parametrize("name", slow_except(["after", "minibatches", "groups", "ftrl"]))
 def test_the_array_form_copies_no_weights(name):
     with jo.force_form("array"):
         assert not copies_in_loops(compiled(jo.LazyProx.step, *LAZY[name]()))
@@ -66,7 +67,7 @@ def test_the_search_for_copies_finds_one():
     assert copies_in_loops(loop.lower((jnp.zeros(D), jnp.ones(D))).compile().as_text())
 
 
-@pytest.mark.parametrize("name", ONLINE_SOLVERS.values())
+@pytest.mark.parametrize("name", slow_except(ONLINE_SOLVERS.values()))
 def test_accelerators_get_the_array_form(name):
     solver = getattr(jo, name)(shuffle=True, batch_size=4 if name in ("RDA", "FOBOS") else 1)
     leaves, structure = jax.tree.flatten(cases.problem(penalty="elastic net"))

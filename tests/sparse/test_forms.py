@@ -14,6 +14,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxopt_online as jo
 from jaxopt_online.sparse import Table, array_form, as_rows, cpu_form
+from tests.marks import slow_except
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -30,17 +31,19 @@ def in_each_form(X, *arguments):
 def primitives(form, rows, batch, weights, coefficients):
     csr, chosen = rows.csr, coefficients[: batch.size]
     table = Table.of((weights, jnp.zeros_like(weights))).with_scratch()
-    revised = table.revised(form, csr, batch, chosen, lambda _, entry, gradient: (entry[0] - gradient, entry[1] + 1))
+    updated = table.updated(form, csr, batch, chosen, lambda _, entry, gradient: (entry[0] - gradient, entry[1] + 1))
     return (
         form.matvec(csr, weights),
         form.rmatvec(csr, coefficients),
         *rows.products(form, batch, weights),
         rows.combination(form, batch, chosen),
-        *revised.entries(),
+        *updated.entries(),
     )
 
 
-@pytest.mark.parametrize(("batch_size", "classes", "dtype"), [(1, (), "f4"), (4, (), "f8"), (3, (2,), "f8")])
+@pytest.mark.parametrize(
+    ("batch_size", "classes", "dtype"), slow_except([(1, (), "f4"), (4, (), "f8"), (3, (2,), "f8")])
+)
 @given(data=st.data())
 def test_primitives_are_exact_on_small_fractions(batch_size, classes, dtype, data):
     X = data.draw(arrays(dtype, (N, D), elements=quarters, fill=st.sampled_from([0.0, 1.0])))
@@ -54,6 +57,7 @@ def test_primitives_are_exact_on_small_fractions(batch_size, classes, dtype, dat
             np.testing.assert_array_equal(ours, theirs, err_msg=f"in the {form} form")
 
 
+@pytest.mark.slow
 def test_the_forms_agree_on_a_shuffled_run_with_one_very_long_row():
     rng = np.random.default_rng(0)
     X = scipy.sparse.random_array((300, 5000), density=0.002, rng=rng).tolil()

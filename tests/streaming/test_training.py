@@ -11,7 +11,7 @@ import pytest
 
 import jaxopt_online as jo
 from jaxopt_online.io import parsing, source
-from jaxopt_online.streaming import learner
+from jaxopt_online.streaming import padded_state
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -118,7 +118,7 @@ def test_the_model_does_not_depend_on_how_the_text_is_cut(path, cut, options):
 def test_chunks_of_all_sizes_compile_at_most_five_times(cut, monkeypatch, caplog):
     cut(150)
     monkeypatch.setattr(parsing, "_WORTH_COMPILING", 0)
-    for function in (learner._init, learner._step, learner._params):
+    for function in (padded_state._init, padded_state._step, padded_state._params):
         function.jitted.clear_cache()
     sizes = set()
     with jax.log_compiles():

@@ -47,6 +47,7 @@ def kept_words(params):
     return np.flatnonzero(np.asarray(table).any(axis=1)).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [with_linen, pytest.param(with_nnx, marks=pytest.mark.slow)])
 def test_a_flax_model_finds_the_words_that_matter_and_resumes_from_orbax(build, tmp_path):
     apply, start = build()

@@ -10,6 +10,7 @@ import jaxopt_online as jo
 from jaxopt_online import transforms
 from jaxopt_online.online.machinery.state import REBASE_PERIOD, RoundCounter
 from jaxopt_online.penalties import L1, L2, ElasticNet, GroupLasso
+from tests.marks import slow_except
 from tests.transforms import loops
 from tests.transforms.loops import Groups, Net
 
@@ -69,7 +70,7 @@ DENSE_CASES = ["lazy-l1", "before-net", "ftrl-net"]
 
 
 @pytest.mark.parametrize(
-    ("case", "is_sparse"), [(case, True) for case in CASES] + [(case, False) for case in DENSE_CASES]
+    ("case", "is_sparse"), slow_except([(case, True) for case in CASES] + [(case, False) for case in DENSE_CASES])
 )
 def test_the_iterates_are_those_of_a_plain_loop(case, is_sparse, float64):
     make, penalty, loop, plain = CASES[case]

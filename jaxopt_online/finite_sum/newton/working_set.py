@@ -84,9 +84,8 @@ def _threshold(distances: jax.Array, count: jax.Array) -> jax.Array:
         is_finite.sum(dtype=jnp.int32),
         jnp.int32(0),
     )
-    return lax.while_loop(lambda search: (search[2] > count + count // 4) & (search[3] < _MAX_HALVINGS), halve, search)[
-        1
-    ]
+    most = count + count // 4
+    return lax.while_loop(lambda search: (search[2] > most) & (search[3] < _MAX_HALVINGS), halve, search)[1]
 
 
 def _leads_its_group(penalty: Penalty, n_features: int) -> jax.Array:

@@ -81,10 +81,11 @@ class DenseAccess(WeightAccess):
         if state.intercept is not None:
             margins, squared_norms = margins + state.evaluate(at, state.intercept, Zero())[None], squared_norms + 1
         slopes = jax.vmap(loss.derivative)(labels, margins)
+        has_unit_scale = loss.is_classifier or loss.has_log_link
         observed = RowStatistics(
             squared_norm=jnp.sum(weights * squared_norms),
             smoothness=jnp.sum(weights * squared_norms * jax.vmap(loss.curvature)(labels)),
-            squared_label=weights.sum() if loss.is_classifier else jnp.sum(weights * jnp.square(labels)),
+            squared_label=weights.sum() if has_unit_scale else jnp.sum(weights * jnp.square(labels)),
             is_lipschitz=loss.is_lipschitz,
             weight=weights.sum(),
         )

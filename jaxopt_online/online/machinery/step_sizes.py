@@ -26,7 +26,7 @@ class RowStatistics(NamedTuple):
     smoothness: jax.Array
     """The squared norm times the loss's curvature."""
     squared_label: jax.Array
-    """One for a classifier."""
+    """One if the margins are not in the labels' units."""
     is_lipschitz: bool
     weight: jax.Array
     """Of the round, by which its penalty is multiplied too."""

@@ -36,12 +36,12 @@ def find_support(problem: PenalisedProblem, params: Params) -> Support:
     """By where a Newton step on each weight alone would end, since a solver may stop just short of a zero."""
     l1, l2 = _strengths(problem, params)
     diagonal = _hessian_diagonal(problem, params)
-    pull = diagonal * joined(params) - joined(problem.evaluate(params).gradient)
-    is_free = ((abs(pull) > l1) | (l1 == 0)) & (diagonal + l2 > 0)
-    return Support(is_free, jnp.sign(pull), jnp.where(is_free, lax.rsqrt(diagonal + l2), 0))
+    unshrunk = diagonal * joined(params) - joined(problem.evaluate(params).gradient)
+    is_free = ((abs(unshrunk) > l1) | (l1 == 0)) & (diagonal + l2 > 0)
+    return Support(is_free, jnp.sign(unshrunk), jnp.where(is_free, lax.rsqrt(diagonal + l2), 0))
 
 
-def objective_and_imbalance(problem: PenalisedProblem, params: Params, support: Support) -> tuple[jax.Array, jax.Array]:
+def objective_and_residual(problem: PenalisedProblem, params: Params, support: Support) -> tuple[jax.Array, jax.Array]:
     """The objective, and the left side of the conditions."""
     data_term, gradient = jax.value_and_grad(_data_term, argnums=1)(problem, params)
     weights, (l1, l2) = joined(params), _strengths(problem, params)
@@ -50,7 +50,7 @@ def objective_and_imbalance(problem: PenalisedProblem, params: Params, support: 
 
 
 def response(problem: PenalisedProblem, params: Params, support: Support, shift: jax.Array) -> Params:
-    """How the optimum moves when the imbalance shifts. NaN if that cannot be found."""
+    """How the optimum moves when the residual shifts. NaN if that cannot be found."""
     (_, l2), scales = _strengths(problem, params), support.scales
     curve, unravel = _hessian_product(problem, params), ravel_pytree(params)[1]
 
@@ -69,8 +69,8 @@ def _data_term(problem: PenalisedProblem, params: Params) -> jax.Array:
     if not isinstance(problem, RowProblem):
         return problem.data_term(params)
     losses = problem.losses(params)
-    shares = problem.row_weights(losses.dtype)
-    return jnp.sum(shares * jnp.where((shares == 0) & ~jnp.isfinite(losses), 0, losses))
+    row_weights = problem.row_weights(losses.dtype)
+    return jnp.sum(row_weights * jnp.where((row_weights == 0) & ~jnp.isfinite(losses), 0, losses))
 
 
 def _strengths(problem: PenalisedProblem, params: Params) -> tuple[jax.Array, jax.Array]:

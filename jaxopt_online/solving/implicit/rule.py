@@ -5,19 +5,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend.core import get_opaque_trace_state
 
 from jaxopt_online.core.checks import is_traced
 from jaxopt_online.core.meshes import for_caller_mesh, on_problem_mesh
-from jaxopt_online.core.pytree import Params
+from jaxopt_online.core.pytree import Params, Pytree
 from jaxopt_online.core.result import Result, Status
+from jaxopt_online.losses.base import FromFunction
 from jaxopt_online.penalties.base import MaskedPenalty
 from jaxopt_online.penalties.separable import ElasticNetBase
-from jaxopt_online.problems import LinearProblem, PenalisedProblem
+from jaxopt_online.problems import CompositeProblem, FiniteSumProblem, LinearProblem, PenalisedProblem
 from jaxopt_online.sharding import ShardedProblem
 from jaxopt_online.solving.implicit import guards, optimality
-from jaxopt_online.solving.implicit.closures import OpenProblem, opened
 from jaxopt_online.sparse import SparseRows
 
 _NO_RESPONSE = (
@@ -31,10 +33,23 @@ _NOT_OF_THE_OPTIMUM = (
 )
 
 
+class ClosureConverted(Pytree):
+    """A rule of differentiation sees only its arguments, so the tracers that a function captures are made such."""
+
+    problem: Any
+    captured: tuple[jax.Array, ...] = ()
+
+    def original(self) -> Any:
+        if not self.captured:
+            return self.problem
+        function = _function_of(self.problem)
+        return _with_function(self.problem, lambda *arguments: function(*arguments, *self.captured))
+
+
 def differentiably(run: Callable[..., Result], problem: Any, **options: Any) -> Result:
     """`run(problem, **options)`, with the derivative of the optimum in place of that of the steps to it."""
     start = getattr(options["state"], "params", options["params"])
-    leaves, structure = jax.tree.flatten((opened(problem, start), options))
+    leaves, structure = jax.tree.flatten((_closure_converted(problem, start), options))
     if not any(is_traced(leaf) and _is_real(leaf) for leaf in leaves):
         return run(problem, **options)
     # Only what is traced becomes an argument: `run` checks the rest, and chooses by it.
@@ -46,7 +61,7 @@ def differentiably(run: Callable[..., Result], problem: Any, **options: Any) -> 
     @jax.custom_jvp
     def solution(*traced: Any) -> Result:
         problem, options = arguments(list(traced))
-        result = run(problem.closed(), **options)
+        result = run(problem.original(), **options)
         return result.replace(status=jnp.asarray(result.status, jnp.int32))
 
     def rule(traced: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Result, Result]:
@@ -87,7 +102,7 @@ def _unmet_need(problem: Any, changes: Any) -> str | None:
     return None
 
 
-def _tangents(problem: OpenProblem, result: Result, changes: OpenProblem, any_change: jax.Array) -> Result:
+def _tangents(problem: ClosureConverted, result: Result, changes: ClosureConverted, any_change: jax.Array) -> Result:
     """`changes` has a tangent for each leaf of `problem` that varies, and None for the others."""
     is_optimal = _is_optimal(result.status, result.gap, result.objective)
     if not is_traced(is_optimal) and not is_optimal:
@@ -117,19 +132,19 @@ def _is_optimal(status: jax.Array, gap: jax.Array, objective: jax.Array) -> jax.
 
 @jax.jit
 def _first_effects(
-    problem: OpenProblem, params: Params, is_optimal: jax.Array, changes: OpenProblem
+    problem: ClosureConverted, params: Params, is_optimal: jax.Array, changes: ClosureConverted
 ) -> tuple[optimality.Support, jax.Array, jax.Array]:
-    """The support, and the changes to the objective and to the imbalance while the params stand still."""
+    """The support, and the changes to the objective and to the residual while the params stand still."""
     params = problem.problem.to_working(params)
     fixed_problem, fixed_params = lax.stop_gradient((problem, params))
-    support = optimality.find_support(fixed_problem.closed().working_form(), fixed_params)
+    support = optimality.find_support(fixed_problem.original().working_form(), fixed_params)
     leaves, structure = jax.tree.flatten(problem)
     tangents = structure.flatten_up_to(changes)  # type: ignore[attr-defined]
     fixed = [leaf if tangent is None else None for leaf, tangent in zip(leaves, tangents, strict=True)]
 
     def measure(*varying: jax.Array) -> tuple[jax.Array, jax.Array]:
         changed = jax.tree.unflatten(structure, _filled(fixed, list(varying)))
-        return optimality.objective_and_imbalance(changed.closed().working_form(), params, support)
+        return optimality.objective_and_residual(changed.original().working_form(), params, support)
 
     varying = [leaf for leaf, tangent in zip(leaves, tangents, strict=True) if tangent is not None]
     _, (objective, shift) = jax.jvp(measure, varying, jax.tree.leaves(changes))
@@ -138,11 +153,11 @@ def _first_effects(
 
 
 @jax.jit
-def _response(problem: OpenProblem, params: Params, support: optimality.Support, shift: jax.Array) -> Params:
-    closed = problem.closed()
+def _response(problem: ClosureConverted, params: Params, support: optimality.Support, shift: jax.Array) -> Params:
+    original = problem.original()
     # The transpose of a reordering undoes it; and unlike `from_working`, it can be transposed again.
-    working, from_working = jax.vjp(closed.to_working, params)
-    return from_working(optimality.response(closed.working_form(), working, support, shift))[0]
+    working, from_working = jax.vjp(original.to_working, params)
+    return from_working(optimality.response(original.working_form(), working, support, shift))[0]
 
 
 def _is_real(leaf: Any) -> bool:
@@ -153,3 +168,39 @@ def _filled(items: list[Any], fillers: list[Any], *, keep: bool = True) -> list[
     """`items`, with each None replaced by the next of `fillers`. Unless they are kept, the others become None."""
     remaining = iter(fillers)
     return [next(remaining) if item is None else item if keep else None for item in items]
+
+
+def _closure_converted(problem: Any, start: Params | None) -> ClosureConverted:
+    if not _is_transforming() or (arguments := _example_arguments(problem, start)) is None:
+        return ClosureConverted(problem)
+    function, captured = jax.closure_convert(_function_of(problem), *arguments)
+    return (
+        ClosureConverted(_with_function(problem, function), tuple(captured)) if captured else ClosureConverted(problem)
+    )
+
+
+def _is_transforming() -> bool:
+    with jax.core.eval_context():
+        outermost = get_opaque_trace_state()
+    return bool(get_opaque_trace_state() != outermost)
+
+
+def _example_arguments(problem: Any, start: Params | None) -> tuple[Any, ...] | None:
+    """None if the problem holds no function of the user's."""
+    if isinstance(problem, LinearProblem) and isinstance(problem.loss, FromFunction):
+        return (np.zeros((), problem.X.dtype),) * 2
+    if isinstance(problem, CompositeProblem) and start is not None:
+        return problem.initial_params(start), *problem.args
+    if isinstance(problem, FiniteSumProblem) and start is not None:
+        return problem.initial_params(start), jax.tree.map(lambda leaf: leaf[0], problem.data)
+    return None
+
+
+def _function_of(problem: Any) -> Any:
+    return problem.fun if isinstance(problem, CompositeProblem | FiniteSumProblem) else problem.loss.function
+
+
+def _with_function(problem: Any, function: Callable[..., jax.Array]) -> Any:
+    """Without the checks of `replace`, which would call the function with too few arguments."""
+    changes = {"loss": FromFunction(function)} if isinstance(problem, LinearProblem) else {"fun": function}
+    return problem._replace_unchecked(**changes)

@@ -1,0 +1,141 @@
+"""The files of a command: where it may write, the rows that it reads, and the model that it saves."""
+
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from jaxopt_online.catalog import task_of
+from jaxopt_online.cli.plotting import check_can_plot
+from jaxopt_online.cli.report import describe_data, describe_model
+from jaxopt_online.cli.scoring import describe_score, score_rows
+from jaxopt_online.cli.terminal import writing
+from jaxopt_online.core.processes import SINGLE_PROCESS, ProcessGroup
+from jaxopt_online.fitting.scaling import notice_of_uneven_features
+from jaxopt_online.fitting.settings import check_memory, has_labels_too_large_for_float32
+from jaxopt_online.fitting.targets import LabelSummary, file_targets
+from jaxopt_online.io import DataWarning, load_svmlight, save_model
+from jaxopt_online.io.atomic import check_writable
+from jaxopt_online.io.model import scale_rows_to_unit_length
+from jaxopt_online.io.partition import load_partition
+
+if TYPE_CHECKING:
+    from jaxopt_online.fitting.training import Fit
+
+_COPIES_OF_WEIGHTS = 4
+"""No solver gets by with fewer: its state before and after a step, the model, and the gradient."""
+
+
+class Dataset:
+    """Checks the outputs and reads the inputs, test file included, so that a mistake in one costs no training.
+
+    Each process of a group reads its own rows, cut into runs for its `devices`. Only the first has outputs.
+    """
+
+    def __init__(
+        self,
+        options: Namespace,
+        dtype: type[np.floating],
+        *,
+        n_features: int | None = None,
+        group: ProcessGroup = SINGLE_PROCESS,
+        devices: int = 1,
+    ) -> None:
+        with group.failing_together():
+            if group.is_root:
+                _check_paths(options)
+        X, y, layout, self.row_cuts = load_partition(options.data, group, devices, dtype, n_features, options.hash_bits)
+        labels = LabelSummary.of(y, group)
+        with group.failing_together():
+            try:
+                self.targets = file_targets(y, options.loss, labels, layout.labels)
+            except ValueError as error:
+                raise ValueError(f"{'standard input' if options.data == '-' else options.data}: {error}") from None
+        if has_labels_too_large_for_float32(options.tol, self.targets, group):
+            X = X.astype(np.float64, copy=False)
+
+        self.is_float64 = X.dtype == np.float64
+        self._options, self._layout, self._rows, self._test = options, layout, [X], None
+        with group.failing_together():
+            n_margins = len(self.targets.classes) if task_of(self.targets.loss) == "multiclass" else 1
+            check_memory(max(_COPIES_OF_WEIGHTS / group.size, 1) * X.dtype.itemsize, X.shape[1], n_margins)
+            if options.unit_rows:
+                scale_rows_to_unit_length(X)
+            if group.is_root:
+                if notice := notice_of_uneven_features(X, first_index=int(not layout.zero_based)):
+                    warnings.warn(notice, DataWarning, stacklevel=1)
+                if options.test is not None:
+                    self._test = load_svmlight(options.test, layout=layout, dtype=X.dtype)
+        self.figures: dict[str, Any] = {"rows": labels.rows, "features": X.shape[1], "loss": self.targets.loss}
+        self.description = describe_data(labels.rows, X.shape[1], sum(group.gather(int(X.nnz))), self.targets.classes)
+
+    def take_rows(self) -> csr_array:
+        """Gives up the only reference, since JAX keeps a copy of its own."""
+        return self._rows.pop()
+
+    def describe_model(self, l1: float, l2: float, l1_radius: float | None = None, penalty: str = "l1") -> str:
+        return describe_model(self.targets.loss, {penalty: l1, "l2": l2, "l1 radius": l1_radius}, vars(self._options))
+
+    def save_and_test(self, fit: "Fit") -> tuple[dict[str, float], dict[str, str]]:
+        """Its parts of the JSON object and of the table."""
+        layout, unit_rows = self._layout, self._options.unit_rows
+        model = fit.model(self.targets, zero_based=layout.zero_based, unit_rows=unit_rows, hash_bits=layout.hash_bits)
+        with writing(output := self._options.output):
+            save_model(output, model)
+        if self._test is None:
+            return {}, {"Saved": output}
+        X, y = self._test
+        score = score_rows(model, model.decision_function(X), y)
+        return score, {"Test": describe_score(score, len(y)), "Saved": output}
+
+
+def _check_paths(options: Namespace) -> None:
+    if options.data == options.test == "-":
+        raise ValueError("standard input can be read only once; give --test a file")
+    check_outputs([options.output, options.plot], inputs=[options.data, options.test])
+    if options.plot is not None:
+        check_can_plot(options.plot)
+
+
+def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None]) -> None:
+    """Refuses an output that cannot be written, or that would replace an input or another output."""
+    paths = [path for path in outputs if path is not None]
+    for path in paths:
+        if path == "-":
+            raise ValueError("cannot write this to standard output; give the name of a file")
+        check_writable(path, inputs=[source for source in inputs if source and source != "-"])
+        if "-" in inputs and _is_standard_input(path):
+            raise ValueError(f"cannot write {path}: it is also standard input, which would be lost")
+    if len(set(map(os.path.realpath, paths))) < len(paths):
+        raise ValueError(f"cannot write two things to {paths[-1]}; give each a name of its own")
+
+
+def check_checkpoint(path: str, outputs: Sequence[str | None]) -> None:
+    """What can be told before the data is read. The rest is checked when the checkpoint is opened."""
+    if find_spec("orbax") is None:
+        raise ValueError("--checkpoint needs Orbax; install it with: pip install orbax-checkpoint")
+    if path == "-":
+        raise ValueError("cannot write a checkpoint to standard output; give the name of a folder")
+    if not path or "://" in path:  # Opening it names the cause better.
+        return
+    folder = os.path.realpath(path)
+    for output in filter(None, outputs):
+        if os.path.realpath(output) in (folder, os.path.join(folder, "checkpoint.json")):
+            raise ValueError(f"cannot write two things to {output}; give each a name of its own")
+    if not os.path.exists(folder):
+        check_writable(path.rstrip(os.sep))
+    elif not os.path.isdir(folder):
+        raise ValueError(f"{path} exists and is not a checkpoint. It was left as it is; give a new path")
+
+
+def _is_standard_input(path: str) -> bool:
+    with suppress(OSError):  # there is no such file yet, or standard input is not a file
+        return os.path.isfile(path) and os.path.samestat(os.stat(path), os.fstat(sys.stdin.fileno()))
+    return False

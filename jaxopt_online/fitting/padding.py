@@ -1,0 +1,108 @@
+"""Bring data to one of few shapes, since each new shape takes seconds to compile.
+
+The added rows have weight zero and the added columns are empty, so the optimum stays where it is.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.sparse import issparse
+
+from jaxopt_online.core.checks import device_copy
+from jaxopt_online.problems import LinearProblem
+from jaxopt_online.sparse import DenseRows, Rows, SparseRows, as_rows
+from jaxopt_online.sparse.convert import padded_length
+from jaxopt_online.sparse.interface import CSR
+
+_FEW_ENTRIES = 2**18
+"""Up to here, a fit costs far less than its compiling, however much of the matrix is padding."""
+_LEAST_ROWS, _LEAST_COLUMNS = 512, 32
+
+# For the rows, the columns and the non-zeros: the least size, and the size up to which it is a power of two.
+_SPARSE_SIZES = {
+    "file": ((64, 2**16), (16, 2**14), (2**10, 2**21)),  # Checkpoints of `train` hold these shapes.
+    "array": ((_LEAST_ROWS, _FEW_ENTRIES), (_LEAST_COLUMNS, _FEW_ENTRIES), (2**14, _FEW_ENTRIES)),
+    "chunk": ((2**10, math.inf), (1, 0), (2**16, math.inf)),  # A pass skips the padding, so there can be more.
+}
+
+STREAM_ROWS, STREAM_ENTRIES = 2**13, 2**18
+"""The size of a stream's batches."""
+_CHEAP_WEIGHTS = 2**20
+"""Room that costs nothing, if a round touches only its own features."""
+_COSTLY_WEIGHTS = 2**24
+"""Beyond this, spare room costs more than compiling again."""
+
+
+class PaddedProblem(LinearProblem):
+    """It tells of its sizes as the user knows them."""
+
+    given_shape: Any = dataclasses.field(kw_only=True)
+    """An array, so that another value compiles nothing."""
+
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(super().sizes(), np.asarray(self.given_shape).tolist(), strict=True))
+
+
+def padded_vector(values: np.ndarray, length: int, mode: Any = "constant") -> np.ndarray:
+    """With more zeros along its first axis; or, for `mode="edge"`, with its last entry repeated."""
+    return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
+
+
+def padded_rows(X: Any, padding: str | None, dtype: Any, centre: np.ndarray | None = None) -> Rows:
+    """`X` in `dtype`, less `centre` if it is dense. A "chunk" keeps its width, as it does throughout a stream."""
+    if not issparse(X):
+        matrix = np.zeros(_dense_shape(X.shape, padding), dtype)
+        np.subtract(X, 0 if centre is None else centre, out=matrix[: len(X), : X.shape[1]])
+        return DenseRows(jax.device_put(matrix))
+    rows = as_rows(X)
+    assert isinstance(rows, SparseRows)
+    columns, values = rows.csr.columns, rows.values
+    n_rows, n_features, length = _sparse_sizes((*X.shape, values.size), padding)
+    if values.size != length or values.dtype != dtype:
+        columns, values = device_copy(np.asarray(columns), length), device_copy(np.asarray(values, dtype), length)
+    starts = device_copy(padded_vector(np.asarray(rows.csr.starts), n_rows + 1, "edge"))
+    return SparseRows(CSR(starts, columns, values, X.shape[1] if padding == "chunk" else n_features))
+
+
+def densified_if_tiny(X: Any) -> Any:
+    """A tiny sparse matrix had better share the code of the smallest dense ones."""
+    if not issparse(X) or X.shape[0] > _LEAST_ROWS or X.shape[1] > _LEAST_COLUMNS:
+        return X
+    X.check_format(full_check=True)
+    return X.toarray()
+
+
+def stream_capacity(width: int, n_margins: int, *, is_lazy: bool) -> int:
+    """The features that a stream's weights have room for, when more than its `width` may come."""
+    capacity = 16
+    while capacity <= width or (is_lazy and 4 * capacity * n_margins <= _CHEAP_WEIGHTS):
+        capacity *= 4
+    return capacity if capacity * n_margins <= _COSTLY_WEIGHTS else padded_length(width + width // 4 + 1)
+
+
+def _rounded(size: int, least: int = 1, cheap: float = math.inf) -> int:
+    """Up to a power of two while that is `cheap`, and beyond by an eighth at most."""
+    return max(1 << max(size - 1, 0).bit_length(), least) if size <= cheap else padded_length(size)
+
+
+def _sparse_sizes(sizes: tuple[int, ...], padding: str | None) -> tuple[int, ...]:
+    if padding is None:
+        return sizes
+    if padding == "array" and max(sizes[0], sizes[2]) > _FEW_ENTRIES:
+        return tuple(map(padded_length, sizes))
+    return tuple(_rounded(size, *limits) for size, limits in zip(sizes, _SPARSE_SIZES[padding], strict=True))
+
+
+def _dense_shape(shape: tuple[int, int], padding: str | None) -> tuple[int, int]:
+    n_rows, n_features = shape
+    if padding is None:
+        return shape
+    if padding == "chunk":
+        return _rounded(n_rows, min(_LEAST_ROWS, _FEW_ENTRIES // n_features)), n_features
+    for least_rows, least_columns in ((_LEAST_ROWS, _LEAST_COLUMNS), (1, 1)):
+        if math.prod(coarse := (_rounded(n_rows, least_rows), _rounded(n_features, least_columns))) <= _FEW_ENTRIES:
+            return coarse
+    return padded_length(n_rows), padded_length(n_features)

@@ -1,0 +1,164 @@
+"""From labels to a loss and its targets, and to folds that share out the classes. It needs no JAX."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxopt_online.catalog import task_of
+from jaxopt_online.core.processes import SINGLE_PROCESS, ProcessGroup
+from jaxopt_online.fitting.advice import counted
+from jaxopt_online.io import DataWarning
+from jaxopt_online.io.labels import class_indices, class_values, spell
+
+NEVER_HELD_OUT = -1
+"""The fold of the only row of a class. Without it, training would not know the class."""
+
+_ALWAYS_CLASSES = 10
+"""Up to this many distinct numbers are classes, whatever they look like."""
+_MOST_CLASSES = 100
+"""More whole numbers than this are classes only if the user says so."""
+_MOST_SENT = 2**16
+"""Of one process's distinct labels. Quantities may have as many as there are rows."""
+_NAME_THE_LOSS = "pass --loss squared if {} are quantities, or --loss multinomial if classes"
+
+
+class Targets(NamedTuple):
+    loss: str
+    """Its name in the catalog."""
+    values: np.ndarray
+    """Quantities, or the index of each row's class."""
+    classes: Any = None
+    """In order. None for regression."""
+    weights: np.ndarray | None = None
+    """Of the rows."""
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return np.ones(len(self.values)) if self.weights is None else self.weights
+
+    def by_problem(self) -> list[np.ndarray]:
+        """As the loss takes them. A binary loss on more classes makes a problem of each class against the rest."""
+        if task_of(self.loss) != "binary":
+            return [self.values]
+        positives = range(len(self.classes)) if len(self.classes) > 2 else [1]
+        return [np.where(self.values == positive, np.int8(1), np.int8(-1)) for positive in positives]
+
+    def check_complete(self, which: str = "") -> None:
+        """Refuse weights that leave nothing to fit. In a chunk of a stream they would do."""
+        if self.weights is None:
+            return
+        if not self.weights.any():
+            raise ValueError(f"sample_weight is zero for every row{which}, so there is nothing to fit")
+        indices = self.values[self.weights > 0]
+        if self.classes is not None and (indices == indices[0]).all():
+            rows = "every row" if self.weights.all() else "every row of positive weight"
+            label = self.classes[indices[0]]
+            raise ValueError(f"y must hold more than one class, but {rows}{which} has the label {label}")
+
+
+class LabelSummary(NamedTuple):
+    """Of the labels of all processes, or of a stream's first rows."""
+
+    distinct: np.ndarray
+    rows: int
+    is_complete: bool = True
+
+    @classmethod
+    def of(cls, y: np.ndarray, group: ProcessGroup = SINGLE_PROCESS) -> "LabelSummary":
+        distinct = np.unique(y)
+        if group.size == 1:
+            return cls(distinct, len(y))
+        labels, counts, rows = zip(*group.gather([distinct[:_MOST_SENT].tolist(), len(distinct), len(y)]), strict=True)
+        return cls(np.unique(np.concatenate(labels)), sum(rows), max(counts) <= _MOST_SENT)
+
+
+def loss_for_classes(loss: str, n_classes: int) -> str:
+    """The logistic loss is multinomial on more than two."""
+    return "multinomial" if loss == "logistic" and n_classes > 2 else loss
+
+
+def choose_loss(loss: str | None, labels: LabelSummary) -> str:
+    """For the labels of a file, which does not say whether they are classes or quantities."""
+    if loss not in (None, "logistic"):
+        return str(loss)
+    distinct, rows, is_complete = labels
+    if len(distinct) <= _ALWAYS_CLASSES or distinct.dtype.kind == "U":
+        return loss_for_classes("logistic", len(distinct))
+
+    found = f"the labels take {'' if is_complete else 'at least '}{len(distinct):,} values in {rows:,} rows"
+    if (distinct % 1).any() and loss is None:
+        notice = f"{found}, some fractional, so this is regression; --loss multinomial takes them for classes"
+        warnings.warn(notice, DataWarning, stacklevel=1)
+        return "squared"
+    if _look_like_quantities(distinct) or len(distinct) > rows / 2:
+        raise ValueError(f"{found}; {_NAME_THE_LOSS.format('they')}")
+    if loss is None:
+        notice = f"{found}, and each is taken for a class; pass --loss squared if they are quantities"
+        warnings.warn(notice, DataWarning, stacklevel=1)
+    return "multinomial"
+
+
+def loss_with_late_class(loss: str, asked: str | None, classes: Sequence[str]) -> str:
+    """The loss of a stream once the last of `classes` has come. `asked` is the one that the user named."""
+    if asked != "multinomial" and _look_like_quantities(class_values(classes)):
+        remedy = _NAME_THE_LOSS.format("the labels")
+        raise ValueError(f"the label {classes[-1]!r} would be class {len(classes)}; {remedy}")
+    if task_of(loss := loss_for_classes(loss, len(classes))) == "binary" and len(classes) > 2:
+        raise ValueError(
+            f"the label {classes[-1]!r} is a third class, but the {loss} loss takes two; use the multinomial loss"
+        )
+    return loss
+
+
+def file_targets(y: np.ndarray, loss: str | None, labels: LabelSummary, names: Sequence[str] | None) -> Targets:
+    """From labels as the reader gives them. `names` are the classes as the file spells them, if that is known."""
+    loss = choose_loss(loss, labels)
+    if task_of(loss) == "regression":
+        check_quantities(loss, y)
+        return Targets(loss, y)
+    check_classes(loss, names := tuple(names or map(spell, labels.distinct)))
+    return Targets(loss, class_indices(y, names), names)
+
+
+def check_quantities(loss: str, y: np.ndarray) -> None:
+    if y.dtype.kind == "U":
+        raise ValueError(f"the {loss} loss needs numbers for labels, not words such as {str(y[0])!r}")
+
+
+def check_classes(loss: str, names: Sequence[str]) -> None:
+    """For a `Model`, which cannot hold each class against the rest."""
+    shown = ", ".join(map(repr, names[:5])) + (", ..." if len(names) > 5 else "")
+    if len(names) < 2:
+        raise ValueError(f"the labels hold only one class ({shown}); a classifier needs at least two")
+    if task_of(loss) == "binary" and len(names) > 2:
+        raise ValueError(
+            f"the labels hold {len(names):,} classes ({shown}), but this loss takes two; "
+            "use the multinomial loss for classes, or the squared or Huber loss for quantities"
+        )
+
+
+def random_folds(targets: Targets, count: int, seed: int) -> np.ndarray:
+    """The fold that holds out each row. Folds differ by one row at most, in all and in each class."""
+    n_rows = len(targets.values)
+    order = np.random.default_rng(seed).permutation(n_rows)
+    if targets.classes is not None:
+        sizes = np.bincount(targets.values)
+        if np.count_nonzero(sizes > 1) < 2:
+            raise ValueError("cross-validation needs two classes with two rows or more each; use train")
+        order = order[sizes[targets.values[order]] > 1]
+        order = order[np.argsort(targets.values[order], kind="stable")]
+    if count > len(order):
+        remedy = f"use at most {len(order):,}" if len(order) > 1 else "use train"
+        raise ValueError(f"--folds {count} is more than the {counted(len(order), 'row')} to hold out; {remedy}")
+    if alone := n_rows - len(order):
+        notice = f"never held out: {counted(alone, 'row')} with a label that no other row has"
+        warnings.warn(notice, DataWarning, stacklevel=1)
+    folds = np.full(n_rows, NEVER_HELD_OUT)
+    folds[order] = np.arange(len(order)) % count
+    return folds
+
+
+def _look_like_quantities(distinct: np.ndarray) -> bool:
+    return distinct.dtype.kind != "U" and len(distinct) > (_ALWAYS_CLASSES if (distinct % 1).any() else _MOST_CLASSES)

@@ -1,0 +1,351 @@
+"""From a matrix and its targets to a fitted model: to the optimum, along a path, or by one online pass."""
+
+import itertools
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.sparse import issparse
+
+from jaxopt_online.checkpoints.store import has_first_format
+from jaxopt_online.core.processes import SINGLE_PROCESS
+from jaxopt_online.core.protocol import Solver
+from jaxopt_online.core.result import Result, Status, Trace
+from jaxopt_online.finite_sum import FiniteSumSolver, ProxNewton
+from jaxopt_online.fitting import choosing
+from jaxopt_online.fitting.padding import PaddedProblem, densified_if_tiny, padded_rows, padded_vector
+from jaxopt_online.fitting.scaling import column_means
+from jaxopt_online.fitting.settings import Settings
+from jaxopt_online.fitting.targets import Targets
+from jaxopt_online.io import Model
+from jaxopt_online.losses import Loss
+from jaxopt_online.online import OnlineSolver
+from jaxopt_online.penalties import L1, L2, ElasticNet, Penalty
+from jaxopt_online.problems import LinearModel, LinearProblem
+from jaxopt_online.sharding import shard, shard_local
+from jaxopt_online.solving import paths, solve
+
+_SMOOTH_TOLS, _KINKED_TOLS = (1e-10, 1e-6), (1e-6, 1e-4)
+"""The default relative tolerance, and what will do if the solver ends short of it. The weights' error is its root."""
+_SMALL = 2**17
+"""Entries times classes."""
+
+
+class Coefficients(NamedTuple):
+    """The models of all problems side by side, in the user's units and without padding."""
+
+    weights: np.ndarray
+    """Of shape `(d, k)`, where `k` is one for regression and for a binary loss on two classes."""
+    intercept: np.ndarray
+
+    @classmethod
+    def of(cls, models: Sequence[Any], n_features: int) -> "Coefficients":
+        weights = np.column_stack([np.asarray(model.weights)[:n_features] for model in models])
+        return cls(weights, np.hstack([np.asarray(model.intercept) for model in models]))
+
+    def as_params(self, problem: LinearProblem, index: int) -> LinearModel:
+        """For the problem of this `index`."""
+        part = slice(None) if problem.loss.margin_shape else index
+        arrays: Any = padded_vector(self.weights[:, part], problem.X.shape[1]), self.intercept[part]
+        return LinearModel(*(np.asarray(array, problem.X.dtype) for array in arrays))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """Over the problems of each class against the rest, the objective and the gap are sums, and the rest the worst."""
+
+    coefficients: Coefficients
+    objective: float
+    gap: float
+    certified: bool
+    status: Status
+    steps: int
+    solver: Solver[Any]
+    trace: Trace
+    """Of the first problem, in NumPy, with an entry for each step that it took."""
+
+    @property
+    def nonzeros(self) -> int:
+        return int(np.count_nonzero(self.coefficients.weights))
+
+    @property
+    def is_online(self) -> bool:
+        return isinstance(self.solver, OnlineSolver)
+
+    @property
+    def solver_name(self) -> str:
+        return choosing.solver_name(self.solver)
+
+    def model(self, targets: Targets, **reading: Any) -> Model:
+        """`reading` says how the rows of a file become features."""
+        weights, intercept = self.coefficients
+        if weights.shape[1] == 1:
+            weights, intercept = weights[:, 0], intercept[0]
+        return Model(weights, intercept, loss=targets.loss, labels=targets.classes, **reading)
+
+
+class Trainer:
+    """Lays the data out once, for any number of fits. It keeps no reference to `X`, which can then be freed."""
+
+    def __init__(self, X: Any, targets: Targets, settings: Settings) -> None:
+        targets.check_complete()
+        self.targets, self.settings, self._shape = targets, settings, X.shape
+        padding = None if settings.sharding or has_first_format(settings.checkpoint) else settings.padding
+        X = densified_if_tiny(X) if padding == "array" else X
+        is_centred = settings.fit_intercept and not issparse(X)
+        self._centre = column_means(X, targets.row_weights) if is_centred else None
+        self.loss = _loss_of(targets, settings)
+
+        with jax.enable_x64(settings.float64):
+            self._problems: list[Any] = self._laid_out(X, padding)
+            first = self._problems[0]
+            as_given = first.replace(sample_weight=None) if padding and targets.weights is None else first
+            self.solver = choosing.choose_solver(settings, as_given, X.shape)
+            if self.solver is not None and as_given is not first and self.solver.unmet_need(first):
+                self._problems = self._laid_out(X, None)  # It takes no rows of weight zero.
+
+    def penalty(self, l1: float, l2: float) -> Penalty:
+        """Of one type if the settings ask; but on large data Newton's code for one term alone repays its compiling."""
+        if not self.settings.one_penalty_type:
+            return choosing.build_penalty(replace(self.settings, l1=l1, l2=l2), self.loss)
+        is_large = self._problems[0].X.values.size * math.prod(self.loss.margin_shape) > _SMALL
+        if (l1 and l2) or not (is_large and self._may_use_newton):
+            return ElasticNet(l1, l2)
+        return L1(l1) if l1 else L2(l2)
+
+    def fit(self, penalty: Penalty | None = None, start: Coefficients | None = None) -> Fit:
+        """At the strengths of the settings, unless there is a `penalty`."""
+        settings, runs = self.settings, []
+        # Hinge with L1 alone is a linear programme. In float32 its gap wanders above the tolerance for long.
+        is_linear_programme = not self.loss.is_smooth and settings.l1 > 0 and not settings.l2
+        float64 = settings.float64 or (is_linear_programme and not settings.sharding and not self._is_online)
+        with jax.enable_x64(float64):
+            if float64 and not settings.float64:
+                self._problems = _in_float64(self._problems)
+            if penalty is None and settings.one_penalty_type:
+                penalty = self.penalty(settings.l1, settings.l2)
+            for index, problem in enumerate(self._problems):
+                problem = problem if penalty is None else problem.replace(penalty=penalty)
+                params = None if start is None else self._centred(start).as_params(problem, index)
+                runs.append(self._solved(problem, params, may_refine=not float64))
+        return self._joined(runs)
+
+    def path(
+        self, penalty: Penalty, strengths: np.ndarray, row_weights: np.ndarray, relative_tol: float | None = None
+    ) -> Iterator[Fit]:
+        """Each strength in turn takes the place of the penalty's own. Call it with float64 enabled.
+
+        `relative_tol` stands in for the default tolerance. Weights of zero leave every shape as it is, so one
+        compilation serves all folds.
+        """
+        weights = padded_vector(row_weights, self._problems[0].n_rows)
+        problems = [problem.replace(penalty=penalty, sample_weight=weights) for problem in self._problems]
+        results = (self._points(problem, strengths, self._tol(problem, relative_tol)) for problem in problems)
+        return (self._joined([[result] for result in point]) for point in zip(*results, strict=True))
+
+    def falling_strengths(self, penalty: Penalty, count: int, ratio: float | None) -> np.ndarray:
+        """As `path` chooses them, for the problem that needs the strongest. Call it with float64 enabled."""
+        problems = (problem.replace(penalty=penalty) for problem in self._problems)
+        return np.max([paths.falling_strengths(problem, count, ratio) for problem in problems], axis=0)
+
+    def margins_and_losses(self, coefficients: Coefficients) -> tuple[np.ndarray, np.ndarray]:
+        """Of every row: a column of margins for each of `coefficients`, and the loss summed over the problems."""
+        centred, n_rows = self._centred(coefficients), self._shape[0]
+        both = [_margins_and_losses(each, centred.as_params(each, index)) for index, each in enumerate(self._problems)]
+        margins, losses = zip(*jax.device_get(both), strict=True)
+        return np.column_stack(margins)[:n_rows], np.sum(losses, axis=0)[:n_rows]
+
+    @property
+    def _is_online(self) -> bool:
+        return isinstance(self.solver, OnlineSolver)
+
+    @property
+    def _may_use_newton(self) -> bool:
+        return isinstance(self.solver, ProxNewton | None) and self.loss.is_smooth
+
+    def _laid_out(self, X: Any, padding: str | None) -> list[Any]:
+        settings, sharding = self.settings, self.settings.sharding
+        with (sharding.group if sharding else SINGLE_PROCESS).failing_together():
+            dtype = np.float64 if settings.float64 else np.float32
+            penalty = choosing.build_penalty(settings, self.loss)
+            problems = _problems(X, self.targets, settings, penalty, padding, dtype, self._centre)
+        if sharding is None:
+            return problems
+        by = sharding.by or choosing.choose_layout(settings, problems[0])
+        if sharding.group.size > 1:
+            return [shard_local(problem, sharding.mesh, by) for problem in problems]
+        return [shard(problem, sharding.mesh, by, row_cuts=sharding.row_cuts) for problem in problems]
+
+    def _tol(self, problem: Any, relative_default: float | None) -> float | None:
+        """As `solve` takes it."""
+        tol = self.settings.tol
+        if tol is not None and not self.settings.is_tol_relative:
+            return tol
+        tol = relative_default if tol is None else tol
+        return None if tol is None else tol * _tolerance_unit(problem)
+
+    def _solved(self, problem: Any, params: LinearModel | None, *, may_refine: bool) -> list[Any]:
+        """The result in float32 or float64; and then that in float64, if float32 ran out."""
+        settings = self.settings
+        if _lacks_its_class(problem):
+            return [_never_predicted(problem)]
+        aim, enough = (
+            (_SMOOTH_TOLS if self.loss.is_smooth else _KINKED_TOLS) if settings.is_tol_relative else (None,) * 2
+        )
+        tol = self._tol(problem, aim)
+        result = _solve(problem, self.solver, settings, tol, params)
+
+        if settings.is_tol_relative and result.status != Status.CONVERGED:
+            l1, l2 = problem.penalty.strengths
+            if l1 == 0 and self._may_use_newton and settings.max_steps is None and tol:
+                # Nearly collinear features defeat coordinate descent, but not the linear system of L2 alone.
+                return self._solved(problem.replace(penalty=L2(l2 or 0.0)), params, may_refine=may_refine)
+            if float(result.gap) <= self._tol(problem, enough):  # type: ignore[operator]
+                result = result.replace(status=Status.CONVERGED)
+
+        steps_left = settings.max_steps and settings.max_steps - int(result.steps)
+        if not may_refine or result.status != Status.STALLED or self._is_online or steps_left == 0:
+            return [result]
+        checkpoint = settings.checkpoint and os.path.join(settings.checkpoint, "float64")
+        with jax.enable_x64(True):
+            problem, params = _in_float64((problem, result.params))
+            if settings.l1_radius is not None:  # Within float32's rounding of the ball is outside it in float64.
+                params = problem.prox(params, 0.0)
+            settings = replace(settings, max_steps=steps_left, checkpoint=checkpoint)
+            return [result, _solve(problem, result.solver, settings, tol, params)]
+
+    def _points(self, problem: LinearProblem, strengths: np.ndarray, tol: float | None) -> Iterator[Result]:
+        solver, settings = self.solver, self.settings
+        if _lacks_its_class(problem):
+            return itertools.repeat(_never_predicted(problem), len(strengths))
+        if solver is None or isinstance(solver, FiniteSumSolver):
+            key = jax.random.key(settings.seed)
+            return paths.points(problem, strengths, solver, key=key, tol=tol, max_steps=settings.max_steps)
+        penalties = map(problem.penalty.with_strength, strengths)
+        return (_solve(problem.replace(penalty=penalty), solver, settings, tol) for penalty in penalties)
+
+    def _centred(self, coefficients: Coefficients) -> Coefficients:
+        weights, intercept = coefficients
+        return coefficients if self._centre is None else Coefficients(weights, intercept + self._centre @ weights)
+
+    def _joined(self, runs: Sequence[Sequence[Result]]) -> Fit:
+        """From the results of each problem, of which the last counts."""
+        results = [run[-1] for run in runs]
+        weights, intercept = Coefficients.of([result.params for result in results], self._shape[1])
+        solved = next(run for run in runs if run[-1].solver is not None)
+        traces = [jax.tree.map(lambda column, n=int(each.steps): np.asarray(column)[:n], each.trace) for each in solved]
+        return Fit(
+            coefficients=Coefficients(
+                weights, intercept if self._centre is None else intercept - self._centre @ weights
+            ),
+            objective=sum(float(result.objective) for result in results),
+            gap=sum(float(result.gap) for result in results),
+            certified=all(result.certified for result in results),
+            status=Status(max(int(result.status) for result in results)),
+            steps=max(sum(int(result.steps) for result in run) for run in runs),
+            solver=solved[-1].solver,
+            trace=jax.tree.map(lambda *columns: np.concatenate(columns), *traces),
+        )
+
+
+class OnlineStates(NamedTuple):
+    """An online solver's state for each problem, as plain arrays, so that a pickle holds nothing of JAX."""
+
+    made_by: str
+    leaves: list[list[np.ndarray]]
+
+
+def partial_fit(
+    X: Any, targets: Targets, settings: Settings, dtype: Any, start: Coefficients | None, states: OnlineStates | None
+) -> tuple[Coefficients, OnlineStates]:
+    """One online pass. It goes on from `states` if a solver like this one made them, and otherwise from `start`."""
+    solver = choosing.choose_stream_solver(settings.solver)
+    if not isinstance(solver, OnlineSolver):
+        raise ValueError(
+            f"partial_fit needs solver='auto' or an online one such as 'ftrl', not {type(solver).__name__}"
+        )
+    models, leaves = [], []
+    with jax.enable_x64(True):
+        key, penalty = jax.random.key(settings.seed), ElasticNet(settings.l1, settings.l2)
+        for index, problem in enumerate(_problems(X, targets, settings, penalty, "chunk", dtype)):
+            blank = _initial_state.eval_shape(solver, problem, key)
+            made_by = f"{blank.made_by}, {type(problem.loss).__name__}"
+            if states is not None and states.made_by == made_by:
+                state = jax.tree.unflatten(jax.tree.structure(blank), jax.device_put(states.leaves[index]))
+            else:
+                state = solver.init(problem, key, None if start is None else start.as_params(problem, index))
+            state, _ = solver.step(problem, state)
+            models.append(solver.params(problem, state))
+            leaves.append(jax.device_get(jax.tree.leaves(state)))
+    return Coefficients.of(models, X.shape[1]), OnlineStates(made_by, leaves)
+
+
+def _loss_of(targets: Targets, settings: Settings) -> Loss:
+    n_classes = None if targets.classes is None else len(targets.classes)
+    return choosing.build_loss(targets.loss, n_classes=n_classes, **settings.loss_options)
+
+
+def _problems(
+    X: Any, targets: Targets, settings: Settings, penalty: Penalty, padding: str | None, dtype: Any, centre: Any = None
+) -> list[LinearProblem]:
+    rows, loss, weights = padded_rows(X, padding, dtype, centre), _loss_of(targets, settings), targets.weights
+    build: Any = LinearProblem
+    options = {"fit_intercept": settings.fit_intercept, "sample_weight": weights}
+    if padding is not None:
+        weights = padded_vector(np.ones(X.shape[0], dtype) if weights is None else weights, rows.shape[0])
+        options["sample_weight"] = weights
+    if padding not in (None, "chunk"):  # A stream's state names the class of its problem.
+        build, options["given_shape"] = PaddedProblem, jax.device_put(np.array(X.shape, np.int32))
+    return [
+        build(rows, padded_vector(y, rows.shape[0], "edge"), loss, penalty, **options) for y in targets.by_problem()
+    ]
+
+
+def _solve(problem: Any, solver: Any, settings: Settings, tol: float | None, params: Any = None) -> Result:
+    options = {name: getattr(settings, name) for name in ("max_steps", "progress", "checkpoint", "checkpoint_every")}
+    return solve(problem, solver, params=params, key=jax.random.key(settings.seed), tol=tol, **options)
+
+
+def _in_float64(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.float64) if jnp.result_type(leaf) == np.float32 else leaf, tree)
+
+
+def _tolerance_unit(problem: LinearProblem) -> float:
+    """The loss with no weights. With no penalty the gap is the length of a gradient, which goes as its root."""
+    baseline = problem.baseline()
+    # With constant labels, the loss is nothing but rounding.
+    floor = np.finfo(np.float64).eps * float(np.square(np.asarray(baseline.params.intercept)).max())
+    loss = max(float(baseline.loss), floor)
+    if not 0 < loss < math.inf:
+        return 1.0
+    return loss if any(jax.tree.leaves(problem.penalty)) else math.sqrt(loss)
+
+
+def _lacks_its_class(problem: Any) -> bool:
+    """In one class against the rest, that class may have no weight."""
+    if getattr(problem, "sample_weight", None) is None or not problem.loss.is_classifier or problem.loss.margin_shape:
+        return False
+    return not np.asarray(problem.sample_weight)[np.asarray(problem.y) > 0].any()
+
+
+def _never_predicted(problem: LinearProblem) -> Result:
+    """A margin of -1 has no loss, for the hinge and its square. No solver runs."""
+    fields: Any = (np.zeros(problem.weights_shape), -1.0), 0.0, 0.0, True, Status.CONVERGED, 0, None, None, None
+    return Result(LinearModel(*fields[0]), *fields[1:])
+
+
+@jax.jit
+def _margins_and_losses(problem: LinearProblem, params: LinearModel) -> tuple[jax.Array, jax.Array]:
+    margins = problem.margins(params)
+    return margins, jax.vmap(problem.loss.value)(problem.y, margins)
+
+
+@jax.jit
+def _initial_state(solver: OnlineSolver, problem: Any, key: jax.Array) -> Any:
+    """Jitted, so that it is traced once for each shape."""
+    return solver.init(problem, key)
