@@ -20,7 +20,7 @@ from scipy.optimize import nnls
 import jaxopt_online as jo
 from bench import common, wide_text
 from jaxopt_online.cli.cluster import joined
-from jaxopt_online.cli.membership import Membership
+from jaxopt_online.cli.cluster_config import Membership
 
 FOR_MEMORY = common.sized((64_000_000, 16_000_000), (100_000, 200_000))
 FOR_TIME = [(nonzeros, d) for nonzeros in (5_400_000, 21_600_000) for d in (4_000_000, 16_000_000)]

@@ -6,7 +6,7 @@ import scipy.sparse
 
 import jaxopt_online as jo
 from jaxopt_online.catalog import ONLINE_SOLVERS
-from jaxopt_online.solving.choosing import default_online_solver
+from jaxopt_online.solving.defaults import default_online_solver
 from tests import cases, optimum
 from tests.marks import slow_except
 

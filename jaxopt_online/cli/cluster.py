@@ -23,7 +23,7 @@ from typing import NoReturn
 
 import jax
 
-from jaxopt_online.cli.membership import Membership
+from jaxopt_online.cli.cluster_config import ClusterConfig
 from jaxopt_online.cli.terminal import FAILED, INTERRUPTED, CommandError, explain, tell
 from jaxopt_online.core.interrupts import Interrupted
 from jaxopt_online.core.processes import PeerError, ProcessGroup, disagreement
@@ -39,17 +39,17 @@ _LOCAL_OPTIONS = ("data", "output", "test", "plot", "json", "coordinator", "proc
 
 
 @contextmanager
-def joined(member: Membership, options: Namespace) -> Iterator[ProcessGroup]:
+def joined(cluster: ClusterConfig, options: Namespace) -> Iterator[ProcessGroup]:
     """Any failure ends the process from here, since Python's own exit would wait for the other processes."""
-    group, timeout = ProcessGroup(member.process_id, member.processes), options.join_timeout
+    group, timeout = ProcessGroup(cluster.process_id, cluster.processes), options.join_timeout
     # Only process 0 fills the cache, and gloo hangs between code from there and code that is newly compiled.
     jax.config.update("jax_enable_compilation_cache", False)
     with ExitStack() as stack:
-        shutdown = _Shutdown(_capture_native_output(stack), _not_joined_message(member, timeout))
+        shutdown = _Shutdown(_capture_native_output(stack), _not_joined_message(cluster, timeout))
         _handle_abort(stack, shutdown.after_abort)
         try:
-            _with_timeout(timeout, lambda: _join(member, options.devices, timeout), CommandError(shutdown.if_lost))
-            shutdown.if_lost = _lost_contact_message(member, options.checkpoint)
+            _with_timeout(timeout, lambda: _join(cluster, options.devices, timeout), CommandError(shutdown.if_lost))
+            shutdown.if_lost = _lost_contact_message(cluster, options.checkpoint)
             _check_device_counts()
             # This comes before the reading also because gloo connects on first use, and will not wait long.
             _check_same_options(group, options)
@@ -103,29 +103,29 @@ class _Shutdown:
             return self._code
 
 
-def _join(member: Membership, devices: int | None, timeout: float) -> None:
+def _join(cluster: ClusterConfig, devices: int | None, timeout: float) -> None:
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
-    if member.process_id == 0 and member.coordinator is not None:
-        _check_port_is_free(member.loopback or "", member.coordinator)
-    if member.loopback:
+    if cluster.process_id == 0 and cluster.coordinator is not None:
+        _check_port_is_free(cluster.loopback or "", cluster.coordinator)
+    if cluster.loopback:
         os.environ.setdefault("NCCL_SOCKET_IFNAME", "lo")
         if any(name.lower().endswith("_proxy") for name in os.environ):
-            os.environ["no_grpc_proxy"] = member.loopback  # noqa: SIM112
-    first = (member.slurm_local_id or 0) * (devices or 0)
+            os.environ["no_grpc_proxy"] = cluster.loopback  # noqa: SIM112
+    first = (cluster.slurm_local_id or 0) * (devices or 0)
     is_chosen = devices is not None and "JAX_LOCAL_DEVICE_IDS" not in os.environ
     jax.distributed.initialize(
-        member.coordinator,
-        member.processes,
-        member.process_id,
+        cluster.coordinator,
+        cluster.processes,
+        cluster.process_id,
         local_device_ids=list(range(first, first + min(devices or 0, 1024))) if is_chosen else None,
         # Left to itself, JAX would also ask the metadata servers of clouds.
-        cluster_detection_method="deactivate" if member.slurm_local_id is None else "slurm",
-        coordinator_bind_address=member.coordinator if member.loopback else None,
+        cluster_detection_method="deactivate" if cluster.slurm_local_id is None else "slurm",
+        coordinator_bind_address=cluster.coordinator if cluster.loopback else None,
         initialization_timeout=int(timeout) + 60,  # Ours must come first: this one aborts.
         heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
     )
-    if member.loopback:
-        _bind_gloo(member.loopback)
+    if cluster.loopback:
+        _bind_gloo(cluster.loopback)
     jax.default_backend()  # Starting it waits for the other processes, so that too needs the time limit.
 
 
@@ -221,16 +221,16 @@ def _handle_abort(stack: ExitStack, end_process: Callable[[], object]) -> None:
         stack.callback(lambda _: install(signal.SIGABRT, before), handler)  # This keeps the handler alive until then.
 
 
-def _not_joined_message(member: Membership, timeout: float) -> str:
+def _not_joined_message(cluster: ClusterConfig, timeout: float) -> str:
     return (
-        f"the {member.processes} processes did not all join at {member.coordinator or 'the first node of the job'} "
+        f"the {cluster.processes} processes did not all join at {cluster.coordinator or 'the first node of the job'} "
         f"(--join-timeout is {timeout:g} s). Start each with the same --coordinator and --processes, "
         "and with a --process-id of its own"
     )
 
 
-def _lost_contact_message(member: Membership, checkpoint: str | None) -> str:
+def _lost_contact_message(cluster: ClusterConfig, checkpoint: str | None) -> str:
     advice = "With --checkpoint, a new start goes on from the last save"
     if checkpoint is not None:
         advice = f"Start all of them again to resume from {checkpoint}"
-    return f"process {member.process_id} lost contact with another process, which has died or is cut off. {advice}"
+    return f"process {cluster.process_id} lost contact with another process, which has died or is cut off. {advice}"

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxopt_online.cli.tune import HeldOut
-    from jaxopt_online.fitting.cross_validation import Grid
+    from jaxopt_online.fitting.cross_validation import GridScores
     from jaxopt_online.fitting.training import Fit
 
 _SUFFIXES = (".png", ".svg", ".pdf")
@@ -69,7 +69,7 @@ def plot_run(path: str, title: str, fit: "Fit") -> None:
             plotting.tick_whole_steps(axes)
 
 
-def plot_path(path: str, title: str, grid: "Grid", curves: WeightCurves, *held_out: "HeldOut") -> None:
+def plot_path(path: str, title: str, grid: "GridScores", curves: WeightCurves, *held_out: "HeldOut") -> None:
     from matplotlib.ticker import PercentFormatter
 
     with _panels(path, title, 2, 2) as panels:

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from jaxopt_online.catalog import DC_SOLVERS, DISTRIBUTED_SOLVERS, FINITE_SUM_SOLVERS, FRANK_WOLFE_SOLVERS, SOLVERS
 from jaxopt_online.cli import report, stream
+from jaxopt_online.cli.cluster_config import find_cluster
 from jaxopt_online.cli.files import Dataset, check_checkpoint
-from jaxopt_online.cli.membership import find_membership
 from jaxopt_online.cli.plotting import plot_run
 from jaxopt_online.cli.terminal import CommandError, print_json, print_table, warn
 from jaxopt_online.core.processes import SINGLE_PROCESS, ProcessGroup
@@ -37,9 +37,9 @@ def run(options: Namespace) -> None:
     options.l1, options.l2 = options.l1 or 0.0, options.l2 or 0.0
     options.solver = options.solver or ("dso" if options.dso_method else None)
     wants_sharding = bool(options.devices or options.shard_by) or options.solver in DISTRIBUTED_SOLVERS
-    member = find_membership(options, wants_sharding=wants_sharding)
-    _check_options(options, has_peers=member is not None)
-    if member is None and not wants_sharding:
+    cluster = find_cluster(options, wants_sharding=wants_sharding)
+    _check_options(options, has_peers=cluster is not None)
+    if cluster is None and not wants_sharding:
         _conclude(options, *_train(options, SINGLE_PROCESS, None))
         return
 
@@ -47,7 +47,7 @@ def run(options: Namespace) -> None:
     from jaxopt_online.cli.devices import count_devices, provide_cpu_devices
 
     provide_cpu_devices(options.devices)
-    with nullcontext(SINGLE_PROCESS) if member is None else joined(member, options) as group:
+    with nullcontext(SINGLE_PROCESS) if cluster is None else joined(cluster, options) as group:
         with group.failing_together():
             devices = count_devices(options.devices)
         is_sharded = group.size * devices > 1 or options.shard_by or options.solver in DISTRIBUTED_SOLVERS

@@ -19,7 +19,7 @@ from jaxopt_online.fitting.settings import Settings
 from jaxopt_online.fitting.targets import random_folds
 
 if TYPE_CHECKING:
-    from jaxopt_online.fitting.cross_validation import Grid
+    from jaxopt_online.fitting.cross_validation import GridScores
     from jaxopt_online.fitting.training import Fit
 
 
@@ -88,10 +88,10 @@ def run(options: Namespace) -> None:
         print_table(summary)
 
 
-def _search(options: Namespace, data: Dataset, folds: np.ndarray, curves: WeightCurves) -> tuple["Grid", "Fit"]:
+def _search(options: Namespace, data: Dataset, folds: np.ndarray, curves: WeightCurves) -> tuple["GridScores", "Fit"]:
     from tqdm import tqdm
 
-    from jaxopt_online.fitting.cross_validation import Search, cross_validate, refit
+    from jaxopt_online.fitting.cross_validation import SearchSpace, cross_validate, refit
     from jaxopt_online.fitting.training import Trainer
 
     targets = data.targets
@@ -105,7 +105,7 @@ def _search(options: Namespace, data: Dataset, folds: np.ndarray, curves: Weight
         tol=options.tol,
         seed=options.seed,
     )
-    search = Search(
+    search = SearchSpace(
         np.zeros(1) if options.penalty == "l2" else None,
         np.array([options.l2]) if options.l2 or options.penalty == "l1" else None,
         options.strengths,

@@ -80,7 +80,7 @@ _UNASSESSED = -1
 """The count of steps at first. The loop's first trip evaluates the start, so that evaluating compiles once."""
 
 
-class Task(NamedTuple):
+class RunInputs(NamedTuple):
     """What stays the same throughout a run."""
 
     problem: Problem
@@ -132,7 +132,7 @@ def prepare(problem: Problem, solver: Solver[Any]) -> Any:
 
 
 def drive(
-    task: Task,
+    inputs: RunInputs,
     state: Any,
     tol: Number,
     max_steps: int,
@@ -143,32 +143,32 @@ def drive(
 
     Unless traced, `report` hears of every step.
     """
-    run = _begin(task, state, max_steps)
-    if (report is None and writer is None) or is_traced((task, state, tol)):
-        run, status = _continued(task, run, tol, max_steps)
+    run = _begin(inputs, state, max_steps)
+    if (report is None and writer is None) or is_traced((inputs, state, tol)):
+        run, status = _continued(inputs, run, tol, max_steps)
     else:
         if writer is not None:
-            run = _resumed(task, run, tol, writer)
+            run = _resumed(inputs, run, tol, writer)
         steps = max(int(run.steps), 0)
-        run, status = _continued(task, run, tol, steps)
+        run, status = _continued(inputs, run, tol, steps)
         if writer is not None:
             writer.save_if_due(_to_save(run), is_last=False)
         while int(run.status) == Status.MAX_STEPS and steps < max_steps:
-            run, status = _continued(task, run, tol, steps := steps + 1)
+            run, status = _continued(inputs, run, tol, steps := steps + 1)
             if writer is not None:
                 writer.save_if_due(_to_save(run), is_last=int(run.status) != Status.MAX_STEPS or steps == max_steps)
             if report is not None and int(run.steps) == steps:
                 report(steps, run.iterate.assessment)
     params, (objective, gap, certified, _), _ = run.iterate
     ending = status if is_traced(status) else Status(int(status))
-    return Result(params, objective, gap, certified, ending, run.steps, task.solver, run.state, run.trace)
+    return Result(params, objective, gap, certified, ending, run.steps, inputs.solver, run.state, run.trace)
 
 
-def _continued(task: Task, run: _Run, tol: Number, until: int) -> tuple[_Run, jax.Array]:
-    return (_run_until if task.problem.gains_from_threads else _run_until.on_one_thread)(task, run, tol, until)
+def _continued(inputs: RunInputs, run: _Run, tol: Number, until: int) -> tuple[_Run, jax.Array]:
+    return (_run_until if inputs.problem.gains_from_threads else _run_until.on_one_thread)(inputs, run, tol, until)
 
 
-def _begin(task: Task, state: Any, max_steps: int) -> _Run:
+def _begin(inputs: RunInputs, state: Any, max_steps: int) -> _Run:
     """Built in NumPy, which has nothing to compile."""
 
     def blank(entry: Any) -> np.ndarray:
@@ -176,16 +176,16 @@ def _begin(task: Task, state: Any, max_steps: int) -> _Run:
             (max_steps, *entry.shape), np.nan if jnp.issubdtype(entry.dtype, jnp.floating) else 0, entry.dtype
         )
 
-    iterate = _evaluate_state.eval_shape(task, state)
-    info = _step_from.eval_shape(task, state, iterate.evaluation)[1]
+    iterate = _evaluate_state.eval_shape(inputs, state)
+    info = _step_from.eval_shape(inputs, state, iterate.evaluation)[1]
     objective, gap, _, nonzeros = iterate.assessment
     trace = jax.tree.map(blank, Trace(objective, gap, info.passes, nonzeros, info))
     iterate, passes = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (iterate, info.passes))
     status, steps = np.int32(Status.MAX_STEPS), np.int32(_UNASSESSED)
     unknown = np.full((), np.nan, objective.dtype)
     numbers = (status, steps, passes, unknown, LastImprovement(steps, unknown, unknown, steps, unknown), trace)  # type: ignore[arg-type]
-    placed = (task.problem.place(iterate), *task.problem.replicate(numbers))
-    return _Run(state, *(jax.device_put(placed) if task.problem.mesh is None else placed))
+    placed = (inputs.problem.place(iterate), *inputs.problem.replicate(numbers))
+    return _Run(state, *(jax.device_put(placed) if inputs.problem.mesh is None else placed))
 
 
 def _to_save(run: _Run) -> SavedRun:
@@ -193,13 +193,13 @@ def _to_save(run: _Run) -> SavedRun:
     return SavedRun(run.state, run.steps, run.passes, run.first_objective, objective, run.last_improvement, run.trace)
 
 
-def _resumed(task: Task, run: _Run, tol: Number, writer: CheckpointWriter) -> _Run:
+def _resumed(inputs: RunInputs, run: _Run, tol: Number, writer: CheckpointWriter) -> _Run:
     """The iterate is evaluated anew, since the tolerance may be another."""
     if (saved := writer.load(_to_save(run))) is None:
         return run
-    iterate = _continued(task, run._replace(state=saved.state), tol, 0)[0].iterate
+    iterate = _continued(inputs, run._replace(state=saved.state), tol, 0)[0].iterate
     writer.verify(saved, iterate.assessment.objective)
-    status = _stopping_status(iterate.assessment, tol, saved.steps, saved.last_improvement, task.solver.patience)
+    status = _stopping_status(iterate.assessment, tol, saved.steps, saved.last_improvement, inputs.solver.patience)
     return _Run(
         saved.state,
         iterate,
@@ -218,17 +218,17 @@ _stopping_status = jax.jit(stopping_status, static_argnames="patience")
 
 
 @Compiled
-def _evaluate_state(task: Task, state: Any) -> Iterate:
-    return task.solver.evaluate_state(task.problem, task.prepared, state)
+def _evaluate_state(inputs: RunInputs, state: Any) -> Iterate:
+    return inputs.solver.evaluate_state(inputs.problem, inputs.prepared, state)
 
 
 @Compiled
-def _step_from(task: Task, state: Any, evaluation: Any) -> tuple[Any, Any]:
-    return task.solver.step_from(task.problem, task.prepared, state, evaluation)
+def _step_from(inputs: RunInputs, state: Any, evaluation: Any) -> tuple[Any, Any]:
+    return inputs.solver.step_from(inputs.problem, inputs.prepared, state, evaluation)
 
 
 @Compiled
-def _run_until(task: Task, run: _Run, tol: Number, until: int) -> tuple[_Run, jax.Array]:
+def _run_until(inputs: RunInputs, run: _Run, tol: Number, until: int) -> tuple[_Run, jax.Array]:
     """The run, and its status if it ends here."""
     no_info = jax.tree.map(lambda column: jnp.zeros(column.shape[1:], column.dtype), run.trace.info)
 
@@ -237,12 +237,12 @@ def _run_until(task: Task, run: _Run, tol: Number, until: int) -> tuple[_Run, ja
         state, info = lax.cond(
             is_start,
             lambda state: (state, no_info),
-            lambda state: _step_from(task, state, run.iterate.evaluation),
+            lambda state: _step_from(inputs, state, run.iterate.evaluation),
             run.state,
         )
-        iterate = _evaluate_state(task, state)
+        iterate = _evaluate_state(inputs, state)
         assessment = iterate.assessment
-        watched = assessment.objective if task.problem.has_objective else assessment.gap
+        watched = assessment.objective if inputs.problem.has_objective else assessment.gap
         is_kept = is_start | trees.all_finite((watched, iterate.params))
 
         passes = run.passes + info.passes
@@ -250,13 +250,13 @@ def _run_until(task: Task, run: _Run, tol: Number, until: int) -> tuple[_Run, ja
         trace = _with_entry(run.trace, run.steps, entry, is_kept & ~is_start)
         first = jnp.where(is_start, assessment.objective, run.first_objective)
         last_improvement = track_improvement(run.last_improvement, steps, assessment, first)
-        status = stopping_status(assessment, tol, steps, last_improvement, task.solver.patience)
+        status = stopping_status(assessment, tol, steps, last_improvement, inputs.solver.patience)
         stepped = _Run(state, iterate, status, steps, passes, first, last_improvement, None)
         abandoned = run._replace(status=jnp.int32(Status.DIVERGED), trace=None)
         return lax.cond(is_kept, lambda: stepped, lambda: abandoned)._replace(trace=trace)
 
     run = lax.while_loop(lambda run: (run.status == Status.MAX_STEPS.value) & (run.steps < until), take_step, run)
-    return run, jnp.where(_has_blown_up(task.problem, run), Status.DIVERGED.value, run.status)
+    return run, jnp.where(_has_blown_up(inputs.problem, run), Status.DIVERGED.value, run.status)
 
 
 def _with_entry(trace: Trace, step: jax.Array, entry: Trace, is_wanted: jax.Array) -> Trace:

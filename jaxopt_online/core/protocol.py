@@ -33,7 +33,7 @@ class Iterate(NamedTuple):
     """What was computed for the assessment and serves the next step too, such as a full gradient."""
 
 
-class Baseline(NamedTuple):
+class NullModel(NamedTuple):
     """The best model that has no weights."""
 
     params: Params
@@ -71,7 +71,7 @@ class Problem(Pytree, abc.ABC):
     def objective_at_zero(self, params: Params) -> jax.Array:
         """The data term when all of `params` is zero: the yardstick for calling a run diverged."""
 
-    def baseline(self) -> Baseline | None:
+    def baseline(self) -> NullModel | None:
         """The best model that has no weights, where there is such a thing."""
         return None
 

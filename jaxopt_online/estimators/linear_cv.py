@@ -13,7 +13,7 @@ from jaxopt_online.core.protocol import Solver
 from jaxopt_online.estimators import inputs
 from jaxopt_online.estimators.base import Classifier, LinearEstimator, Regressor, is_auto
 from jaxopt_online.fitting import advice
-from jaxopt_online.fitting.cross_validation import Grid, Scorer, Search, cross_validate, refit
+from jaxopt_online.fitting.cross_validation import GridScores, Scorer, SearchSpace, cross_validate, refit
 from jaxopt_online.fitting.scaling import largest_over_typical
 from jaxopt_online.fitting.targets import Targets
 from jaxopt_online.fitting.training import Coefficients, Trainer
@@ -34,7 +34,7 @@ class _CrossValidated(LinearEstimator):
             targets = self._targets(y, X.shape[0], sample_weight)
             labels = targets.values if targets.classes is None else targets.classes[targets.values]
             trainer = Trainer(X, targets, settings)
-            search = Search(
+            search = SearchSpace(
                 _falling("l1", self.l1),
                 _falling("l2", self.l2),
                 checks.count("n_strengths", self.n_strengths),
@@ -51,7 +51,7 @@ class _CrossValidated(LinearEstimator):
         self._warn_of_failed_folds(grid)
         return self
 
-    def _warn_of_failed_folds(self, grid: Grid) -> None:
+    def _warn_of_failed_folds(self, grid: GridScores) -> None:
         if failures := int(np.count_nonzero(self._has_failed(grid.statuses))):
             self._warn(f"did not converge: {advice.folds_not_converged(failures, grid.scores.size, advice.ARGUMENTS)}")
 

@@ -218,13 +218,16 @@ def _line_search(
 def _next_damping(
     problem: LinearProblem, damping: jax.Array, margin_moves: jax.Array, evaluation: _Evaluation, length: jax.Array
 ) -> jax.Array:
-    """After an overshoot, each row gets the mean curvature that the full step would have met."""
+    """After an overshoot, each row gets the mean curvature that the full step would have met.
+
+    That is capped, since an exponential loss may have grown by hundreds of digits on the way.
+    """
     bounds = problem.curvatures()
 
     def raised() -> jax.Array:
         gained = problem.slopes(evaluation.margins + margin_moves) - evaluation.slopes
         along, squared = ((each * margin_moves).reshape(len(bounds), -1).sum(axis=1) for each in (gained, margin_moves))
-        return jnp.maximum(damping, jnp.where(jnp.isfinite(along), ratio(along, squared), bounds))
+        return jnp.maximum(damping, jnp.where(jnp.isfinite(along), jnp.minimum(ratio(along, squared), bounds), bounds))
 
     damping = lax.cond(length >= 1, lambda: _DAMPING_DECAY * damping, raised)
     return jnp.maximum(damping, jnp.finfo(damping.dtype).eps * bounds)

@@ -1,4 +1,4 @@
-"""From labelled rows and named settings to a model. The command line, the estimators and the streams all fit here.
+"""From labelled rows and named settings to a model. The command line and the estimators fit here; streams choose here.
 
 `targets` turns labels into a loss and its targets, and `choosing` turns names into losses, penalties and solvers.
 `training` pads, scales and solves; `cross_validation` does so on folds; `advice` words what went wrong.

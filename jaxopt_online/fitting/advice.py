@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
-    from jaxopt_online.fitting.cross_validation import Grid
+    from jaxopt_online.fitting.cross_validation import GridScores
     from jaxopt_online.fitting.training import Fit
 
 _STILL_IMPROVING = 1e-3
@@ -35,7 +35,7 @@ def not_converged(fit: "Fit", names: OptionNames, unit: str = "step") -> str:
 
 def folds_not_converged(failures: int, fits: int, names: OptionNames) -> str:
     return (
-        f"{failures} of its {fits} fits on folds ended above {names.tol}, so their scores are approximate. "
+        f"{failures} of {fits} fits on folds ended above {names.tol}, so their scores are approximate. "
         f"Scale the features to one size, or raise {names.max_steps} or {names.tol}."
     )
 
@@ -50,7 +50,7 @@ def no_weights(nonzeros: int, l1: float, names: OptionNames) -> str | None:
     return None
 
 
-def doubtful_strength(grid: "Grid", fit: "Fit", names: OptionNames) -> str | None:
+def doubtful_strength(grid: "GridScores", fit: "Fit", names: OptionNames) -> str | None:
     """If cross-validation chose an end of its path."""
     if not fit.nonzeros:
         return "no strength did better on held-out rows than no weights at all, so all rows get one prediction"

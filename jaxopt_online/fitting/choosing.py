@@ -1,4 +1,4 @@
-"""From names to a loss, a penalty and a solver. Where no solver is named or implied, `solving.choosing` picks it."""
+"""From names to a loss, a penalty and a solver. Where no solver is named or implied, `solving.defaults` picks it."""
 
 import dataclasses
 import math
@@ -17,7 +17,7 @@ from jaxopt_online.core.protocol import Solver
 from jaxopt_online.fitting.settings import Settings
 from jaxopt_online.penalties import L1, L2, ElasticNet, Penalty, Zero
 from jaxopt_online.problems import LinearProblem
-from jaxopt_online.solving.choosing import default_online_solver, default_solver
+from jaxopt_online.solving.defaults import default_online_solver, default_solver
 
 _FEW_FEATURES = 2**12
 """Up to this many, summing a whole gradient across devices costs little more than summing margins."""

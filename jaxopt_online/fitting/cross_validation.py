@@ -24,7 +24,7 @@ _SPAN, _UNEVEN = 1000, 100
 _MOST_PATHS = 3
 
 
-class Search(NamedTuple):
+class SearchSpace(NamedTuple):
     """What to try. Strengths are in falling order, and None asks for a path."""
 
     l1s: np.ndarray | None
@@ -39,7 +39,7 @@ class Search(NamedTuple):
     """The size of the largest feature over the typical one's. If given, a default path grows where it is too short."""
 
 
-class Grid(NamedTuple):
+class GridScores(NamedTuple):
     """The arrays have an entry for each fold, L2 strength and L1 strength."""
 
     l1s: np.ndarray
@@ -79,18 +79,21 @@ class Grid(NamedTuple):
 
 
 def cross_validate(
-    trainer: Trainer, splits: Iterable[tuple[Any, Any]], search: Search, on_fit: Callable[[], object] = lambda: None
-) -> Grid:
+    trainer: Trainer,
+    splits: Iterable[tuple[Any, Any]],
+    search: SearchSpace,
+    on_fit: Callable[[], object] = lambda: None,
+) -> GridScores:
     """`splits` gives the rows to train on and those to hold out. `on_fit` is called after each fit."""
     folds = _folds(trainer.targets, splits, is_by_loss=search.scorer is None)
 
-    def scored(l1s: np.ndarray, l2s: np.ndarray) -> Grid:
+    def scored(l1s: np.ndarray, l2s: np.ndarray) -> GridScores:
         entries = []
         for weights, rows in folds:
             for fit in _fits(trainer, l1s, l2s, weights, _FOLD_TOL):
                 entries.append((*_scores(trainer, search, fit.coefficients, rows), fit.status))
                 on_fit()
-        return Grid(l1s, l2s, *np.transpose(entries).reshape(3, -1, len(l2s), len(l1s)))
+        return GridScores(l1s, l2s, *np.transpose(entries).reshape(3, -1, len(l2s), len(l1s)))
 
     with jax.enable_x64(True):
         l1s, l2s = _candidates(trainer, search)
@@ -108,7 +111,7 @@ def cross_validate(
     return grid
 
 
-def refit(trainer: Trainer, grid: Grid, on_point: Callable[[Fit], object] | None = None) -> Fit:
+def refit(trainer: Trainer, grid: GridScores, on_point: Callable[[Fit], object] | None = None) -> Fit:
     """Of all rows, at the best strengths. With `on_point`, along the whole path through them, which it then sees."""
     (row, column), (l1, l2) = grid.best_place, grid.best
     with jax.enable_x64(True):
@@ -137,7 +140,7 @@ def _folds(targets: Targets, splits: Iterable[tuple[Any, Any]], *, is_by_loss: b
     return folds
 
 
-def _candidates(trainer: Trainer, search: Search) -> tuple[np.ndarray, np.ndarray]:
+def _candidates(trainer: Trainer, search: SearchSpace) -> tuple[np.ndarray, np.ndarray]:
     l1s, l2s, count, ratio = search[:4]
     if l1s is None and not trainer.loss.is_smooth and l2s is None:
         l1s = np.zeros(1)  # The hinge loss with L1 alone is a linear programme, which is slow to solve even once.
@@ -157,7 +160,7 @@ def _fits(trainer: Trainer, l1s: np.ndarray, l2s: np.ndarray, weights: np.ndarra
         yield from trainer.path(trainer.penalty(l1s[0], l2), l1s, weights, tol)
 
 
-def _scores(trainer: Trainer, search: Search, model: Coefficients, rows: np.ndarray) -> tuple[float, float]:
+def _scores(trainer: Trainer, search: SearchSpace, model: Coefficients, rows: np.ndarray) -> tuple[float, float]:
     margins, losses = (each[rows] for each in trainer.margins_and_losses(model))
     if search.scorer is None:
         score = -float(np.average(losses, weights=trainer.targets.row_weights[rows]))

@@ -1,12 +1,13 @@
 """From labels to a loss and its targets, and to folds that share out the classes. It needs no JAX."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_online.catalog import task_of
+from jaxopt_online.catalog import exponential, inverse_link, task_of
 from jaxopt_online.core.processes import SINGLE_PROCESS, ProcessGroup
 from jaxopt_online.fitting.advice import counted
 from jaxopt_online.io import DataWarning
@@ -46,7 +47,9 @@ class Targets(NamedTuple):
         return [np.where(self.values == positive, np.int8(1), np.int8(-1)) for positive in positives]
 
     def check_complete(self, which: str = "") -> None:
-        """Refuse weights that leave nothing to fit. In a chunk of a stream they would do."""
+        """Refuse labels and weights that leave nothing to fit. In a chunk of a stream they would do."""
+        if inverse_link(self.loss) is exponential and self.row_weights.any() and not self.values @ self.row_weights:
+            raise ValueError(f"the label is zero for every row{which}, so the {self.loss} loss has no optimum")
         if self.weights is None:
             return
         if not self.weights.any():
@@ -120,6 +123,14 @@ def file_targets(y: np.ndarray, loss: str | None, labels: LabelSummary, names: S
         return Targets(loss, y)
     check_classes(loss, names := tuple(names or map(spell, labels.distinct)))
     return Targets(loss, class_indices(y, names), names)
+
+
+def starting_intercept(loss: str, y: np.ndarray) -> float:
+    """For an online solver, whose steps would take long to reach the logarithm of large counts.
+
+    Only the first label counts, so that it does not matter how rows are cut into chunks.
+    """
+    return math.log(max(y[0], 1)) if inverse_link(loss) is exponential and y.dtype.kind != "U" else 0.0
 
 
 def check_quantities(loss: str, y: np.ndarray) -> None:

@@ -21,7 +21,7 @@ from jaxopt_online.fitting import choosing
 from jaxopt_online.fitting.padding import PaddedProblem, densified_if_tiny, padded_rows, padded_vector
 from jaxopt_online.fitting.scaling import column_means
 from jaxopt_online.fitting.settings import Settings
-from jaxopt_online.fitting.targets import Targets
+from jaxopt_online.fitting.targets import Targets, starting_intercept
 from jaxopt_online.io import Model
 from jaxopt_online.losses import Loss
 from jaxopt_online.online import OnlineSolver
@@ -269,6 +269,8 @@ def partial_fit(
         raise ValueError(
             f"partial_fit needs solver='auto' or an online one such as 'ftrl', not {type(solver).__name__}"
         )
+    if start is None and (intercept := starting_intercept(targets.loss, targets.values)):
+        start = Coefficients(np.zeros((X.shape[1], 1)), np.array([intercept]))
     models, leaves = [], []
     with jax.enable_x64(True):
         key, penalty = jax.random.key(settings.seed), ElasticNet(settings.l1, settings.l2)

@@ -8,7 +8,7 @@ from jaxopt_online.core.pytree import Params
 from jaxopt_online.frank_wolfe.classic import FrankWolfe
 from jaxopt_online.frank_wolfe.machinery.active_sets import ActiveSetSolver, active_set
 from jaxopt_online.frank_wolfe.machinery.directions import Direction
-from jaxopt_online.frank_wolfe.machinery.objective import Evaluation, Objective
+from jaxopt_online.frank_wolfe.machinery.objective import Objective, OracleEvaluation
 
 
 class AwayFrankWolfe(ActiveSetSolver, FrankWolfe):
@@ -17,7 +17,9 @@ class AwayFrankWolfe(ActiveSetSolver, FrankWolfe):
     On a polytope the rate is linear for a strongly convex `f`. The arguments are those of `PairwiseFrankWolfe`.
     """
 
-    def direction(self, objective: Objective, x: Params, evaluation: Evaluation, stored: Any) -> tuple[Direction, Any]:
+    def direction(
+        self, objective: Objective, x: Params, evaluation: OracleEvaluation, stored: Any
+    ) -> tuple[Direction, Any]:
         active = active_set(objective, x, evaluation, stored)
         a = active.away_vertex  # argmax ⟨∇f(x), a⟩ over the active set. Its weight in x is α.
 

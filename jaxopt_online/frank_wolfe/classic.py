@@ -11,11 +11,11 @@ from jaxopt_online.core import trees
 from jaxopt_online.core.protocol import Iterate, Problem
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.frank_wolfe.machinery.directions import Direction, SparseDirection, SparseVertex, convex_combination
-from jaxopt_online.frank_wolfe.machinery.objective import Evaluation, Objective
+from jaxopt_online.frank_wolfe.machinery.objective import Objective, OracleEvaluation
 from jaxopt_online.frank_wolfe.machinery.solver import (
     FrankWolfeSolver,
     FrankWolfeState,
-    Prepared,
+    Precomputed,
     StepInfo,
     objective_of,
 )
@@ -35,7 +35,7 @@ class FrankWolfe(FrankWolfeSolver):
     [0.6 0.8]
     """
 
-    def evaluate_state(self, problem: Problem, prepared: Prepared, state: FrankWolfeState) -> Iterate:
+    def evaluate_state(self, problem: Problem, prepared: Precomputed, state: FrankWolfeState) -> Iterate:
         objective = objective_of(problem, prepared)
         cache, is_feasible = self.valid_cache(objective, prepared, state)
         x = objective.point(state.params, cache)
@@ -43,10 +43,10 @@ class FrankWolfe(FrankWolfeSolver):
         f, gradient = objective.value_and_gradient(x, cache)
         answer = objective.oracle(x, gradient)  # v = argmin ⟨∇f(x), v⟩ + g(v)
         delta = frank_wolfe_gap(objective.penalty, x, answer)  # δ = ⟨∇f(x), x - v⟩ + g(x) - g(v)
-        return self.iterate(objective, state, Evaluation(f, answer.vertex, delta, is_feasible))
+        return self.iterate(objective, state, OracleEvaluation(f, answer.vertex, delta, is_feasible))
 
     def step_from(
-        self, problem: Problem, prepared: Prepared, state: FrankWolfeState, evaluation: Evaluation
+        self, problem: Problem, prepared: Precomputed, state: FrankWolfeState, evaluation: OracleEvaluation
     ) -> tuple[FrankWolfeState, StepInfo]:
         objective, cache = objective_of(problem, prepared), evaluation.f.cache
         x, stored = objective.point(state.params, cache), self.valid_active_set(objective, prepared, state)
@@ -65,7 +65,9 @@ class FrankWolfe(FrankWolfeSolver):
         state = FrankWolfeState(params, cache, stored, smoothness, state.steps + 1, checksum)
         return state, StepInfo(passes.astype(tau.dtype), tau, smoothness, trials)
 
-    def direction(self, objective: Objective, x: Params, evaluation: Evaluation, stored: Any) -> tuple[Direction, Any]:
+    def direction(
+        self, objective: Objective, x: Params, evaluation: OracleEvaluation, stored: Any
+    ) -> tuple[Direction, Any]:
         """`v - x`, which is all that the variants change. They also enter `v` among their `stored` vertices."""
         v, delta = objective.as_point(evaluation.vertex, x), evaluation.delta.value
         one = jnp.ones_like(delta)

@@ -12,7 +12,7 @@ from jaxopt_online.frank_wolfe.machinery.active_sets import ActiveSetSolver, act
 from jaxopt_online.frank_wolfe.machinery.directions import Direction
 from jaxopt_online.frank_wolfe.machinery.linear_objective import LinearObjective
 from jaxopt_online.frank_wolfe.machinery.local_steps import direction_by_local_steps
-from jaxopt_online.frank_wolfe.machinery.objective import Evaluation, Objective
+from jaxopt_online.frank_wolfe.machinery.objective import Objective, OracleEvaluation
 
 
 class PairwiseFrankWolfe(ActiveSetSolver, FrankWolfe):
@@ -35,7 +35,9 @@ class PairwiseFrankWolfe(ActiveSetSolver, FrankWolfe):
         super().__post_init__()
         self._normalise(local_steps=checks.switch("local_steps", self.local_steps))
 
-    def direction(self, objective: Objective, x: Params, evaluation: Evaluation, stored: Any) -> tuple[Direction, Any]:
+    def direction(
+        self, objective: Objective, x: Params, evaluation: OracleEvaluation, stored: Any
+    ) -> tuple[Direction, Any]:
         is_local = self.local_steps and self.step_rule.searches and jax.default_backend() == "cpu"
         if is_local and isinstance(objective, LinearObjective) and objective.polytope and x.ndim == 1:
             return direction_by_local_steps(objective, objective.polytope, x, evaluation), None

@@ -8,6 +8,9 @@ A loss of your own needs only its value; the derivative comes by autodiff:
 ...         return jnp.log(jnp.cosh(margin - label))
 >>> print(round(float(LogCosh().derivative(0.0, 1.0)), 4))
 0.7616
+
+
+A loss reaches the command line, the estimators and model files by its line in `catalog.py`.
 """
 
 from jaxopt_online.losses.base import Loss

@@ -8,7 +8,7 @@ from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Number, static
 from jaxopt_online.online.machinery.solver import GradientAt
 from jaxopt_online.online.machinery.state import CoordinateContext
-from jaxopt_online.online.machinery.step_sizes import AdaGrad, StepRule
+from jaxopt_online.online.machinery.step_sizes import AdaGrad, StepSizeRule
 from jaxopt_online.online.rda import DualAveraging
 from jaxopt_online.penalties import Penalty
 
@@ -48,7 +48,7 @@ class FTRL(DualAveraging):
     def init_entry(self, weights: jax.Array, context: CoordinateContext[Penalty]) -> jax.Array:
         return -weights / context.step
 
-    def step_rule(self, problem: Any) -> StepRule:
+    def step_rule(self, problem: Any) -> StepSizeRule:
         return AdaGrad(self.step_size, self.beta)
 
     @property
@@ -57,6 +57,6 @@ class FTRL(DualAveraging):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.step_size, StepRule):
+        if isinstance(self.step_size, StepSizeRule):
             raise ValueError("FTRL adapts its own step sizes, so step_size must be a number or None")
         self._normalise(beta=checks.magnitude("beta", self.beta, scalar=True))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxopt_online.core.pytree import static
 from jaxopt_online.online.machinery.solver import GradientAt, OnlineSolver
 from jaxopt_online.online.machinery.state import CoordinateContext
-from jaxopt_online.online.machinery.step_sizes import InverseSmoothness, StepRule
+from jaxopt_online.online.machinery.step_sizes import InverseSmoothness, StepSizeRule
 from jaxopt_online.penalties import Penalty
 
 
@@ -33,7 +33,7 @@ class Subgradient(OnlineSolver):
 
         return round_.update(step, ())
 
-    def step_rule(self, problem: Any) -> StepRule:
+    def step_rule(self, problem: Any) -> StepSizeRule:
         rule = super().step_rule(problem)
         if not isinstance(rule, InverseSmoothness):
             return rule

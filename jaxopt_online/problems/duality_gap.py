@@ -26,7 +26,7 @@ _TINY = 1e-3
 """The root mean square below which a column is measured by its own size."""
 
 
-class LinearObjective(Protocol):
+class LinearProblemLike(Protocol):
     """What the gap needs of a linear problem, on one device or on many."""
 
     @property
@@ -52,7 +52,7 @@ class DualPoint(NamedTuple):
     """`Σ p_i·s_i·a_i`."""
 
 
-def has_certificate(problem: LinearObjective) -> jax.Array | None:
+def has_certificate(problem: LinearProblemLike) -> jax.Array | None:
     """Whether the gap can close; None if the loss or the penalty has no conjugate at all."""
     zeros = jnp.zeros(problem.weights_shape, problem.X.dtype)
     at_zero = problem.penalty.dual(zeros)
@@ -62,14 +62,14 @@ def has_certificate(problem: LinearObjective) -> jax.Array | None:
     return at_zero.exists
 
 
-def balance(problem: LinearObjective, slopes: jax.Array) -> jax.Array:
+def balance(problem: LinearProblemLike, slopes: jax.Array) -> jax.Array:
     """`slopes`, with a weighted mean of zero if a certificate demands that."""
     if not problem.fit_intercept or (certified := has_certificate(problem)) is None:
         return slopes
     return jnp.where(certified, problem.loss.balance(problem.y, slopes, problem.row_weights(slopes.dtype)), slopes)
 
 
-def dual_point(problem: LinearObjective, slopes: jax.Array, gradient: jax.Array | None = None) -> DualPoint:
+def dual_point(problem: LinearProblemLike, slopes: jax.Array, gradient: jax.Array | None = None) -> DualPoint:
     """The `gradient` of `slopes`, if known, may save a product with `X`."""
     balanced = balance(problem, slopes)
     if gradient is None or balanced is not slopes:
@@ -78,7 +78,7 @@ def dual_point(problem: LinearObjective, slopes: jax.Array, gradient: jax.Array 
 
 
 def assess_linear(
-    problem: LinearObjective, weights: jax.Array, data_term: jax.Array, dual: DualPoint, *, may_try_zero: bool = True
+    problem: LinearProblemLike, weights: jax.Array, data_term: jax.Array, dual: DualPoint, *, may_try_zero: bool = True
 ) -> Assessment:
     """Far from the optimum, the dual point zero proves more than `dual`, but shows nothing of its progress."""
     objective = data_term + problem.penalty.value(weights)
@@ -94,7 +94,7 @@ def assess_linear(
     return Assessment(objective, gap, certified, trees.count_nonzero(weights))
 
 
-def duality_gap(problem: LinearObjective, objective: jax.Array, dual: DualPoint, may_try_zero: bool) -> jax.Array:
+def duality_gap(problem: LinearProblemLike, objective: jax.Array, dual: DualPoint, may_try_zero: bool) -> jax.Array:
     rounding = _ROUNDINGS * jnp.finfo(objective.dtype).eps
 
     def lower_bound(dual: DualPoint) -> jax.Array:
@@ -110,7 +110,7 @@ def duality_gap(problem: LinearObjective, objective: jax.Array, dual: DualPoint,
     return jnp.maximum(objective - lower, 0) + rounding * abs(objective)
 
 
-def _stationarity(problem: LinearObjective, weights: jax.Array, dual: DualPoint) -> jax.Array:
+def _stationarity(problem: LinearProblemLike, weights: jax.Array, dual: DualPoint) -> jax.Array:
     penalty = problem.penalty
     if isinstance(penalty, NonConvex):  # Its own prox would ask for more than stationarity.
         penalty = penalty.tangent(weights)
@@ -128,7 +128,7 @@ def _stationarity(problem: LinearObjective, weights: jax.Array, dual: DualPoint)
     return jnp.hypot(of_weights, trees.norm(problem.mean(dual.slopes)))
 
 
-def _of_tiny_columns(problem: LinearObjective, penalty: Penalty, weights: jax.Array, dual: DualPoint) -> jax.Array:
+def _of_tiny_columns(problem: LinearProblemLike, penalty: Penalty, weights: jax.Array, dual: DualPoint) -> jax.Array:
     """A column of tiny values has a tiny gradient, however much it could gain. Measure it as if it were larger."""
     squares = problem.X.squared().rmatvec(problem.row_weights(weights.dtype))
     steps = jnp.broadcast_to(trees.per_row(ratio(1, squares), weights), weights.shape)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxopt_online.core import checks
 from jaxopt_online.core.compilation import Compiled
-from jaxopt_online.core.protocol import Assessment, Baseline
+from jaxopt_online.core.protocol import Assessment, NullModel
 from jaxopt_online.core.pytree import Number, Params, static, stored
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.losses import Loss
@@ -175,7 +175,7 @@ class LinearProblem(RowProblem):
         weights, intercept = checks.finite_tree("params", self._as_model(params))
         return LinearModel(weights, intercept if self.fit_intercept else jnp.zeros_like(intercept))
 
-    def baseline(self) -> Baseline:
+    def baseline(self) -> NullModel:
         return _baseline(self)
 
     def check_complete(self) -> None:
@@ -247,7 +247,7 @@ def _assess(problem: LinearProblem, params: LinearModel) -> Assessment:
 
 
 @Compiled
-def _baseline(problem: LinearProblem) -> Baseline:
+def _baseline(problem: LinearProblem) -> NullModel:
     loss, row_weights = problem.loss, problem.row_weights(problem.X.dtype)
     model = problem.initial_params()
     if problem.fit_intercept:
@@ -258,4 +258,4 @@ def _baseline(problem: LinearProblem) -> Baseline:
     gradient = problem.gradient(slopes).weights
     can_tell = problem.has_prox and not problem.has_nonconvex_penalty
     is_optimal = ~problem.penalty.prox(-gradient, 1.0).any() if can_tell else jnp.asarray(False)
-    return Baseline(model, problem.mean(values), is_optimal, gradient)
+    return NullModel(model, problem.mean(values), is_optimal, gradient)

@@ -11,15 +11,15 @@ import numpy as np
 from jax import lax
 
 from jaxopt_online.core import checks, trees
-from jaxopt_online.core.driver import Task, drive
+from jaxopt_online.core.driver import RunInputs, drive
 from jaxopt_online.core.protocol import Solver
 from jaxopt_online.core.pytree import Number, Params, stored
 from jaxopt_online.core.result import Result
 from jaxopt_online.dc import DCA
 from jaxopt_online.finite_sum import FiniteSumSolver
 from jaxopt_online.problems import LinearProblem, PenalisedProblem
-from jaxopt_online.solving.narrowing import Narrowing, narrowed
-from jaxopt_online.solving.request import Request, make_request
+from jaxopt_online.solving.presolve import Presolve, presolved
+from jaxopt_online.solving.request import PreparedRun, prepare_run
 
 _RATIO = 1e-3
 _HALVINGS = 64
@@ -69,19 +69,19 @@ def path(
     [0 1 2]
     """
     strengths, request = _plan(problem, strengths, solver, ratio, params, key, tol, max_steps)
-    task, state, tol, max_steps, narrowing = request
-    return _whole_path(task, state, tol, max_steps, narrowing, strengths)
+    inputs, state, tol, max_steps, presolve = request
+    return _whole_path(inputs, state, tol, max_steps, presolve, strengths)
 
 
 def points(
     problem: PenalisedProblem, strengths: Any, solver: Solver[Any] | None = None, **options: Any
 ) -> Iterator[Result]:
     """`path`, a point at a time, for callers who need not hold every model. It runs the compiled code of `solve`."""
-    strengths, (task, state, tol, max_steps, narrowing) = _plan(problem, strengths, solver, **options)
+    strengths, (inputs, state, tol, max_steps, presolve) = _plan(problem, strengths, solver, **options)
     for strength in np.asarray(strengths).tolist():
-        result = _solve_at(strength, task, state, tol, max_steps)
+        result = _solve_at(strength, inputs, state, tol, max_steps)
         state = result.state
-        yield result.replace(params=narrowing.widen(result.params), state=None)
+        yield result.replace(params=presolve.widen(result.params), state=None)
 
 
 def falling_strengths(problem: PenalisedProblem, count: int, ratio: float | None = None) -> jax.Array:
@@ -91,7 +91,7 @@ def falling_strengths(problem: PenalisedProblem, count: int, ratio: float | None
         raise ValueError(f"strengths must be a sequence for a {type(problem).__name__}, not a number of them")
     if ratio is not None and checks.magnitude("ratio", ratio, positive=True, scalar=True) > 1:
         raise ValueError(f"ratio must be at most 1, not {ratio}")
-    return _falling_strengths(narrowed(problem, None)[0], np.linspace(0, 1, count), ratio)
+    return _falling_strengths(presolved(problem, None)[0], np.linspace(0, 1, count), ratio)
 
 
 def _plan(
@@ -103,7 +103,7 @@ def _plan(
     key: jax.Array | None = None,
     tol: Number | None = None,
     max_steps: int | None = None,
-) -> tuple[jax.Array, Request]:
+) -> tuple[jax.Array, PreparedRun]:
     if not isinstance(problem, PenalisedProblem):
         raise ValueError(f"problem must be a LinearProblem or the like, not {type(problem).__name__}")
     if solver is not None and not isinstance(solver, FiniteSumSolver | DCA):
@@ -115,24 +115,24 @@ def _plan(
     elif np.ndim(strengths := checks.magnitude("strengths", strengths)) != 1 or not len(strengths):
         raise ValueError(f"strengths must be a count or a sequence of numbers, but has shape {np.shape(strengths)}")
     at_first = problem.replace(penalty=problem.penalty.with_strength(strengths[0]))
-    return strengths, make_request(at_first, solver, params, key, tol, max_steps)
+    return strengths, prepare_run(at_first, solver, params, key, tol, max_steps)
 
 
-def _solve_at(strength: Number, task: Task, state: Any, tol: Number, max_steps: int) -> Result:
-    problem: Any = task.problem
+def _solve_at(strength: Number, inputs: RunInputs, state: Any, tol: Number, max_steps: int) -> Result:
+    problem: Any = inputs.problem
     problem = problem._replace_unchecked(penalty=problem.penalty.with_strength(strength))
-    return drive(task._replace(problem=problem), state, tol, max_steps)
+    return drive(inputs._replace(problem=problem), state, tol, max_steps)
 
 
 @functools.partial(jax.jit, static_argnames="max_steps")
 def _whole_path(
-    task: Task, state: Any, tol: Number, max_steps: int, narrowing: Narrowing, strengths: jax.Array
+    inputs: RunInputs, state: Any, tol: Number, max_steps: int, presolve: Presolve, strengths: jax.Array
 ) -> Path:
     def next_point(state: Any, strength: jax.Array) -> tuple[Any, Path]:
-        result = _solve_at(strength, task, state, tol, max_steps)
+        result = _solve_at(strength, inputs, state, tol, max_steps)
         numbers = (result.objective, result.gap, result.certified, jnp.asarray(result.status), result.steps)
-        nonzeros = trees.count_nonzero(task.problem.penalised(result.params))  # type: ignore[attr-defined]
-        return result.state, Path(strength, narrowing.widen(result.params), *numbers, nonzeros)
+        nonzeros = trees.count_nonzero(inputs.problem.penalised(result.params))  # type: ignore[attr-defined]
+        return result.state, Path(strength, presolve.widen(result.params), *numbers, nonzeros)
 
     return lax.scan(next_point, state, strengths)[1]
 

@@ -7,24 +7,24 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import BatchSolver
-from jaxopt_online.core.driver import Task, prepare
-from jaxopt_online.core.protocol import Baseline, Problem, Solver, check_is_problem
+from jaxopt_online.core.driver import RunInputs, prepare
+from jaxopt_online.core.protocol import NullModel, Problem, Solver, check_is_problem
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.finite_sum import SDCA, FiniteSumSolver, ProxNewton
-from jaxopt_online.solving.choosing import default_solver, with_default_inner
-from jaxopt_online.solving.narrowing import Narrowing, narrowed
+from jaxopt_online.solving.defaults import default_solver, with_default_inner
+from jaxopt_online.solving.presolve import Presolve, presolved
 
 
-class Request(NamedTuple):
-    task: Task
+class PreparedRun(NamedTuple):
+    inputs: RunInputs
     state: Any
     tol: Number
     max_steps: int
-    narrowing: Narrowing
-    """Between the user's columns and those of `task` and `state`."""
+    presolve: Presolve
+    """Between the user's columns and those of `inputs` and `state`."""
 
 
-def make_request(
+def prepare_run(
     problem: Problem,
     solver: Solver[Any] | None,
     params: Params | None,
@@ -34,7 +34,7 @@ def make_request(
     state: Any = None,
     *,
     may_merge: bool = True,
-) -> Request:
+) -> PreparedRun:
     check_is_problem(problem)
     if solver is not None and not isinstance(solver, Solver):
         raise ValueError(f"solver must be like LazyProx() or FOBOS(0.1), not {solver!r}")
@@ -45,13 +45,13 @@ def make_request(
     if state is not None:
         solver = solver or default_solver(problem, state)
         solver.check_state(problem, state)
-    narrowing = Narrowing()
+    presolve = Presolve()
     if solver is None or isinstance(solver, FiniteSumSolver):
         params = None if params is None else problem.initial_params(params)
         # The other methods keep to their papers' iterates on the user's own rows.
         may_merge &= solver is None or isinstance(solver, ProxNewton | SDCA)
-        problem, narrowing = narrowed(problem, (params, state), may_merge=may_merge)
-        params, state = narrowing.narrow((params, state))
+        problem, presolve = presolved(problem, (params, state), may_merge=may_merge)
+        params, state = presolve.narrow((params, state))
     solver = with_default_inner(solver, problem) if solver else default_solver(problem)
     solver.check(problem)
     problem, params = problem.working_form(), problem.to_working(params)
@@ -64,7 +64,7 @@ def make_request(
         state = solver.init(problem, key, params if baseline is None else _start(problem, params, baseline, tol))
     if tol is None:
         tol = _default_tol(problem, _params.eval_shape(solver, problem, state), baseline)
-    return Request(Task(problem, solver, prepare(problem, solver)), state, tol, max_steps, narrowing)
+    return PreparedRun(RunInputs(problem, solver, prepare(problem, solver)), state, tol, max_steps, presolve)
 
 
 @jax.jit
@@ -72,7 +72,7 @@ def _params(solver: Solver[Any], problem: Problem, state: Any) -> Params:
     return state.params if isinstance(solver, BatchSolver) else solver.params(problem, state)
 
 
-def _start(problem: Problem, params: Params | None, baseline: Baseline, tol: Number | None) -> Params:
+def _start(problem: Problem, params: Params | None, baseline: NullModel, tol: Number | None) -> Params:
     """If the baseline is optimal, a stochastic method would only hover near it, where the user is owed exact zeros."""
     start = problem.initial_params(params)
     if jax.tree.map(jnp.shape, start) != jax.tree.map(jnp.shape, baseline.params):
@@ -82,7 +82,7 @@ def _start(problem: Problem, params: Params | None, baseline: Baseline, tol: Num
     )
 
 
-def _default_tol(problem: Problem, model: Params, baseline: Baseline | None) -> Number:
+def _default_tol(problem: Problem, model: Params, baseline: NullModel | None) -> Number:
     """Smaller where the whole loss is small, so that it cannot pass for solved before any step."""
     tol = 1e-6 if jnp.result_type(*jax.tree.leaves(model)) == jnp.float64 else 1e-4
     if baseline is None:
@@ -91,7 +91,7 @@ def _default_tol(problem: Problem, model: Params, baseline: Baseline | None) -> 
 
 
 @jax.jit
-def _scaled(tol: Number, problem: Problem, baseline: Baseline) -> jax.Array:
+def _scaled(tol: Number, problem: Problem, baseline: NullModel) -> jax.Array:
     # With constant labels, the baseline's loss is nothing but rounding.
     floor = jnp.finfo(baseline.loss.dtype).eps * problem.objective_at_zero(baseline.params)
     loss = jnp.where(baseline.loss > 0, jnp.maximum(baseline.loss, floor), baseline.loss)

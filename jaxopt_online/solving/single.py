@@ -18,7 +18,7 @@ from jaxopt_online.core.protocol import Assessment, Problem, Solver
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.core.result import Result
 from jaxopt_online.solving.implicit import differentiably
-from jaxopt_online.solving.request import make_request
+from jaxopt_online.solving.request import prepare_run
 
 
 def solve(
@@ -80,21 +80,23 @@ def _run(
         problem, solver, params, key, tol = stack.enter_context(
             on_problem_mesh(problem, (problem, solver, params, key, tol))
         )
-        request = make_request(
+        request = prepare_run(
             problem, solver, params, key, tol, max_steps, state, may_merge=not has_first_format(checkpoint)
         )
-        task, first, tol, max_steps, narrowing = request
-        is_traced = checks.is_traced((task, first, tol))
+        inputs, first, tol, max_steps, presolve = request
+        is_traced = checks.is_traced((inputs, first, tol))
         writer = None
         if checkpoint is not None:
             if is_traced:
                 raise ValueError("a checkpoint cannot be saved under jit or vmap; call solve outside them")
             key = jax.random.key(0) if key is None or state is not None else key
             start = {"params": params, "key": key, "state": state}
-            writer = stack.enter_context(checkpoint_writer(checkpoint, checkpoint_every, problem, task.solver, **start))
+            writer = stack.enter_context(
+                checkpoint_writer(checkpoint, checkpoint_every, problem, inputs.solver, **start)
+            )
         report = stack.enter_context(_bar(max_steps, is_traced)) if progress is True else progress or None
-        result = drive(task, first, tol, max_steps, report, writer)
-        params, state = narrowing.widen((result.params, result.state))
+        result = drive(inputs, first, tol, max_steps, report, writer)
+        params, state = presolve.widen((result.params, result.state))
         result = result.replace(params=problem.from_working(params), state=None)
     return for_caller_mesh(problem, result).replace(state=state)
 

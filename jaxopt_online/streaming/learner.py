@@ -16,13 +16,14 @@ from jaxopt_online.fitting.targets import (
     choose_loss,
     loss_for_classes,
     loss_with_late_class,
+    starting_intercept,
 )
 from jaxopt_online.io import limits
 from jaxopt_online.io.chunking import LabelledRows
 from jaxopt_online.io.labels import class_indices, class_values
 from jaxopt_online.io.model import Model, Training, class_names, scale_rows_to_unit_length
 from jaxopt_online.streaming.padded_state import PaddedState
-from jaxopt_online.streaming.settings import Settings
+from jaxopt_online.streaming.settings import StreamSettings
 
 NameOf = Callable[[Any], str]
 
@@ -38,13 +39,13 @@ class StreamLearner:
     """
 
     def __init__(
-        self, settings: Settings, loss: str, classes: Sequence[str], state: PaddedState, *, zero_based: bool
+        self, settings: StreamSettings, loss: str, classes: Sequence[str], state: PaddedState, *, zero_based: bool
     ) -> None:
         self._settings, self.loss, self.classes, self.state = settings, loss, list(classes), state
         self.zero_based, self.is_base_fixed = zero_based, False
 
     @classmethod
-    def new(cls, settings: Settings, head: LabelledRows, classes: Sequence[str], name_of: NameOf) -> Self:
+    def new(cls, settings: StreamSettings, head: LabelledRows, classes: Sequence[str], name_of: NameOf) -> Self:
         """For a stream whose first rows are `head`, and whose classes include `classes`."""
         distinct = np.unique(head.y)
         if classes:
@@ -63,11 +64,12 @@ class StreamLearner:
         shape = (max(len(names), 2),) if task_of(loss) == "multiclass" else ()
         first_width = settings.n_features or int(head.indices.max(initial=-1)) + 1
         width = 0 if settings.n_features else first_width
-        state = PaddedState(settings, loss, np.broadcast_to(0.0, (width, *shape)), np.zeros(shape), first_width)
+        intercept = np.full(shape, starting_intercept(loss, head.y) if settings.fit_intercept else 0.0)
+        state = PaddedState(settings, loss, np.broadcast_to(0.0, (width, *shape)), intercept, first_width)
         return cls(settings, loss, names, state, zero_based=settings.hash_bits is not None)
 
     @classmethod
-    def from_model(cls, model: Model, settings: Settings) -> Self:
+    def from_model(cls, model: Model, settings: StreamSettings) -> Self:
         """With the model's state, if this solver can go on from it; otherwise from its weights."""
         loss, zero_based = model.loss or settings.loss, model.zero_based
         assert loss is not None

@@ -24,7 +24,7 @@ from jaxopt_online.online import FTRL, RDA, DelayedProx, LazyProx, OnlineSolver,
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.sparse import SparseRows
 from jaxopt_online.sparse.interface import CSR
-from jaxopt_online.streaming.settings import Settings
+from jaxopt_online.streaming.settings import StreamSettings
 
 _COPIES_OF_WEIGHTS = 8
 """A table of three slots, while it is moved or saved, and the model."""
@@ -95,7 +95,7 @@ class PaddedState:
     """
 
     def __init__(
-        self, settings: Settings, loss: str, weights: np.ndarray, intercept: np.ndarray, first_width: int
+        self, settings: StreamSettings, loss: str, weights: np.ndarray, intercept: np.ndarray, first_width: int
     ) -> None:
         """It starts from these weights, and has no memory of earlier rounds."""
         self._settings, self._dtype = settings, np.dtype(settings.dtype)

@@ -20,7 +20,7 @@ _NOTED = ("l1", "l2", "fit_intercept", "dtype")
 _DEFAULTS = {"l1": 0.0, "l2": 0.0, "fit_intercept": True, "unit_rows": False, "dtype": "float32"}
 
 
-class Settings(NamedTuple):
+class StreamSettings(NamedTuple):
     solver: OnlineSolver
     loss: str | None
     l1: float
@@ -32,7 +32,7 @@ class Settings(NamedTuple):
     n_features: int | None
 
     @classmethod
-    def resolved(cls, model: Model | None, **given: Any) -> "Settings":
+    def resolved(cls, model: Model | None, **given: Any) -> "StreamSettings":
         """Each of `given` that is None comes from the model, or else is the default."""
         given = {name: value for name, value in given.items() if value is not None}
         if model is not None:

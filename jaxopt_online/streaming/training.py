@@ -27,7 +27,7 @@ from jaxopt_online.io.source import CancelledError, DataChangedError, Source
 from jaxopt_online.online import OnlineSolver
 from jaxopt_online.streaming.checkpoint import Checkpoint
 from jaxopt_online.streaming.learner import StreamLearner
-from jaxopt_online.streaming.settings import Settings, reading_notes
+from jaxopt_online.streaming.settings import StreamSettings, reading_notes
 from jaxopt_online.streaming.summary import StreamSummary
 
 _HEAD_ROWS, _HEAD_ENTRIES = 1000, 2**24
@@ -99,7 +99,9 @@ def train_stream(
         FloatingPointError: Training diverged.
     """
     chosen = {"loss": loss, "l1": l1, "l2": l2, "fit_intercept": fit_intercept, "unit_rows": unit_rows, "dtype": dtype}
-    settings = Settings.resolved(continue_from, solver=solver, hash_bits=hash_bits, n_features=n_features, **chosen)
+    settings = StreamSettings.resolved(
+        continue_from, solver=solver, hash_bits=hash_bits, n_features=n_features, **chosen
+    )
     names = _checked_classes(classes, continue_from)
     chunking = Chunking(shuffle_buffer, seed, settings.solver.batch_size)
     stream = ChunkReader(
@@ -138,7 +140,7 @@ def train_stream(
 
 class _Run:
     def __init__(
-        self, settings: Settings, stream: ChunkReader, checkpoint: Checkpoint | None, progress: OnProgress | None
+        self, settings: StreamSettings, stream: ChunkReader, checkpoint: Checkpoint | None, progress: OnProgress | None
     ) -> None:
         self._settings, self._stream, self._checkpoint, self._progress = settings, stream, checkpoint, progress
         self._learner: StreamLearner | None = None

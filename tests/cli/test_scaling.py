@@ -11,7 +11,7 @@ import pytest
 import jaxopt_online as jo
 from jaxopt_online.cli import cluster
 from jaxopt_online.cli.arguments import build_parser
-from jaxopt_online.cli.membership import Membership, find_membership
+from jaxopt_online.cli.cluster_config import ClusterConfig, find_cluster
 
 SRUN = {"JOB_ID": 5, "STEP_NODELIST": "node[1-2]", "STEP_NUM_NODES": 2, "NTASKS": 4, "PROCID": 3, "LOCALID": 1}
 
@@ -92,22 +92,22 @@ def test_the_layout_suits_the_solver_and_the_data(cli, write_rows, monkeypatch, 
     [
         ("", {}, None),
         ("--processes 1", SRUN, None),
-        ("--coordinator localhost:7 --processes 2 --process-id 1", SRUN, Membership("127.0.0.1:7", 2, 1, None)),
-        ("", SRUN, Membership(None, 4, 3, 1)),
-        ("", SRUN | {"STEP_NUM_NODES": 1}, Membership("127.0.0.1:61445", 4, 3, 1)),
+        ("--coordinator localhost:7 --processes 2 --process-id 1", SRUN, ClusterConfig("127.0.0.1:7", 2, 1, None)),
+        ("", SRUN, ClusterConfig(None, 4, 3, 1)),
+        ("", SRUN | {"STEP_NUM_NODES": 1}, ClusterConfig("127.0.0.1:61445", 4, 3, 1)),
         ("", {"JOB_ID": 5, "NTASKS": 4, "PROCID": 0, "LOCALID": 0}, None),  # a batch script, outside srun
     ],
 )
 def test_membership(monkeypatch, options, slurm, expected):
     monkeypatch.setattr("os.environ", {f"SLURM_{name}": str(value) for name, value in slurm.items()})
     parsed = build_parser().parse_args(f"train rows -o model {options}".split())
-    assert find_membership(parsed, wants_sharding=True) == expected
-    assert find_membership(parsed, wants_sharding=False) == (expected if options else None)
+    assert find_cluster(parsed, wants_sharding=True) == expected
+    assert find_cluster(parsed, wants_sharding=False) == (expected if options else None)
 
 
 @pytest.mark.parametrize(
     ("member", "method", "device_ids"),
-    [(Membership("127.0.0.1:7", 2, 1, None), "deactivate", [0, 1]), (Membership(None, 4, 3, 1), "slurm", [2, 3])],
+    [(ClusterConfig("127.0.0.1:7", 2, 1, None), "deactivate", [0, 1]), (ClusterConfig(None, 4, 3, 1), "slurm", [2, 3])],
 )
 def test_jax_is_never_left_to_look_for_a_cloud(monkeypatch, member, method, device_ids):
     monkeypatch.setattr("os.environ", {})
@@ -121,7 +121,7 @@ def test_jax_is_never_left_to_look_for_a_cloud(monkeypatch, member, method, devi
 def test_a_port_that_is_taken_is_refused(monkeypatch):
     monkeypatch.setattr(jax.config, "update", lambda *_: None)
     with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(ValueError, match="another --coordinator"):
-        cluster._join(Membership(f"127.0.0.1:{taken.getsockname()[1]}", 2, 0, None), None, 10)
+        cluster._join(ClusterConfig(f"127.0.0.1:{taken.getsockname()[1]}", 2, 0, None), None, 10)
 
 
 def test_processes_must_agree_on_the_options_but_not_on_the_paths():

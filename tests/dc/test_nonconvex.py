@@ -10,7 +10,7 @@ import jaxopt_online as jo
 from jaxopt_online.catalog import SOLVERS
 from jaxopt_online.cli import main
 from jaxopt_online.penalties import L1, MCP, SCAD, CappedL1, LogSum
-from jaxopt_online.solving.choosing import default_solver
+from jaxopt_online.solving.defaults import default_solver
 from jaxopt_online.solving.paths import falling_strengths
 
 RNG = np.random.default_rng(0)

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 from jaxopt_online import DataWarning, Status
-from jaxopt_online.fitting.cross_validation import Grid
+from jaxopt_online.fitting.cross_validation import GridScores
 from jaxopt_online.fitting.padding import padded_rows
 from jaxopt_online.fitting.targets import NEVER_HELD_OUT, LabelSummary, Targets, file_targets, random_folds
 
@@ -45,4 +45,4 @@ def test_large_data_is_padded_by_an_eighth_at_most_and_its_folds_share_a_shape()
 def test_the_choice_skips_failed_fits_and_breaks_ties_toward_the_stronger_penalty(first, status):
     losses, statuses = np.array([[[first, 3, 2, 2]], [[0, 3, 2, 2]]]), np.zeros((2, 1, 4))
     statuses[0, 0, 0] = status
-    assert Grid(np.array([8.0, 4, 2, 1]), np.zeros(1), -losses, losses, statuses).best == (2, 0)
+    assert GridScores(np.array([8.0, 4, 2, 1]), np.zeros(1), -losses, losses, statuses).best == (2, 0)

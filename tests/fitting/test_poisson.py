@@ -67,8 +67,10 @@ def test_a_stream_learns_on_and_predicts_means(run):
     assert_near_the_true_means(jo.train_stream("rows", loss="poisson", passes=5).model.predict(X))
 
 
-def test_the_regressor_equals_scikit_learns():
-    ours, theirs = LinearRegressor("poisson", l2=0.1).fit(X, COUNTS), peer(0.1)
+@pytest.mark.parametrize("unit", [1, 10, 300])
+def test_the_regressor_equals_scikit_learns(unit):
+    ours = LinearRegressor("poisson", l2=0.1).fit(X, unit * COUNTS)
+    theirs = clone(PEER).set_params(alpha=0.1).fit(X, unit * COUNTS)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
     np.testing.assert_allclose(ours.predict(X), theirs.predict(X), rtol=1e-4)
 
@@ -84,7 +86,7 @@ def test_cross_validation_gives_the_scores_of_a_grid_search():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("unit", [1, 100])
+@pytest.mark.parametrize("unit", [1, 100, 10**6])
 def test_partial_fit_predicts_means(unit):
     model = LinearRegressor("poisson")
     for rows in np.array_split(np.arange(1500) % 300, 10):
@@ -101,6 +103,11 @@ def test_a_command_refuses_a_negative_count(run, command):
 def test_the_regressor_refuses_a_negative_count(method):
     with pytest.raises(ValueError, match=r"y\[1\] is -2"):
         method(LinearRegressor("poisson"), X[:2], [1, -2])
+
+
+def test_counts_that_are_all_zero_are_refused():
+    with pytest.raises(ValueError, match="the label is zero for every row, so the poisson loss has no optimum"):
+        LinearRegressor("poisson").fit(X, 0 * COUNTS)
 
 
 def test_a_mean_that_overflows_is_refused():

@@ -10,7 +10,7 @@ import scipy.sparse
 import jaxopt_online as jo
 from bench import reference
 from jaxopt_online.problems.frank_wolfe_gap import FrankWolfeGap
-from jaxopt_online.solving.choosing import default_solver
+from jaxopt_online.solving.defaults import default_solver
 from tests import cases, optimum
 from tests.frank_wolfe import loops
 from tests.marks import slow_except

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse
 
 import jaxopt_online as jo
-from jaxopt_online.solving.choosing import default_solver
+from jaxopt_online.solving.defaults import default_solver
 from tests import cases
 
 

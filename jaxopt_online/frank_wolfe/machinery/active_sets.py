@@ -21,7 +21,7 @@ from jaxopt_online.frank_wolfe.machinery.directions import (
     SparseVertex,
     convex_combination,
 )
-from jaxopt_online.frank_wolfe.machinery.objective import Evaluation, Objective
+from jaxopt_online.frank_wolfe.machinery.objective import Objective, OracleEvaluation
 from jaxopt_online.frank_wolfe.machinery.solver import FrankWolfeSolver
 from jaxopt_online.penalties.base import BoundedPenalty
 from jaxopt_online.penalties.operators import joined
@@ -75,7 +75,7 @@ class StoredVertices(NamedTuple):
 class ExplicitActiveSet:
     """Of any polytope: the stored vertices, with the oracle's entered among them."""
 
-    def __init__(self, stored: StoredVertices, x: Params, evaluation: Evaluation) -> None:
+    def __init__(self, stored: StoredVertices, x: Params, evaluation: OracleEvaluation) -> None:
         self.gradient, self.unravel = evaluation.f.gradient, ravel_pytree(x)[1]
         self.stored, row = stored.with_vertex(joined(evaluation.vertex))
         vertices, weights = self.stored
@@ -106,7 +106,7 @@ class ImplicitActiveSet:
 
     stored = None
 
-    def __init__(self, polytope: CoordinatePolytope, x: Params, evaluation: Evaluation) -> None:
+    def __init__(self, polytope: CoordinatePolytope, x: Params, evaluation: OracleEvaluation) -> None:
         self.polytope, self.vertex, self.gradient = polytope, evaluation.vertex, joined(evaluation.f.gradient)
         point, self.unravel = ravel_pytree(x)
         ascent_rates = jnp.where(point == 0, -jnp.inf, jnp.sign(point) * self.gradient)
@@ -139,7 +139,7 @@ class ImplicitActiveSet:
 
 
 def active_set(
-    objective: Objective, x: Params, evaluation: Evaluation, stored: StoredVertices
+    objective: Objective, x: Params, evaluation: OracleEvaluation, stored: StoredVertices
 ) -> ExplicitActiveSet | ImplicitActiveSet:
     if objective.polytope:
         return ImplicitActiveSet(objective.polytope, x, evaluation)

@@ -9,7 +9,7 @@ from jaxopt_online.core import trees
 from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Params
 from jaxopt_online.frank_wolfe.machinery.directions import Direction
-from jaxopt_online.frank_wolfe.machinery.objective import Evaluation, ModelAt, Norm, Objective, SmoothTerm
+from jaxopt_online.frank_wolfe.machinery.objective import ModelAt, Norm, Objective, OracleEvaluation, SmoothTerm
 from jaxopt_online.problems.completion import CompletionProblem, LowRank, widened
 from jaxopt_online.problems.frank_wolfe_gap import OracleAnswer
 from jaxopt_online.sparse.loops import only_if
@@ -44,14 +44,16 @@ class CompletionObjective(Objective):
     def oracle(self, x: jax.Array, gradient: jax.Array) -> OracleAnswer:
         return self.problem.oracle(x, gradient)
 
-    def assess(self, params: LowRank, evaluation: Evaluation) -> tuple[LowRank, Assessment]:
+    def assess(self, params: LowRank, evaluation: OracleEvaluation) -> tuple[LowRank, Assessment]:
         rank = trees.count_nonzero(params.scales)
         return params, evaluation.delta.assessment(evaluation.f.value, self.problem.has_certificate, rank)
 
     def is_lost_in_rounding(self, x: jax.Array, direction: Direction, step_size: jax.Array) -> jax.Array:
         return step_size < jnp.finfo(step_size.dtype).eps
 
-    def along(self, params: LowRank, evaluation: Evaluation, direction: Direction, norm: Norm) -> tuple[Line, ModelAt]:
+    def along(
+        self, params: LowRank, evaluation: OracleEvaluation, direction: Direction, norm: Norm
+    ) -> tuple[Line, ModelAt]:
         problem, fitted, change, vertex = self.problem, evaluation.f.cache, direction.vector, evaluation.vertex
 
         def value(step_size: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Params, stored
 from jaxopt_online.frank_wolfe.machinery.directions import Direction, SparseVertex
 from jaxopt_online.frank_wolfe.machinery.intercept import best_intercept
-from jaxopt_online.frank_wolfe.machinery.objective import Evaluation, ModelAt, Norm, Objective, SmoothTerm
+from jaxopt_online.frank_wolfe.machinery.objective import ModelAt, Norm, Objective, OracleEvaluation, SmoothTerm
 from jaxopt_online.losses import Logistic, Squared
 from jaxopt_online.penalties.base import BoundedPenalty
 from jaxopt_online.problems import LinearModel, LinearProblem
@@ -104,7 +104,7 @@ class LinearObjective(Objective):
         magnitude, error = gradient.for_intercept
         return answer._replace(magnitude=answer.magnitude + magnitude, error=answer.error + error)
 
-    def assess(self, params: LinearModel, evaluation: Evaluation) -> tuple[LinearModel, Assessment]:
+    def assess(self, params: LinearModel, evaluation: OracleEvaluation) -> tuple[LinearModel, Assessment]:
         model = LinearModel(params.weights, evaluation.f.cache.intercept)
         return model, self._assessment(params.weights, evaluation, is_convex=self.problem.loss.has_conjugate)
 
@@ -115,7 +115,9 @@ class LinearObjective(Objective):
             return problem.weighted(abs(f.slopes) * (1 - abs(f.slopes)))
         return problem.weighted(jax.vmap(problem.loss.hessian)(problem.y, f.cache.margins)[0])
 
-    def along(self, params: Params, evaluation: Evaluation, direction: Direction, norm: Norm) -> tuple[Line, ModelAt]:
+    def along(
+        self, params: Params, evaluation: OracleEvaluation, direction: Direction, norm: Norm
+    ) -> tuple[Line, ModelAt]:
         problem, cache, curvatures = self.problem, evaluation.f.cache, self.curvatures(evaluation.f)
         of_products, of_intercept = self._products_with(direction, cache), jnp.zeros_like(cache.intercept)
         if problem.fit_intercept:  # It goes along, so as to stay the best to first order.

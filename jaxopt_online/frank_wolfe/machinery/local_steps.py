@@ -14,7 +14,7 @@ from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.random import golden_mix
 from jaxopt_online.frank_wolfe.machinery.directions import CoordinatePolytope, Direction
 from jaxopt_online.frank_wolfe.machinery.linear_objective import LinearObjective
-from jaxopt_online.frank_wolfe.machinery.objective import Evaluation
+from jaxopt_online.frank_wolfe.machinery.objective import OracleEvaluation
 from jaxopt_online.sparse import Rows, SparseRows
 from jaxopt_online.sparse.loops import natively, only_if, read
 from jaxopt_online.sparse.selecting import select_columns
@@ -33,7 +33,7 @@ _ROUNDINGS = 4
 
 
 def direction_by_local_steps(
-    objective: LinearObjective, polytope: CoordinatePolytope, weights: jax.Array, evaluation: Evaluation
+    objective: LinearObjective, polytope: CoordinatePolytope, weights: jax.Array, evaluation: OracleEvaluation
 ) -> Direction:
     problem, f, delta = objective.problem, evaluation.f, evaluation.delta.value
     rows, features = problem.X, jnp.arange(len(weights), dtype=jnp.int32)
@@ -75,7 +75,7 @@ def _hessian(rows: Rows, curvatures: jax.Array, has_intercept: bool, may_sample:
     return hessian
 
 
-def _working_set(polytope: CoordinatePolytope, weights: jax.Array, evaluation: Evaluation) -> jax.Array:
+def _working_set(polytope: CoordinatePolytope, weights: jax.Array, evaluation: OracleEvaluation) -> jax.Array:
     """The non-zeros along which `f` rises most, and then the features along which it falls most."""
 
     def top(scores: jax.Array, count: int) -> jax.Array:

@@ -36,7 +36,7 @@ class SmoothTerm(NamedTuple):
     """For a linear model, the derivative of each row's loss."""
 
 
-class Evaluation(NamedTuple):
+class OracleEvaluation(NamedTuple):
     """What `evaluate_state` hands to `step_from`."""
 
     f: SmoothTerm
@@ -84,7 +84,7 @@ class Objective:
             return self.polytope.oracle(joined(gradient), trees.dot(gradient, x))
         return call_oracle(self.penalty, x, gradient)
 
-    def assess(self, params: Params, evaluation: Evaluation) -> tuple[Params, Assessment]:
+    def assess(self, params: Params, evaluation: OracleEvaluation) -> tuple[Params, Assessment]:
         """The model to report, and how good it is."""
         is_convex = isinstance(self.problem, CompositeProblem) and self.problem.convex
         return params, self._assessment(params, evaluation, is_convex)
@@ -99,7 +99,9 @@ class Objective:
 
         return only_if(is_short, compare, jnp.asarray(False))
 
-    def along(self, params: Params, evaluation: Evaluation, direction: Direction, norm: Norm) -> tuple[Line, ModelAt]:
+    def along(
+        self, params: Params, evaluation: OracleEvaluation, direction: Direction, norm: Norm
+    ) -> tuple[Line, ModelAt]:
         def value(step_size: jax.Array) -> jax.Array:
             return self.problem.data_term(direction.point_at(params, step_size))
 
@@ -109,14 +111,14 @@ class Objective:
 
         return self._line(params, evaluation, direction, norm, value, slope_change), lambda x, step_size: (x, None)
 
-    def _assessment(self, x: Params, evaluation: Evaluation, is_convex: bool) -> Assessment:
+    def _assessment(self, x: Params, evaluation: OracleEvaluation, is_convex: bool) -> Assessment:
         value, certified = evaluation.f.value + self.penalty.value_inside(x), self.penalty.has_exact_oracle(x)
         return evaluation.delta.assessment(value, is_convex and certified, trees.count_nonzero(x))
 
     def _line(
         self,
         x: Params,
-        evaluation: Evaluation,
+        evaluation: OracleEvaluation,
         direction: Direction,
         norm: Norm,
         value: OfStepSize,

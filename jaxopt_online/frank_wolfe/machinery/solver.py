@@ -14,7 +14,7 @@ from jaxopt_online.core.protocol import Iterate, Problem
 from jaxopt_online.core.pytree import Params, static, stored
 from jaxopt_online.frank_wolfe.machinery.completion_objective import CompletionObjective
 from jaxopt_online.frank_wolfe.machinery.linear_objective import Columns, LinearObjective, columns_of
-from jaxopt_online.frank_wolfe.machinery.objective import Evaluation, Norm, Objective
+from jaxopt_online.frank_wolfe.machinery.objective import Norm, Objective, OracleEvaluation
 from jaxopt_online.penalties.base import oracle_need
 from jaxopt_online.problems import CompletionProblem, LinearProblem, PenalisedProblem
 from jaxopt_online.sparse.loops import only_if, zeros_for
@@ -46,7 +46,7 @@ class StepInfo(NamedTuple):
     trials: jax.Array
 
 
-class Prepared(NamedTuple):
+class Precomputed(NamedTuple):
     checksum: jax.Array
     columns: Columns | None
 
@@ -97,23 +97,23 @@ class FrankWolfeSolver(BatchSolver[FrankWolfeState]):
     def initial_active_set(self, objective: Objective, params: Params) -> Any:
         return None
 
-    def prepare(self, problem: Problem) -> Prepared:
-        return Prepared(_checksum(problem), columns_of(problem) if isinstance(problem, LinearProblem) else None)
+    def prepare(self, problem: Problem) -> Precomputed:
+        return Precomputed(_checksum(problem), columns_of(problem) if isinstance(problem, LinearProblem) else None)
 
     # A state may come from another problem. Its checksum then differs, and nothing but its params is trusted.
 
-    def valid_cache(self, objective: Objective, prepared: Prepared, state: FrankWolfeState) -> tuple[Any, jax.Array]:
+    def valid_cache(self, objective: Objective, prepared: Precomputed, state: FrankWolfeState) -> tuple[Any, jax.Array]:
         """And whether the params are feasible."""
         is_new = state.checksum != prepared.checksum
         is_feasible = only_if(is_new, lambda: objective.is_feasible(state.params), jnp.asarray(True))
         is_stale = is_new | (state.steps % _REFRESH_PERIOD == 0)
         return only_if(is_stale, lambda: objective.cache(state.params), state.cache), is_feasible
 
-    def valid_active_set(self, objective: Objective, prepared: Prepared, state: FrankWolfeState) -> Any:
+    def valid_active_set(self, objective: Objective, prepared: Precomputed, state: FrankWolfeState) -> Any:
         is_new = state.checksum != prepared.checksum
         return trees.select(is_new, self.initial_active_set(objective, state.params), state.active_set)
 
-    def iterate(self, objective: Objective, state: FrankWolfeState, evaluation: Evaluation) -> Iterate:
+    def iterate(self, objective: Objective, state: FrankWolfeState, evaluation: OracleEvaluation) -> Iterate:
         params, assessment = objective.assess(state.params, evaluation)
         # No step leaves a point whose gradient is not finite, so the step that ends on one has diverged.
         is_sound = evaluation.is_feasible & (jnp.isfinite(assessment.gap) | (state.steps == 0))
@@ -121,7 +121,7 @@ class FrankWolfeSolver(BatchSolver[FrankWolfeState]):
         return Iterate(params, assessment._replace(objective=value, gap=gap), evaluation)
 
 
-def objective_of(problem: Problem, prepared: Prepared | None = None) -> Objective:
+def objective_of(problem: Problem, prepared: Precomputed | None = None) -> Objective:
     if isinstance(problem, LinearProblem):
         return LinearObjective(problem, prepared.columns if prepared else None)
     return CompletionObjective(problem) if isinstance(problem, CompletionProblem) else Objective(problem)

@@ -15,7 +15,7 @@ from jaxopt_online.core import trees
 from jaxopt_online.core.pytree import Params, Pytree, static
 from jaxopt_online.online.machinery.batches import Batch
 from jaxopt_online.online.machinery.state import CoordinateEntry, EntryFunction, OnlineState
-from jaxopt_online.online.machinery.step_sizes import RowStatistics, StepRule
+from jaxopt_online.online.machinery.step_sizes import RowStatistics, StepSizeRule
 from jaxopt_online.penalties import Penalty, Zero, operators
 from jaxopt_online.penalties.base import WrappedPenalty, coupled_with
 from jaxopt_online.penalties.norms import at_feature, group_around
@@ -41,7 +41,7 @@ class WeightAccess(Pytree, abc.ABC):
     """It also holds what stays the same throughout a pass."""
 
     problem: Any
-    step_rule: StepRule
+    step_rule: StepSizeRule
     penalty: Penalty
     """On the whole array of weights."""
     lazy_penalty: Penalty | None

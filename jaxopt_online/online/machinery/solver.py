@@ -146,11 +146,11 @@ class OnlineSolver(Solver[OnlineState]):
         """The same state in smaller numbers. Called once in every `REBASE_PERIOD` rounds."""
         return state
 
-    def step_rule(self, problem: RowProblem) -> step_sizes.StepRule:
+    def step_rule(self, problem: RowProblem) -> step_sizes.StepSizeRule:
         if self.step_size is None:
             is_linear = isinstance(problem, LinearProblem)
             return step_sizes.InverseSmoothness(self.batch_size) if is_linear else step_sizes.DistanceOverGradients()
-        if isinstance(self.step_size, step_sizes.StepRule):
+        if isinstance(self.step_size, step_sizes.StepSizeRule):
             return self.step_size
         assert not callable(self.step_size)
         return step_sizes.InverseSqrt(self.step_size)
@@ -172,7 +172,7 @@ class OnlineSolver(Solver[OnlineState]):
 
     @property
     def _is_per_coordinate(self) -> bool:
-        return isinstance(self.step_size, step_sizes.StepRule) and self.step_size.is_per_coordinate
+        return isinstance(self.step_size, step_sizes.StepSizeRule) and self.step_size.is_per_coordinate
 
     def unmet_need(self, problem: Problem) -> str | None:
         if not isinstance(problem, RowProblem):

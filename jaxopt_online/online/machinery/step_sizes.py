@@ -32,7 +32,7 @@ class RowStatistics(NamedTuple):
     """Of the round, by which its penalty is multiplied too."""
 
 
-class StepRule(Pytree, abc.ABC):
+class StepSizeRule(Pytree, abc.ABC):
     """Its state is for all coordinates together, and has the latest `step`, unless each has an entry with its own."""
 
     is_per_coordinate: ClassVar[bool] = False
@@ -61,7 +61,7 @@ class _LatestStep(NamedTuple):
     step: jax.Array
 
 
-class _GivenStep(StepRule):
+class _GivenStep(StepSizeRule):
     @property
     def name(self) -> str:
         return "a given step size"
@@ -102,7 +102,7 @@ class _SmoothnessState(NamedTuple):
     multiplier: jax.Array
 
 
-class InverseSmoothness(StepRule):
+class InverseSmoothness(StepSizeRule):
     """The default for linear models: `1/L`, and later a multiple of `1/(L·√t)`, for the mean smoothness `L` so far.
 
     Under a loss with unbounded slope one step that is too long starts a blow-up, so there the step also stays
@@ -136,7 +136,7 @@ class _DoGState(NamedTuple):
     squares: jax.Array
 
 
-class DistanceOverGradients(StepRule):
+class DistanceOverGradients(StepSizeRule):
     """The default where nothing is known of the function: DoG (Ivgi, Hinder and Carmon 2023)."""
 
     def init(self, weights: jax.Array, is_linear: bool) -> _DoGState:
@@ -165,7 +165,7 @@ class AdaGradEntry(NamedTuple):
     step: jax.Array
 
 
-class AdaGrad(StepRule):
+class AdaGrad(StepSizeRule):
     """A step size for each coordinate, `step_size / (damping + √Σg²)` (Duchi, Hazan and Singer 2011).
 
     Give it as a solver's `step_size`. Rare features then take longer steps than common ones.
@@ -220,11 +220,11 @@ class AdaGrad(StepRule):
         return rate / (damping * rate * means.smoothness + jnp.sqrt(squares))
 
 
-StepSize: TypeAlias = Number | Callable[[jax.Array], Any] | StepRule | None
+StepSize: TypeAlias = Number | Callable[[jax.Array], Any] | StepSizeRule | None
 
 
 def checked_step_size(step_size: StepSize) -> StepSize:
-    if step_size is None or isinstance(step_size, StepRule):
+    if step_size is None or isinstance(step_size, StepSizeRule):
         return step_size
     if isinstance(step_size, type):
         raise ValueError(f"step_size must be a number, a schedule or AdaGrad(), not the class {step_size.__name__}")

@@ -29,7 +29,7 @@ _LEAST_WIDTH = 2**12
 _ROUNDINGS = 100
 
 
-class Narrowing(Pytree):
+class Presolve(Pytree):
     """Maps every `LinearModel` in a tree between the kept columns and all of them."""
 
     places: jax.Array | None = None
@@ -46,13 +46,13 @@ class Narrowing(Pytree):
         return tree if self.places is None else _widen(self, tree)
 
 
-def narrowed(problem: Problem, start: Any, *, may_merge: bool = False) -> tuple[Problem, Narrowing]:
+def presolved(problem: Problem, start: Any, *, may_merge: bool = False) -> tuple[Problem, Presolve]:
     """The same problem on fewer columns, if half of them can go, and the models of the tree `start` lose nothing.
 
     Merging changes the rows, and so the iterates of most methods, though not the optimum.
     """
     if not _can_narrow(problem) or checks.is_traced(start):
-        return problem, Narrowing()
+        return problem, Presolve()
     assert isinstance(problem, LinearProblem)
     assert isinstance(problem.X, SparseRows)
     csr = problem.X.csr
@@ -60,9 +60,9 @@ def narrowed(problem: Problem, start: Any, *, may_merge: bool = False) -> tuple[
     counts = np.bincount(columns, minlength=csr.n_features)
     models = [np.asarray(model.weights) for model in filter(_is_model, jax.tree.leaves(start, _is_model))]
     if may_merge and _pays_to_merge(problem, counts):
-        merged, narrowing = _merged(problem, csr, columns, counts)
-        if all(_can_hold(narrowing, weights) for weights in models):
-            return merged, narrowing
+        merged, presolve = _merged(problem, csr, columns, counts)
+        if all(_can_hold(presolve, weights) for weights in models):
+            return merged, presolve
 
     is_kept = counts > 0
     for weights in models:
@@ -70,12 +70,12 @@ def narrowed(problem: Problem, start: Any, *, may_merge: bool = False) -> tuple[
     count = int(np.count_nonzero(is_kept))
     width = padded_length(count)
     if 2 * width > csr.n_features:
-        return problem, Narrowing()
+        return problem, Presolve()
     is_kept[np.flatnonzero(~is_kept[:width])[: width - count]] = True
     places = _places(is_kept)
     X = SparseRows(CSR(csr.starts, checks.device_copy(places[columns], csr.columns.size), csr.values, width))
-    narrowing = Narrowing(checks.device_copy(places), checks.device_copy(is_kept.astype(X.dtype)), width)
-    return problem.replace(X=X, penalty=_on(problem.penalty, np.flatnonzero(is_kept))), narrowing
+    presolve = Presolve(checks.device_copy(places), checks.device_copy(is_kept.astype(X.dtype)), width)
+    return problem.replace(X=X, penalty=_on(problem.penalty, np.flatnonzero(is_kept))), presolve
 
 
 def _pays_to_merge(problem: LinearProblem, counts: np.ndarray) -> bool:
@@ -87,7 +87,7 @@ def _pays_to_merge(problem: LinearProblem, counts: np.ndarray) -> bool:
 
 def _merged(
     problem: LinearProblem, csr: CSR, columns: np.ndarray, counts: np.ndarray
-) -> tuple[LinearProblem, Narrowing]:
+) -> tuple[LinearProblem, Presolve]:
     starts, values = np.asarray(csr.starts), np.asarray(csr.values)[: len(columns)]
     is_staying = (counts > 1).take(columns)
     entries = np.flatnonzero(~is_staying)
@@ -105,18 +105,18 @@ def _merged(
     width = padded_length(int(np.count_nonzero(is_kept)))
     kept = (checks.device_copy(each, csr.columns.size) for each in (places.take(columns.take(staying)), kept_values))
     X = SparseRows(CSR(checks.device_copy(np.searchsorted(staying, starts).astype(np.uint32)), *kept, width))  # type: ignore[call-arg, arg-type]
-    return problem.replace(X=X), Narrowing(checks.device_copy(places), checks.device_copy(factors), width)
+    return problem.replace(X=X), Presolve(checks.device_copy(places), checks.device_copy(factors), width)
 
 
 def _places(is_kept: np.ndarray) -> np.ndarray:
     return np.cumsum(is_kept, dtype=np.uint32) - is_kept
 
 
-def _can_hold(narrowing: Narrowing, weights: np.ndarray) -> bool:
+def _can_hold(presolve: Presolve, weights: np.ndarray) -> bool:
     if not weights.any():
         return True
     with jax.core.eval_context():  # The answer is needed now, even under a caller's `jit`.
-        held = narrowing.widen(narrowing.narrow(LinearModel(jnp.asarray(weights), jnp.zeros(())))).weights
+        held = presolve.widen(presolve.narrow(LinearModel(jnp.asarray(weights), jnp.zeros(())))).weights
     return np.allclose(held, weights, rtol=_ROUNDINGS * np.finfo(held.dtype).eps, atol=0)
 
 
@@ -148,20 +148,20 @@ def _map_weights(change: Callable[[jax.Array], jax.Array], tree: Tree) -> Tree:
 
 
 @jax.jit
-def _narrow(narrowing: Any, tree: Tree) -> Tree:
+def _narrow(presolve: Any, tree: Tree) -> Tree:
     def narrow(weights: jax.Array) -> jax.Array:
-        return jax.ops.segment_sum(_scaled(narrowing, weights), narrowing.places, narrowing.width)
+        return jax.ops.segment_sum(_scaled(presolve, weights), presolve.places, presolve.width)
 
     return _map_weights(narrow, tree)
 
 
 @jax.jit
-def _widen(narrowing: Any, tree: Tree) -> Tree:
-    return _map_weights(lambda weights: _scaled(narrowing, take(weights, narrowing.places)), tree)
+def _widen(presolve: Any, tree: Tree) -> Tree:
+    return _map_weights(lambda weights: _scaled(presolve, take(weights, presolve.places)), tree)
 
 
-def _scaled(narrowing: Any, weights: jax.Array) -> jax.Array:
-    factors = per_row(narrowing.factors, weights)
+def _scaled(presolve: Any, weights: jax.Array) -> jax.Array:
+    factors = per_row(presolve.factors, weights)
     return jnp.where(factors == 0, 0, factors * weights)
 
 

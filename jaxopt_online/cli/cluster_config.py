@@ -13,7 +13,7 @@ _SLURM_PORTS = range(2**16 - 2**12, 2**16)
 _LOOPBACK = "127.0.0.1"
 
 
-class Membership(NamedTuple):
+class ClusterConfig(NamedTuple):
     coordinator: str | None
     """HOST:PORT. None leaves it to JAX to find in Slurm's list of nodes."""
     processes: int
@@ -28,7 +28,7 @@ class Membership(NamedTuple):
         return host if _is_loopback(host) else None
 
 
-def find_membership(options: Namespace, *, wants_sharding: bool) -> Membership | None:
+def find_cluster(options: Namespace, *, wants_sharding: bool) -> ClusterConfig | None:
     """None for a process on its own. Tasks of Slurm that ask for no sharding are separate runs."""
     given = {"--coordinator": options.coordinator, "--processes": options.processes, "--process-id": options.process_id}
     missing = [flag for flag, value in given.items() if value is None]
@@ -48,7 +48,7 @@ def find_membership(options: Namespace, *, wants_sharding: bool) -> Membership |
         raise ValueError(f"--process-id counts from 0, so it must be below --processes {processes}, not {process_id}")
     if coordinator is not None and coordinator.lower().startswith("localhost:"):
         coordinator = _LOOPBACK + coordinator[len("localhost") :]
-    return Membership(coordinator, processes, process_id, local_id) if processes > 1 else None
+    return ClusterConfig(coordinator, processes, process_id, local_id) if processes > 1 else None
 
 
 def _slurm_loopback() -> str | None:

@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 import jaxopt_online as jo
-from jaxopt_online.solving.narrowing import narrowed
+from jaxopt_online.solving.presolve import presolved
 from tests import cases, optimum
 from tests.marks import slow_except
 
@@ -31,7 +31,7 @@ def wide_problem(name):
 @pytest.mark.parametrize("name", ["l1 for each", "groups"])
 def test_empty_columns_are_left_out_and_come_back_as_zeros(float64, name):
     problem = wide_problem(name)
-    assert narrowed(problem, None)[0].weights_shape == (cases.N_FEATURES - 1,)
+    assert presolved(problem, None)[0].weights_shape == (cases.N_FEATURES - 1,)
     _, weights, _ = optimum.linear(*cases.data(), "logistic", cases.PENALTIES[name][1])
     first = jo.solve(problem, tol=1e-2)
     result = jo.solve(problem, state=first.state, tol=1e-10)
@@ -43,9 +43,9 @@ def test_a_start_on_an_empty_column_is_kept():
     start = np.zeros(WIDTH)
     start[[1, 40_000]] = 2, -3
     model = jo.LinearModel(start, 0.0)
-    problem, narrowing = narrowed(wide_problem("l1 for each"), model)
+    problem, presolve = presolved(wide_problem("l1 for each"), model)
     assert problem.weights_shape[0] < 20
-    np.testing.assert_array_equal(narrowing.widen(narrowing.narrow(model)).weights, start)
+    np.testing.assert_array_equal(presolve.widen(presolve.narrow(model)).weights, start)
 
 
 def text(penalty, loss="logistic"):
@@ -61,7 +61,7 @@ def text(penalty, loss="logistic"):
 )
 def test_columns_that_occur_once_are_merged_and_the_gap_holds_for_the_whole_problem(float64, penalty, loss):
     problem = text(getattr(jo.penalties, penalty)(0.002), loss)
-    assert narrowed(problem, None, may_merge=True)[0].X.shape[1] < 60
+    assert presolved(problem, None, may_merge=True)[0].X.shape[1] < 60
     result = jo.solve(problem, tol=1e-9)
     whole = problem.assess(result.params)
     assert result.status == jo.Status.CONVERGED
@@ -78,8 +78,8 @@ def test_a_run_on_merged_columns_resumes_and_a_start_outside_them_is_kept(float6
     np.testing.assert_allclose(resumed.params.weights, whole.params.weights, atol=1e-12)
 
     start = jo.LinearModel(np.random.default_rng(0).normal(size=problem.X.shape[1]), 0.0)
-    narrowing = narrowed(problem, start, may_merge=True)[1]
-    np.testing.assert_array_equal(narrowing.widen(narrowing.narrow(start)).weights, start.weights)
+    presolve = presolved(problem, start, may_merge=True)[1]
+    np.testing.assert_array_equal(presolve.widen(presolve.narrow(start)).weights, start.weights)
 
 
 @pytest.mark.slow
