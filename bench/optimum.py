@@ -20,8 +20,8 @@ import numpy as np
 
 import jaxopt_online as jo
 from bench import batch_peers, common, reference
-from bench.batch_peers import Fit, Peer
 from bench.reference import Reference
+from bench.search import Fit, Peer, search
 
 ERROR = 1e-6
 PROBLEMS = ["a9a-l1", "a9a-enet", "a9a-l2", "books-l1", "books-enet", "books-l2", "news-l1", "news-l2"]
@@ -101,7 +101,7 @@ def find_settings(name: str, task: Reference, peers: Mapping[str, Peer], file: P
     kept = json.loads(file.read_text()) if file and file.exists() else {}
     if kept.get(name, {}).keys() == peers.keys():
         return kept[name]
-    brackets = batch_peers.search(peers, lambda weights: task.error(weights) <= ERROR)
+    brackets = search(peers, lambda weights: task.error(weights) <= ERROR)
     rows = [
         [peer, "", f"not in {found.missed_in:.2f}"]
         if found.setting is None

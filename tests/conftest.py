@@ -28,14 +28,6 @@ def _private_cache(tmp_path_factory):
     os.environ["JAXOPT_ONLINE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _room_for_compiled_code():
-    """Each kernel maps memory of its own, and Linux lets a process have 65,530 mappings."""
-    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()
-
-
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of public data sets; a test that asks for it is skipped where there is none."""

@@ -115,12 +115,16 @@ def _search(options: Namespace, data: Dataset, folds: np.ndarray, curves: Weight
     trainer = Trainer(data.take_rows(), targets, settings)
     with tqdm(total=(options.folds + 1) * options.strengths, unit="fit", disable=not sys.stderr.isatty()) as bar:
         splits = ((folds != fold, folds == fold) for fold in range(options.folds))
-        grid = cross_validate(trainer, splits, search, bar.update)
+
+        def advance(_: int, assessment: Any) -> None:
+            bar.set_postfix(gap=assessment.gap, refresh=False)
+            bar.update()
 
         def record(fit: "Fit") -> None:
             curves.record(fit.coefficients.weights)
-            bar.update()
+            advance(0, fit.assessment)
 
+        grid = cross_validate(trainer, splits, search, advance)
         return grid, refit(trainer, grid, record)
 
 

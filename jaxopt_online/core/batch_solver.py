@@ -95,18 +95,18 @@ def _init(solver: BatchSolver[State], problem: Problem, key: jax.Array | None, p
     return problem.place(solver.initial_state(problem, solver.starting_point(problem, params), seed_from(key)))
 
 
-@jax.jit
+@Compiled
 def _step(solver: BatchSolver[State], problem: Problem, state: State) -> tuple[State, Any]:
     prepared = solver.prepare(problem)
     state, info = solver.step_from(problem, prepared, state, solver.evaluate_state(problem, prepared, state).evaluation)
     return problem.place(state), info
 
 
-@jax.jit
+@Compiled
 def _params(solver: BatchSolver[State], problem: Problem, state: State) -> Params:
     return solver.evaluate_state(problem, solver.prepare(problem), state).params
 
 
-@jax.jit
+@Compiled
 def _assess(solver: BatchSolver[State], problem: Problem, state: State) -> Assessment:
     return solver.evaluate_state(problem, solver.prepare(problem), state).assessment

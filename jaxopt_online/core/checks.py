@@ -1,5 +1,6 @@
 """Checks of users' values. A traced value has no content to check, and passes."""
 
+import math
 import numbers
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -12,10 +13,16 @@ import numpy as np
 from jaxopt_online.core.pytree import Number
 
 _ALIGNMENT = 64
+_BLOCK = 2**16
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_known(tree: Any) -> bool:
+    """Whether work on `tree` is done at once. Within a caller's `jit` it is traced, even on arrays that are not."""
+    return not is_traced((tree, jax.device_put(0)))
 
 
 @contextmanager
@@ -68,24 +75,39 @@ def device_copy(array: np.ndarray, length: int | None = None) -> jax.Array:
     `device_put` may share memory that the caller writes to later, and `jnp.array` compiles for each shape. So the
     former is given a private copy, aligned so that a CPU takes it over as it is.
     """
-    size = array.size if length is None else length
-    space = np.zeros(size * array.itemsize + _ALIGNMENT, np.uint8)
-    copy = space[-space.ctypes.data % _ALIGNMENT :][: size * array.itemsize].view(array.dtype)
-    copy[: array.size].reshape(array.shape)[...] = array
-    return jax.device_put(copy.reshape(array.shape) if length is None else copy)
+    copy = aligned_zeros(array.shape if length is None else (length,), array.dtype)
+    copy.reshape(-1)[: array.size].reshape(array.shape)[...] = array
+    return jax.device_put(copy)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that `device_put` hands to a CPU without a copy."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    space = np.zeros(n_bytes + _ALIGNMENT, np.uint8)
+    return space[-space.ctypes.data % _ALIGNMENT :][:n_bytes].view(dtype).reshape(shape)
 
 
 def finite_leaf(name: str, value: Any, dtype: Any) -> jax.Array:
     """`value` on the device as `dtype`, refused unless every entry is finite there."""
     if is_traced(value):
         return jnp.asarray(value, dtype)
-    array = finite_array(name, value, dtype)
-    return value if isinstance(value, jax.Array) and value.dtype == dtype else device_copy(array)
+    array, is_ready = real_array(name, value), isinstance(value, jax.Array) and value.dtype == dtype
+    if array.size <= _BLOCK or np.dtype(dtype).kind != "f":
+        checked = finite_array(name, array, dtype)
+        return value if is_ready else device_copy(checked)  # type: ignore[no-any-return]
+    copy, rows = array if is_ready else aligned_zeros(array.shape, dtype), max(_BLOCK * len(array) // array.size, 8)
+    for start in range(0, len(array), rows):  # Each block is checked while it is in the cache.
+        if not is_ready:
+            with np.errstate(over="ignore"):
+                copy[start : start + rows] = array[start : start + rows]
+        if not np.isfinite(copy[start : start + rows]).all():
+            finite_array(name, array, dtype)
+    return value if is_ready else jax.device_put(copy)  # type: ignore[no-any-return]
 
 
 def as_leaf(array: np.ndarray) -> Number:
     """One type for every spelling of a number, so that `1` after `0.5` does not compile again."""
-    return float(array) if array.ndim == 0 else jnp.array(array, dtype=float)
+    return float(array) if array.ndim == 0 else device_copy(array.astype(jnp.result_type(float)))
 
 
 def magnitude(name: str, value: Any, *, positive: bool = False, scalar: bool = False) -> Number:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_online import stored_names
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.random import GOLDEN_PRIME, golden_mix, murmur_mix
 
 _GOLDEN = 0x9E3779B9
@@ -65,7 +66,7 @@ def traced_checksum(array: jax.Array) -> jax.Array:
     return _terms(words.astype(np.uint32), places).sum(dtype=np.uint32)
 
 
-@jax.jit
+@Compiled
 def _on_devices(arrays: dict[str, jax.Array]) -> dict[str, jax.Array]:
     return jax.tree.map(traced_checksum, arrays)
 

@@ -1,94 +1,158 @@
-"""`jax.jit` for the functions that are slow to trace. JAX's own cache spares their compiling, but not their tracing."""
+"""`jax.jit`, with two things that a library needs: old code is dropped, and a later process need not even trace.
 
+Compiled code takes a memory map for each kernel, and Linux lets a process have 65,530 of them. `jax.jit` keeps all that
+it has compiled, and can only drop it all. JAX's persistent cache spares the compiling, but is keyed by the lowered
+code, and tracing and lowering a solver take a second.
+"""
+
+import copyreg
 import functools
 import hashlib
+import os
 import pickle
+import platform
+import sys
+import threading
+import types
+from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import jax
+import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxopt_online.core import compilation_cache
 from jaxopt_online.core.checks import is_traced
 
 Output = TypeVar("Output")
 
-
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
+_MOST_OPERATIONS = 150_000
+"""In all the programs that are kept. That is about 30 solvers, with 15,000 memory maps and 500 MB."""
+_ENTRY_OPERATIONS = 50
+"""What even the smallest program costs."""
+_OPERATIONS_A_KILOBYTE = 4
+"""Of a program that was stored."""
+
+forced_form = jax.make_user_context(None)
+"""See `sparse.force_form`. It is part of the key of every `jit` cache, so one form is never served the other's code."""
+
+
+class _Recent:
+    """The programs that were used last, up to a total size."""
+
+    def __init__(self) -> None:
+        self._entries: OrderedDict[Any, tuple[Any, int]] = OrderedDict()
+        self._total, self._lock = 0, threading.Lock()
+
+    def get(self, key: Any, make: Callable[[], tuple[Any, int]]) -> Any:
+        """`make` gives the program and its number of operations."""
+        with self._lock:
+            if (entry := self._entries.get(key)) is not None:
+                self._entries.move_to_end(key)
+                return entry[0]
+        program, size = make()
+        with self._lock:
+            if key not in self._entries:
+                self._entries[key] = program, size + _ENTRY_OPERATIONS
+                self._total += size + _ENTRY_OPERATIONS
+            while self._total > _MOST_OPERATIONS and len(self._entries) > 1:
+                self._total -= self._entries.popitem(last=False)[1][1]
+        return program
+
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+            self._total = 0
+
+
+recent = _Recent()
 
 
 class Compiled(Generic[Output]):
-    """A jitted function of positional arguments, whose lowered code is kept in the compilation cache if that is open.
+    """A jitted function or method of positional arguments. That at the place `donated` gives its memory to the result.
 
-    It is filed by the types of the arguments and by this package's source. That is blind to code of a user's own, so
-    only the command line opens the cache. The argument at the place `donated` gives its memory to the result.
+    While a `compilation_cache` is open, its machine code is kept there, filed by the types of the arguments and by this
+    package's source. That is blind to code of a user's own, so a call that holds any is not kept.
     """
 
     def __init__(self, function: Callable[..., Output], donated: int | None = None) -> None:
         functools.update_wrapper(self, function)
         self._function, self._donated = function, donated
-        self._name = f"{function.__module__}.{function.__name__}"
-        self.jitted = jax.jit(function, donate_argnums=donated)
-        self._loaded: dict[Any, Any] = {}
+        self._name = f"{function.__module__}.{function.__qualname__}"
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else types.MethodType(self, instance)
 
     def __call__(self, *args: Any) -> Output:
-        return self._run(args, self.jitted, None)
+        return self._run(args, None)
 
     def on_one_thread(self, *args: Any) -> Output:
         """The same call, in which a CPU shares out no operation. Under a caller's `jit`, that is theirs to decide."""
-        if is_traced(args) or not _can_keep_to_one_thread():
-            return self(*args)
-        return self._run(args, self._jitted_for_one_thread, _ONE_THREAD)
-
-    @functools.cached_property
-    def _jitted_for_one_thread(self) -> Any:
-        return jax.jit(self._function, donate_argnums=self._donated, compiler_options=_ONE_THREAD)
-
-    def _run(self, args: Any, jitted: Callable[..., Output], options: dict[str, Any] | None) -> Output:
-        if not _can_be_cached(args):
-            return jitted(*args)
-        leaves, structure = jax.tree.flatten(args)
-        types = (structure, tuple(map(jax.typeof, leaves)), jax.config.read("jax_enable_x64"))
-        if types not in self._loaded:
-            code, outputs = self._cached("code", args, lambda: self._export(args))
-            owners = [place for place, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
-            donated = [leaf for leaf, owner in enumerate(owners) if owner == self._donated]
-            call = jax.jit(jax.export.deserialize(code).call, donate_argnums=donated, compiler_options=options)
-            self._loaded[types] = call.lower(*leaves).compile(), outputs
-        run, outputs = self._loaded[types]
-        return jax.tree.unflatten(outputs, run(*leaves))  # type: ignore[no-any-return]
+        return self._run(args, None if is_traced(args) or not _can_keep_to_one_thread() else _ONE_THREAD)
 
     def eval_shape(self, *args: Any) -> Output:
-        if not _can_be_cached(args):
-            return self.jitted.eval_shape(*args)  # type: ignore[no-any-return]
+        if not _can_be_stored(args):
+            return self.jitted(*args).eval_shape(*args)  # type: ignore[no-any-return]
 
         def find() -> tuple[Any, Any]:
-            leaves, structure = jax.tree.flatten(self.jitted.eval_shape(*args))
+            leaves, structure = jax.tree.flatten(self.jitted(*args).eval_shape(*args))
             return [_type(leaf) for leaf in leaves], structure
 
-        types, structure = self._cached("types", args, find)
-        leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak) for shape, dtype, is_weak in types]
+        found, structure = recent.get(self._key("types", args), lambda: (self._stored("types", args, find), 0))
+        leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak) for shape, dtype, is_weak in found]
         return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]
 
-    def _export(self, args: Any) -> tuple[bytearray, Any]:
-        """As a function of leaves, since `jax.export` would need each type of node registered."""
+    def jitted(self, *args: Any, options: dict[str, Any] | None = None) -> Any:
+        """A `jax.jit` that serves only arguments of these shapes, so that its code can be dropped by itself."""
+
+        def make() -> tuple[Any, int]:
+            own = functools.wraps(self._function)(lambda *args: self._function(*args))
+            jitted = jax.jit(own, donate_argnums=self._donated, compiler_options=options)
+            size = _count_operations(jitted.trace(*args).jaxpr.jaxpr)
+            return jitted, size // 4 if is_traced(args) else size  # A trace is lighter than machine code.
+
         leaves, structure = jax.tree.flatten(args)
-        outputs = []
+        shapes = [(getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves]
+        return recent.get((self, structure, *shapes, options is None), make)
 
-        def on_leaves(*leaves: Any) -> list[Any]:
-            results, found = jax.tree.flatten(self.jitted(*jax.tree.unflatten(structure, leaves)))
-            outputs.append(found)
-            return results
+    def _run(self, args: Any, options: dict[str, Any] | None) -> Output:
+        if not _can_be_stored(args):
+            return self.jitted(*args, options=options)(*args)  # type: ignore[no-any-return]
+        return recent.get(self._key("code", args), lambda: self._loaded(args, options))(*args)  # type: ignore[no-any-return]
 
-        return jax.export.export(jax.jit(on_leaves))(*leaves).serialize(), outputs[0]
+    def _loaded(self, args: Any, options: dict[str, Any] | None) -> tuple[Any, int]:
+        from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-    def _cached(self, kind: str, args: Any, make: Callable[[], Any]) -> Any:
+        fresh = []
+
+        def make() -> Any:
+            fresh.append(self.jitted(*args, options=options).lower(*args).compile())
+            _check_storing()
+            return serialize(fresh[0])
+
+        try:
+            stored = self._stored("code", args, make)
+            size = len(stored[0]) * _OPERATIONS_A_KILOBYTE // 1000
+            return fresh[0] if fresh else deserialize_and_load(*stored), size
+        except (jax.errors.JaxRuntimeError, ValueError, NotImplementedError):  # Not all code can be stored.
+            return self.jitted(*args, options=options), 0
+
+    def _key(self, kind: str, args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        settings = (_release(), jax.default_backend(), jax.config.read("jax_enable_x64"))
-        key = repr((settings, self._name, structure, [_type(leaf) for leaf in leaves]))
-        name = f"{kind}-{hashlib.sha256(key.encode()).hexdigest()}"
+        return self, kind, structure, *map(_type, leaves), jax.config.read("jax_enable_x64")
+
+    def _stored(self, kind: str, args: Any, make: Callable[[], Any]) -> Any:
+        settings = {
+            name: value for name, value in jax.config.values.items() if "cache" not in name and "log" not in name
+        }
+        key = repr((_release(), sorted(settings.items()), self._name, self._key(kind, args)[2:]))
+        if (folder := _folder()) is None:  # Another thread has closed it.
+            return make()
+        name = folder / f"{kind}-{hashlib.sha256(key.encode()).hexdigest()}"
         if (stored := compilation_cache.read(name)) and stored[:32] == hashlib.sha256(stored[32:]).digest():
             return pickle.loads(stored[32:])
         made = make()
@@ -96,6 +160,10 @@ class Compiled(Generic[Output]):
             content = pickle.dumps(made)
             compilation_cache.write(name, hashlib.sha256(content).digest() + content)
         return made
+
+
+def _count_operations(jaxpr: Jaxpr) -> int:
+    return sum(1 + sum(map(_count_operations, jaxprs_in_params(equation.params))) for equation in jaxpr.eqns)
 
 
 @functools.cache
@@ -108,13 +176,45 @@ def _can_keep_to_one_thread() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def _can_be_cached(args: Any) -> bool:
-    return compilation_cache.is_open() and jax.device_count() == 1 and not is_traced(args) and not _is_sharded(args)
+@functools.cache
+def _check_storing() -> None:
+    """Raise unless code that is stored gives arrays of the very type that it gave before."""
+    from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+    if repr(layout := getattr(jax.typeof(0.0), "layout", None)) == "AutoLayout":  # jax 0.12 would pickle a copy of it.
+        copyreg.pickle(type(layout), repr)
+    fresh = jax.jit(lambda array: -array).lower(argument := np.zeros(1, np.float32)).compile()
+    if jax.typeof(deserialize_and_load(*serialize(fresh))(argument)) != jax.typeof(fresh(argument)):
+        raise NotImplementedError
 
 
-def _is_sharded(args: Any) -> bool:
-    shardings = (getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(args))
-    return any(isinstance(sharding, jax.sharding.NamedSharding) for sharding in shardings)
+def _folder() -> Path | None:
+    config: Any = jax.config
+    return compilation_cache.folder(config.jax_compilation_cache_dir if config.jax_enable_compilation_cache else None)
+
+
+def _can_be_stored(args: Any) -> bool:
+    if _folder() is None or jax.device_count() > 1:
+        return False
+    if forced_form.value is not None or jax.config.jax_disable_jit or jax.config.jax_debug_nans:  # type: ignore[attr-defined]
+        return False
+    leaves, structure = jax.tree.flatten(args)
+    is_sharded = any(isinstance(getattr(leaf, "sharding", None), jax.sharding.NamedSharding) for leaf in leaves)
+    return not is_traced(leaves) and not is_sharded and _is_all_ours(structure)
+
+
+@functools.lru_cache(256)
+def _is_all_ours(structure: Any) -> bool:
+    """Whether a tree's nodes and their static fields hold no class or function but those of this package."""
+
+    def is_plain(value: Any) -> bool:
+        if isinstance(value, tuple | list):
+            return all(map(is_plain, value))
+        kind = value if isinstance(value, type) else type(value)
+        is_ours = kind.__module__.partition(".")[0] == __package__.partition(".")[0]
+        return is_ours or isinstance(value, np.dtype) or kind in (tuple, list, dict, str, int, float, bool, type(None))
+
+    return is_plain(structure.node_data() or ()) and all(map(_is_all_ours, structure.children()))
 
 
 def _type(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
@@ -124,8 +224,19 @@ def _type(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
 
 @functools.cache
 def _release() -> str:
-    """Changes with any code that is traced."""
-    digest = hashlib.sha256(jax.__version__.encode())
+    """Changes with any code that is traced, and with whatever else decides the machine code."""
+    device, features = jax.devices()[0], platform.processor() if sys.platform != "linux" else platform.node()
+    with suppress(OSError, StopIteration):
+        features = next(
+            line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith(("flags", "Features"))
+        )
+    machine = (
+        platform.machine(),
+        features,
+        os.process_cpu_count() if hasattr(os, "process_cpu_count") else os.cpu_count(),
+    )
+    compiler = jax.__version__, jax.lib.__version__, device.client.platform_version, os.environ.get("XLA_FLAGS")
+    digest = hashlib.sha256(repr((machine, compiler, device.device_kind, platform.python_version())).encode())
     for file in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(file.read_bytes())
     return digest.hexdigest()

@@ -1,5 +1,6 @@
 """The one loop that runs any solver: it owns the limits, the stopping rule, the trace and the check for blow-ups."""
 
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_online.core import trees
-from jaxopt_online.core.checks import is_traced
+from jaxopt_online.core.checks import is_known, is_traced
 from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.protocol import Assessment, Iterate, Problem, Solver
 from jaxopt_online.core.pytree import Number, stored
@@ -76,6 +77,12 @@ Report = Callable[[int, Assessment], None]
 _BLOW_UP = 10
 """A run that ends this many times worse than its start and than no model at all has diverged."""
 
+_CALL_SECONDS = 0.7
+_FIRST_CALL_ENTRIES = 2**26
+"""The first call takes as many steps as would pass over this many numbers. The rest go by the clock."""
+_GROWTH = 10
+"""A call takes at most this many times the steps of the one before, or of one."""
+
 _UNASSESSED = -1
 """The count of steps at first. The loop's first trip evaluates the start, so that evaluating compiles once."""
 
@@ -138,14 +145,17 @@ def drive(
     max_steps: int,
     report: Report | None = None,
     writer: CheckpointWriter | None = None,
+    until: int | None = None,
 ) -> Result:
     """Step from `state`, or from where `writer` left off, until the gap is within `tol`.
 
-    Unless traced, `report` hears of every step.
+    Unless traced, `report` hears of every step. `until` is a lower limit than `max_steps` that compiles nothing anew.
     """
-    run = _begin(inputs, state, max_steps)
-    if (report is None and writer is None) or is_traced((inputs, state, tol)):
-        run, status = _continued(inputs, run, tol, max_steps)
+    run, until = _begin(inputs, state, max_steps), max_steps if until is None else until
+    if not is_known((inputs, state, tol)):
+        run, status = _continued(inputs, run, tol, until)
+    elif report is None and writer is None:
+        run, status = _in_short_calls(inputs, run, tol, until)
     else:
         if writer is not None:
             run = _resumed(inputs, run, tol, writer)
@@ -153,15 +163,29 @@ def drive(
         run, status = _continued(inputs, run, tol, steps)
         if writer is not None:
             writer.save_if_due(_to_save(run), is_last=False)
-        while int(run.status) == Status.MAX_STEPS and steps < max_steps:
+        while int(run.status) == Status.MAX_STEPS and steps < until:
             run, status = _continued(inputs, run, tol, steps := steps + 1)
             if writer is not None:
-                writer.save_if_due(_to_save(run), is_last=int(run.status) != Status.MAX_STEPS or steps == max_steps)
+                writer.save_if_due(_to_save(run), is_last=int(run.status) != Status.MAX_STEPS or steps == until)
             if report is not None and int(run.steps) == steps:
                 report(steps, run.iterate.assessment)
     params, (objective, gap, certified, _), _ = run.iterate
     ending = status if is_traced(status) else Status(int(status))
     return Result(params, objective, gap, certified, ending, run.steps, inputs.solver, run.state, run.trace)
+
+
+def _in_short_calls(inputs: RunInputs, run: _Run, tol: Number, until: int) -> tuple[_Run, jax.Array]:
+    """Nothing can stop compiled code, so Ctrl-C is heard between calls. Their ends do not change the iterates."""
+    entries = sum(np.size(leaf) for leaf in jax.tree.leaves((inputs.problem, run.state)))
+    steps, stride = 0, min(1 + _FIRST_CALL_ENTRIES // (entries + 1), _GROWTH)
+    while True:
+        began, steps = time.perf_counter(), min(steps + stride, until)
+        run, status = _continued(inputs, run, tol, steps)
+        if steps == until or int(run.status) != Status.MAX_STEPS:
+            return run, status
+        pace = (time.perf_counter() - began) / stride
+        # Processes must make the same calls, and their clocks differ.
+        stride = _GROWTH if jax.process_count() > 1 else max(min(int(_CALL_SECONDS / pace), _GROWTH * stride), 1)
 
 
 def _continued(inputs: RunInputs, run: _Run, tol: Number, until: int) -> tuple[_Run, jax.Array]:

@@ -1,5 +1,6 @@
 """Small numerical routines that several families share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxopt_online.core.pytree import Number, Params
 
+_ROUNDINGS = 32
+_FEW_CLASSES = 32
 _POWER_STEPS = 4
 _DIFFERENCE_STEP = 1e-2
 """Relative to the params. Far enough that float32 can tell the two gradients apart."""
@@ -18,6 +21,28 @@ _DIFFERENCE_STEP = 1e-2
 def matmul(left: Any, right: Any) -> jax.Array:
     """In full precision, which a certificate needs and accelerators give only when asked."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def transposed_matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+    """`left.T @ right`. A CPU is three times as fast with the narrow matrix in front, transposed before the product."""
+    if right.ndim == 1:
+        return matmul(right, left)
+    if right.shape[1] >= left.shape[1]:
+        return jnp.tensordot(left, right, (0, 0), precision=lax.Precision.HIGHEST)
+    return lax.optimization_barrier(matmul(lax.optimization_barrier(right.T), left)).T
+
+
+def sum_over_classes(values: jax.Array) -> jax.Array:
+    """Along the last axis. On many short rows, a CPU's reduction takes ten times as long as adding their columns."""
+    if values.ndim < 2 or values.shape[-1] > _FEW_CLASSES:
+        return values.sum(axis=-1)
+    return functools.reduce(jnp.add, jnp.unstack(values, axis=-1))
+
+
+def rounding_allowance(squares: jax.Array) -> jax.Array:
+    """To add to a centred sum of squares, which may otherwise be nothing but the rounding of the plain one."""
+    limits = jnp.finfo(squares.dtype)
+    return _ROUNDINGS * limits.eps * squares + limits.tiny**0.5
 
 
 def bisect(

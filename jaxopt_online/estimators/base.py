@@ -23,7 +23,7 @@ from jaxopt_online.catalog import (
     probabilities,
     task_of,
 )
-from jaxopt_online.core import checks
+from jaxopt_online.core import checks, compilation_cache
 from jaxopt_online.core.protocol import Solver
 from jaxopt_online.core.result import Status
 from jaxopt_online.estimators import inputs
@@ -41,6 +41,8 @@ class LinearEstimator(BaseEstimator):
     max_iter: int | None
     fit_intercept: bool
     random_state: Any
+    verbose: bool | int = False
+    """Pickles from before this argument lack it."""
     coef_: np.ndarray
     intercept_: Any
 
@@ -60,11 +62,12 @@ class LinearEstimator(BaseEstimator):
         raise NotImplementedError
 
     @contextmanager
-    def _restored_on_error(self) -> Iterator[None]:
-        """After an error, the last model still has the width that it was fitted to."""
+    def _fitting(self) -> Iterator[None]:
+        """With the cache of compiled code. After an error, the last model still has the width that it was fitted to."""
         before = vars(self).copy()
         try:
-            yield
+            with compilation_cache.opened(compilation_cache.default_folder()):
+                yield
         except BaseException:
             self.__dict__ = before
             raise
@@ -83,6 +86,7 @@ class LinearEstimator(BaseEstimator):
             seed=int(check_random_state(self.random_state).randint(2**31)),
             padding="array",
             one_penalty_type=True,
+            progress=checks.switch("verbose", self.verbose),
         )
 
     def _model(self) -> Coefficients:

@@ -66,12 +66,14 @@ def checked_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
 
 def class_weights(class_weight: Any, classes: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The factor of each class. "balanced" evens out the classes' summed sample weights."""
+    if class_weight is None:  # scikit-learn would import modules for a second, to give the same.
+        return np.ones(len(classes))
     if class_weight == "balanced":
         totals = np.bincount(indices, weights, len(classes))
         return np.divide(totals.mean(), totals, out=np.zeros_like(totals), where=totals > 0)
-    if class_weight is not None and not isinstance(class_weight, dict):
+    if not isinstance(class_weight, dict):
         raise ValueError(f"class_weight must be None, 'balanced' or a dict from label to weight, not {class_weight!r}")
-    for label, factor in (class_weight or {}).items():
+    for label, factor in class_weight.items():
         checks.magnitude(f"class_weight[{label!r}]", factor, scalar=True)
     return compute_class_weight(class_weight, classes=classes, y=classes)
 

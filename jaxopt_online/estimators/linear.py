@@ -28,7 +28,7 @@ class _AtGivenStrengths(LinearEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Solve to within `tol` of the optimum, or give a `ConvergenceWarning`."""
-        with self._restored_on_error():
+        with self._fitting():
             settings, X = self._settings(), inputs.checked_matrix(self, X, reset=True)
             targets = self._targets(y, X.shape[0], sample_weight)
             l1, l2 = self._strengths(1 / (targets.row_weights.sum() or 1))
@@ -42,7 +42,7 @@ class _AtGivenStrengths(LinearEstimator):
     def _learn(self, X: Any, y: Any, sample_weight: Any, classes: np.ndarray | None) -> Self:
         is_new = not self.__sklearn_is_fitted__()
         states = OnlineStates(*self._memory) if hasattr(self, "_memory") else None
-        with self._restored_on_error():
+        with self._fitting():
             settings, X = self._settings(), inputs.checked_matrix(self, X, reset=is_new)
             targets = self._targets(y, X.shape[0], sample_weight, classes)
             dtype, start = (X.dtype, None) if is_new else (self.coef_.dtype, self._model())
@@ -90,6 +90,7 @@ class LinearClassifier(Classifier, _AtGivenStrengths):
         class_weight: "balanced", or a dict from label to a factor on its rows' weights.
         warm_start: Start `fit` from the last model.
         random_state: A seed, a NumPy `RandomState`, or None for NumPy's global one.
+        verbose: Show a bar with the objective and the gap while `fit` runs, in a terminal or a notebook.
 
     Attributes:
         classes_: The labels, sorted.
@@ -118,6 +119,7 @@ class LinearClassifier(Classifier, _AtGivenStrengths):
         class_weight: Any = None,
         warm_start: bool = False,
         random_state: Any = 0,
+        verbose: bool | int = False,
     ) -> None:
         self.loss = loss
         self.l1 = l1
@@ -129,6 +131,7 @@ class LinearClassifier(Classifier, _AtGivenStrengths):
         self.class_weight = class_weight
         self.warm_start = warm_start
         self.random_state = random_state
+        self.verbose = verbose
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """One pass of an online solver over these rows, in order. The first call needs all the `classes`."""
@@ -170,6 +173,7 @@ class LinearRegressor(Regressor, _AtGivenStrengths):
         fit_intercept: bool = True,
         warm_start: bool = False,
         random_state: Any = 0,
+        verbose: bool | int = False,
     ) -> None:
         self.loss = loss
         self.l1 = l1
@@ -181,6 +185,7 @@ class LinearRegressor(Regressor, _AtGivenStrengths):
         self.fit_intercept = fit_intercept
         self.warm_start = warm_start
         self.random_state = random_state
+        self.verbose = verbose
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """One pass of an online solver over these rows, in order."""

@@ -29,7 +29,7 @@ class _CrossValidated(LinearEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Score every pair of strengths on held-out rows, and fit all rows at the best. `groups` go to `cv`."""
-        with self._restored_on_error():
+        with self._fitting():
             settings, X = self._settings(), inputs.checked_matrix(self, X, reset=True)
             targets = self._targets(y, X.shape[0], sample_weight)
             labels = targets.values if targets.classes is None else targets.classes[targets.values]
@@ -43,7 +43,7 @@ class _CrossValidated(LinearEstimator):
                 unevenness=largest_over_typical(X),
             )
             splits = check_cv(self.cv, labels, classifier=is_classifier(self)).split(X, labels, groups)
-            grid = cross_validate(trainer, splits, search)
+            grid = cross_validate(trainer, splits, search, settings.progress)
             fit = refit(trainer, grid)
         self.l1s_, self.l2s_, self.scores_ = grid.l1s, grid.l2s, grid.scores
         self.l1_, self.l2_ = grid.best
@@ -108,6 +108,7 @@ class LinearClassifierCV(Classifier, _CrossValidated):
         fit_intercept: bool = True,
         class_weight: Any = None,
         random_state: Any = 0,
+        verbose: bool | int = False,
     ) -> None:
         self.loss = loss
         self.l1 = l1
@@ -122,6 +123,7 @@ class LinearClassifierCV(Classifier, _CrossValidated):
         self.fit_intercept = fit_intercept
         self.class_weight = class_weight
         self.random_state = random_state
+        self.verbose = verbose
 
 
 class LinearRegressorCV(Regressor, _CrossValidated):
@@ -143,6 +145,7 @@ class LinearRegressorCV(Regressor, _CrossValidated):
         max_iter: int | None = None,
         fit_intercept: bool = True,
         random_state: Any = 0,
+        verbose: bool | int = False,
     ) -> None:
         self.loss = loss
         self.l1 = l1
@@ -157,6 +160,7 @@ class LinearRegressorCV(Regressor, _CrossValidated):
         self.max_iter = max_iter
         self.fit_intercept = fit_intercept
         self.random_state = random_state
+        self.verbose = verbose
 
 
 def _falling(name: str, strengths: Any) -> np.ndarray | None:

@@ -35,7 +35,7 @@ def not_converged(fit: "Fit", names: OptionNames, unit: str = "step") -> str:
 
 def folds_not_converged(failures: int, fits: int, names: OptionNames) -> str:
     return (
-        f"{failures} of {fits} fits on folds ended above {names.tol}, so their scores are approximate. "
+        f"{failures} of its {fits} fits on folds ended above {names.tol}, so their scores are approximate. "
         f"Scale the features to one size, or raise {names.max_steps} or {names.tol}."
     )
 

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxopt_online.core.driver import Report
 from jaxopt_online.core.result import Status
 from jaxopt_online.fitting.targets import Targets
 from jaxopt_online.fitting.training import Coefficients, Fit, Trainer
 from jaxopt_online.penalties import L2, ElasticNet
+from jaxopt_online.solving.single import progress_report
 
 Scorer = Callable[[Coefficients, np.ndarray, np.ndarray], float]
 """From a model, the numbers of the held-out rows and their margins to a score."""
@@ -82,17 +84,19 @@ def cross_validate(
     trainer: Trainer,
     splits: Iterable[tuple[Any, Any]],
     search: SearchSpace,
-    on_fit: Callable[[], object] = lambda: None,
+    progress: bool | Report = False,
 ) -> GridScores:
-    """`splits` gives the rows to train on and those to hold out. `on_fit` is called after each fit."""
+    """`splits` gives the rows to train on and those to hold out. `progress` is as for `path`."""
     folds = _folds(trainer.targets, splits, is_by_loss=search.scorer is None)
 
     def scored(l1s: np.ndarray, l2s: np.ndarray) -> GridScores:
         entries = []
-        for weights, rows in folds:
-            for fit in _fits(trainer, l1s, l2s, weights, _FOLD_TOL):
-                entries.append((*_scores(trainer, search, fit.coefficients, rows), fit.status))
-                on_fit()
+        with progress_report(progress, len(folds) * len(l1s) * len(l2s), "fit") as report:
+            for weights, rows in folds:
+                for fit in _fits(trainer, l1s, l2s, weights, _FOLD_TOL):
+                    entries.append((*_scores(trainer, search, fit.coefficients, rows), fit.status))
+                    if report is not None:
+                        report(len(entries), fit.assessment)
         return GridScores(l1s, l2s, *np.transpose(entries).reshape(3, -1, len(l2s), len(l1s)))
 
     with jax.enable_x64(True):

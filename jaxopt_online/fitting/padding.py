@@ -1,7 +1,4 @@
-"""Bring data to one of few shapes, since each new shape takes seconds to compile.
-
-The added rows have weight zero and the added columns are empty, so the optimum stays where it is.
-"""
+"""The shapes to which each edge pads its data, for any solver, in the manner of `solving.buckets`."""
 
 import dataclasses
 import math
@@ -11,8 +8,9 @@ import jax
 import numpy as np
 from scipy.sparse import issparse
 
-from jaxopt_online.core.checks import device_copy
+from jaxopt_online.core.checks import aligned_zeros, device_copy
 from jaxopt_online.problems import LinearProblem
+from jaxopt_online.solving.buckets import dense_bucket, padded_vector, rounded_up
 from jaxopt_online.sparse import DenseRows, Rows, SparseRows, as_rows
 from jaxopt_online.sparse.convert import padded_length
 from jaxopt_online.sparse.interface import CSR
@@ -46,15 +44,10 @@ class PaddedProblem(LinearProblem):
         return dict(zip(super().sizes(), np.asarray(self.given_shape).tolist(), strict=True))
 
 
-def padded_vector(values: np.ndarray, length: int, mode: Any = "constant") -> np.ndarray:
-    """With more zeros along its first axis; or, for `mode="edge"`, with its last entry repeated."""
-    return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
-
-
 def padded_rows(X: Any, padding: str | None, dtype: Any, centre: np.ndarray | None = None) -> Rows:
     """`X` in `dtype`, less `centre` if it is dense. A "chunk" keeps its width, as it does throughout a stream."""
     if not issparse(X):
-        matrix = np.zeros(_dense_shape(X.shape, padding), dtype)
+        matrix = aligned_zeros(_dense_shape(X.shape, padding), dtype)
         np.subtract(X, 0 if centre is None else centre, out=matrix[: len(X), : X.shape[1]])
         return DenseRows(jax.device_put(matrix))
     rows = as_rows(X)
@@ -85,7 +78,7 @@ def stream_capacity(width: int, n_margins: int, *, is_lazy: bool) -> int:
 
 def _rounded(size: int, least: int = 1, cheap: float = math.inf) -> int:
     """Up to a power of two while that is `cheap`, and beyond by an eighth at most."""
-    return max(1 << max(size - 1, 0).bit_length(), least) if size <= cheap else padded_length(size)
+    return rounded_up((size,), (least,))[0] if size <= cheap else padded_length(size)
 
 
 def _sparse_sizes(sizes: tuple[int, ...], padding: str | None) -> tuple[int, ...]:
@@ -102,7 +95,5 @@ def _dense_shape(shape: tuple[int, int], padding: str | None) -> tuple[int, int]
         return shape
     if padding == "chunk":
         return _rounded(n_rows, min(_LEAST_ROWS, _FEW_ENTRIES // n_features)), n_features
-    for least_rows, least_columns in ((_LEAST_ROWS, _LEAST_COLUMNS), (1, 1)):
-        if math.prod(coarse := (_rounded(n_rows, least_rows), _rounded(n_features, least_columns))) <= _FEW_ENTRIES:
-            return coarse
-    return padded_length(n_rows), padded_length(n_features)
+    coarse = dense_bucket(shape, ((_LEAST_ROWS, _LEAST_COLUMNS), (1, 1)), _FEW_ENTRIES)
+    return coarse or (padded_length(n_rows), padded_length(n_features))

@@ -13,12 +13,13 @@ import numpy as np
 from scipy.sparse import issparse
 
 from jaxopt_online.checkpoints.store import has_first_format
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.processes import SINGLE_PROCESS
-from jaxopt_online.core.protocol import Solver
+from jaxopt_online.core.protocol import Assessment, Solver
 from jaxopt_online.core.result import Result, Status, Trace
 from jaxopt_online.finite_sum import FiniteSumSolver, ProxNewton
 from jaxopt_online.fitting import choosing
-from jaxopt_online.fitting.padding import PaddedProblem, densified_if_tiny, padded_rows, padded_vector
+from jaxopt_online.fitting.padding import PaddedProblem, densified_if_tiny, padded_rows
 from jaxopt_online.fitting.scaling import column_means
 from jaxopt_online.fitting.settings import Settings
 from jaxopt_online.fitting.targets import Targets, starting_intercept
@@ -29,6 +30,7 @@ from jaxopt_online.penalties import L1, L2, ElasticNet, Penalty
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.sharding import shard, shard_local
 from jaxopt_online.solving import paths, solve
+from jaxopt_online.solving.buckets import padded_vector
 
 _SMOOTH_TOLS, _KINKED_TOLS = (1e-10, 1e-6), (1e-6, 1e-4)
 """The default relative tolerance, and what will do if the solver ends short of it. The weights' error is its root."""
@@ -72,6 +74,10 @@ class Fit:
     @property
     def nonzeros(self) -> int:
         return int(np.count_nonzero(self.coefficients.weights))
+
+    @property
+    def assessment(self) -> Assessment:
+        return Assessment(self.objective, self.gap, self.certified, self.nonzeros)  # type: ignore[arg-type]
 
     @property
     def is_online(self) -> bool:
@@ -227,7 +233,8 @@ class Trainer:
             key = jax.random.key(settings.seed)
             return paths.points(problem, strengths, solver, key=key, tol=tol, max_steps=settings.max_steps)
         penalties = map(problem.penalty.with_strength, strengths)
-        return (_solve(problem.replace(penalty=penalty), solver, settings, tol) for penalty in penalties)
+        quiet = replace(settings, progress=False)
+        return (_solve(problem.replace(penalty=penalty), solver, quiet, tol) for penalty in penalties)
 
     def _centred(self, coefficients: Coefficients) -> Coefficients:
         weights, intercept = coefficients
@@ -341,13 +348,13 @@ def _never_predicted(problem: LinearProblem) -> Result:
     return Result(LinearModel(*fields[0]), *fields[1:])
 
 
-@jax.jit
+@Compiled
 def _margins_and_losses(problem: LinearProblem, params: LinearModel) -> tuple[jax.Array, jax.Array]:
     margins = problem.margins(params)
     return margins, jax.vmap(problem.loss.value)(problem.y, margins)
 
 
-@jax.jit
+@Compiled
 def _initial_state(solver: OnlineSolver, problem: Any, key: jax.Array) -> Any:
     """Jitted, so that it is traced once for each shape."""
     return solver.init(problem, key)

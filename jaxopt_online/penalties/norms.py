@@ -178,6 +178,17 @@ def at_feature(penalty: Penalty, feature: jax.Array) -> Any:
     return L2Norm(entry(penalty.strength, penalty.groups.group(feature) if is_by_label else feature))
 
 
+def on_features(penalty: Penalty, features: jax.Array) -> Penalty:
+    """The penalty on these features, in their order. A position beyond the last repeats that one.
+
+    Groups keep their numbers, and lose `around`.
+    """
+    if not isinstance(penalty, GroupLasso) or penalty.groups is None:
+        return jax.tree.map(lambda leaf: leaf.at[features].get(mode="clip") if jnp.ndim(leaf) else leaf, penalty)
+    group_of = penalty.groups.group_of.at[features].get(mode="clip")
+    return penalty._replace_unchecked(groups=penalty.groups.replace(group_of=group_of, by_group=None))
+
+
 def group_around(penalty: Penalty) -> Callable[[jax.Array], jax.Array] | None:
     """From a feature to all those of its group, where a group spans features."""
     return penalty.groups.around if isinstance(penalty, GroupLasso) and penalty.groups is not None else None

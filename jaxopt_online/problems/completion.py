@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.numerics import matmul
 from jaxopt_online.core.protocol import Assessment, Problem
 from jaxopt_online.core.pytree import Params, static, stored
@@ -144,7 +145,7 @@ class CompletionProblem(Problem):
             )
 
 
-@jax.jit
+@Compiled
 def _assess(problem: CompletionProblem, params: LowRank) -> Assessment:
     fitted = problem.fitted(params)
     gap = frank_wolfe_gap(problem.penalty, params, problem.oracle(fitted, problem.slopes(fitted)))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Params, static
 from jaxopt_online.penalties import Penalty
@@ -50,7 +51,7 @@ class CompositeProblem(PenalisedProblem):
         return _assess_by_oracle(self, params)
 
 
-@jax.jit
+@Compiled
 def _assess_by_oracle(problem: CompositeProblem, params: Params) -> Assessment:
     penalty, evaluation = problem.penalty, problem.evaluate(params)
     assert isinstance(penalty, BoundedPenalty)

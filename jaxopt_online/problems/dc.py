@@ -11,6 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.protocol import Assessment, Problem
 from jaxopt_online.core.pytree import Number, Params, Pytree, static
 from jaxopt_online.core.random import fold_in
@@ -169,6 +170,6 @@ def key_at(seed: Any, index: jax.Array | int) -> jax.Array:
     return jax.random.wrap_key_data(fold_in(jnp.asarray(seed), index), impl="threefry2x32")
 
 
-@jax.jit
+@Compiled
 def _assess(problem: DCProblem, params: Params) -> Assessment:
     return problem.assess_from(params, *problem.initial_states(params, jnp.asarray(_ASSESSMENT_SEED)))

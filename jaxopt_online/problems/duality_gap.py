@@ -115,7 +115,7 @@ def _stationarity(problem: LinearProblemLike, weights: jax.Array, dual: DualPoin
     if isinstance(penalty, NonConvex):  # Its own prox would ask for more than stationarity.
         penalty = penalty.tangent(weights)
     # Short rows make every gradient small. Measure as if they had length one.
-    mean_square = jnp.sum(jnp.square(problem.X.values)) / len(problem.y)
+    mean_square = problem.X.column_squares(problem.row_weights(weights.dtype)).sum()
     step = 1 / jnp.clip(mean_square, jnp.finfo(mean_square.dtype).tiny, 1)
     of_weights = stationarity(penalty, weights, dual.gradient, step) / jnp.sqrt(step)
     if penalty.coupling is Coupling.NONE:
@@ -130,7 +130,7 @@ def _stationarity(problem: LinearProblemLike, weights: jax.Array, dual: DualPoin
 
 def _of_tiny_columns(problem: LinearProblemLike, penalty: Penalty, weights: jax.Array, dual: DualPoint) -> jax.Array:
     """A column of tiny values has a tiny gradient, however much it could gain. Measure it as if it were larger."""
-    squares = problem.X.squared().rmatvec(problem.row_weights(weights.dtype))
+    squares = problem.X.column_squares(problem.row_weights(weights.dtype))
     steps = jnp.broadcast_to(trees.per_row(ratio(1, squares), weights), weights.shape)
     moves = penalty.prox(weights - steps * dual.gradient, steps) - weights
     return _TINY * jnp.max(abs(moves) * trees.per_row(jnp.sqrt(squares), weights))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.penalties import Penalty
@@ -68,6 +69,6 @@ def feasible_start(penalty: Penalty, params: Params | None) -> Params | None:
     return zeros if oracle_need(penalty) else _feasible_point(penalty, zeros)
 
 
-@jax.jit
+@Compiled
 def _feasible_point(penalty: BoundedPenalty, zeros: Params) -> Params:
     return penalty.feasible_point(zeros)

@@ -26,6 +26,8 @@ from jaxopt_online.sparse.loops import take
 
 _WORTH_THREADS = 2**17
 """Arithmetic on this many numbers takes about as long as a sleeping thread takes to wake."""
+_ENTRIES_A_NUMBER = 16
+"""So many entries of a matrix product cost that of one number."""
 
 
 @stored
@@ -92,8 +94,8 @@ class LinearProblem(RowProblem):
     @property
     def gains_from_threads(self) -> bool:
         """Sparse rows are visited in turn, so all that threads can share are operations on margins and weights."""
-        longest = max(self.X.shape) * math.prod(self.loss.margin_shape)
-        return not isinstance(self.X, SparseRows) or longest > _WORTH_THREADS
+        longest = max(self.X.shape) if isinstance(self.X, SparseRows) else self.X.values.size // _ENTRIES_A_NUMBER
+        return longest * math.prod(self.loss.margin_shape) > _WORTH_THREADS
 
     def sizes(self) -> dict[str, int]:
         return super().sizes() | {"the number of features": self.X.shape[1]}
@@ -180,10 +182,10 @@ class LinearProblem(RowProblem):
 
     def check_complete(self) -> None:
         super().check_complete()
-        if self.loss.is_classifier and self.n_rows > 1 and not checks.is_traced((self.y, self.sample_weight)):
+        if self.loss.is_classifier and not checks.is_traced((self.y, self.sample_weight)):
             labels = np.asarray(self.y)
             labels = labels if self.sample_weight is None else labels[np.asarray(self.sample_weight) > 0]
-            if (labels == labels[0]).all():
+            if len(labels) > 1 and (labels == labels[0]).all():
                 which = "every row" if len(labels) == self.n_rows else "every row of positive sample_weight"
                 raise ValueError(f"y must hold at least two classes, but {which} has the label {labels[0]:g}")
 
@@ -234,13 +236,13 @@ def _as_loss(loss: Any) -> Loss:
     return FromFunction(loss)
 
 
-@jax.jit
+@Compiled
 def _loss_of_a_row(loss: Loss, label: jax.Array, margin: jax.Array) -> jax.Array:
     with checks.tracing("loss"):
         return loss.value(label, margin)
 
 
-@jax.jit
+@Compiled
 def _assess(problem: LinearProblem, params: LinearModel) -> Assessment:
     evaluation = problem.evaluate(params)
     return problem.assess_by(params, evaluation.data_term, evaluation)

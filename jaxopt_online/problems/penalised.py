@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.protocol import Assessment, Problem
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.penalties import Penalty, Zero
@@ -117,7 +118,7 @@ def one_number(value: Any, params: Params, name: str = "fun") -> jax.Array:
     return jnp.asarray(value, trees.dtype(params))
 
 
-@jax.jit
+@Compiled
 def _assess(problem: PenalisedProblem, params: Params) -> Assessment:
     evaluation = problem.evaluate(params)
     return problem.assess_by(params, evaluation.data_term, evaluation)

@@ -12,6 +12,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_online.core import checks, trees
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.pytree import Number, Params, static
 from jaxopt_online.penalties.base import BoundedPenalty, LazyPenalty, ScaledConjugate
@@ -147,7 +148,7 @@ class Oracle(OracleSet):
         return is_member
 
 
-@jax.jit
+@Compiled
 def _answers_with_infinity(set_: Oracle, gradient: Params) -> jax.Array:
     return jnp.isinf(joined([set_.oracle(gradient), set_.oracle(jax.tree.map(jnp.negative, gradient))])).any()
 
@@ -178,7 +179,7 @@ class _Search(NamedTuple):
     planes: jax.Array
 
 
-@jax.jit
+@Compiled
 def _can_be_separated(set_: BoundedPenalty, params: Params) -> jax.Array:
     """Gilbert's (1966) search for the nearest point of the set, until it proves that to be elsewhere."""
     point, split = ravel_pytree(params)

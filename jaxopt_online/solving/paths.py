@@ -11,15 +11,23 @@ import numpy as np
 from jax import lax
 
 from jaxopt_online.core import checks, trees
-from jaxopt_online.core.driver import RunInputs, drive
-from jaxopt_online.core.protocol import Solver
+from jaxopt_online.core.compilation import Compiled
+from jaxopt_online.core.driver import Report, RunInputs, drive
+from jaxopt_online.core.protocol import Assessment, Solver
 from jaxopt_online.core.pytree import Number, Params, stored
-from jaxopt_online.core.result import Result
+from jaxopt_online.core.result import Result, Status
 from jaxopt_online.dc import DCA
-from jaxopt_online.finite_sum import FiniteSumSolver
+from jaxopt_online.finite_sum import FiniteSumSolver, ProxNewton
+from jaxopt_online.finite_sum.newton.path import in_batches, predicted
+from jaxopt_online.finite_sum.prox_newton import columns_to_restrict
+from jaxopt_online.penalties.separable import is_ridge
 from jaxopt_online.problems import LinearProblem, PenalisedProblem
+from jaxopt_online.solving.buckets import padded
+from jaxopt_online.solving.compression import compressed
 from jaxopt_online.solving.presolve import Presolve, presolved
 from jaxopt_online.solving.request import PreparedRun, prepare_run
+from jaxopt_online.solving.single import progress_report
+from jaxopt_online.sparse.loops import only_if
 
 _RATIO = 1e-3
 _HALVINGS = 64
@@ -49,6 +57,7 @@ def path(
     key: jax.Array | None = None,
     tol: Number | None = None,
     max_steps: int | None = None,
+    progress: bool | Report | None = False,
 ) -> Path:
     """Solve a problem at many strengths of its penalty, compiling once. Works under `jit` and `vmap`.
 
@@ -60,6 +69,7 @@ def path(
             geometrically from the strength that zeroes every weight.
         ratio: The last of that number of strengths over the first. By default 1e-3; and 1e-6 for L2, which zeroes
             nothing, and starts where it outweighs the loss's curvature.
+        progress: True for a bar, or a function that is called after each strength with its number and its `Assessment`.
 
     >>> import numpy as np
     >>> import jaxopt_online as jo
@@ -68,20 +78,38 @@ def path(
     >>> print(jo.path(problem, 3, ratio=0.1).nonzeros)
     [0 1 2]
     """
-    strengths, request = _plan(problem, strengths, solver, ratio, params, key, tol, max_steps)
-    inputs, state, tol, max_steps, presolve = request
-    return _whole_path(inputs, state, tol, max_steps, presolve, strengths)
+    strengths = _checked(problem, strengths, solver, ratio)
+    options = {"params": params, "key": key, "tol": tol, "max_steps": max_steps}
+    if not checks.is_known((problem, strengths, solver, options)):
+        return _traced_path(*_request(problem, strengths, solver, options, None), strengths)
+
+    with progress_report(progress, len(strengths), "strength") as report:
+        for place, result in enumerate(points(problem, strengths, solver, **options)):
+            leaves, structure = jax.tree.flatten(entry := _entry(problem, result))
+            if not place:
+                columns = [checks.aligned_zeros((len(strengths), *leaf.shape), leaf.dtype) for leaf in leaves]
+            for column, leaf in zip(columns, leaves, strict=True):
+                column[place] = leaf
+            if report is not None:
+                report(place + 1, Assessment(entry.objective, entry.gap, entry.certified, entry.nonzeros))
+    return jax.tree.unflatten(structure, jax.device_put(columns))._replace(strengths=strengths)
 
 
 def points(
     problem: PenalisedProblem, strengths: Any, solver: Solver[Any] | None = None, **options: Any
 ) -> Iterator[Result]:
-    """`path`, a point at a time, for callers who need not hold every model. It runs the compiled code of `solve`."""
-    strengths, (inputs, state, tol, max_steps, presolve) = _plan(problem, strengths, solver, **options)
-    for strength in np.asarray(strengths).tolist():
-        result = _solve_at(strength, inputs, state, tol, max_steps)
-        state = result.state
-        yield result.replace(params=presolve.widen(result.params), state=None)
+    """`path` for a sequence of strengths, a point at a time, for callers who need not hold every model."""
+    strengths, done = np.asarray(_checked(problem, strengths, solver, None)), 0
+    may_compress = isinstance(solver, ProxNewton | None) and options.get("params") is None
+    if may_compress and not problem.has_nonconvex_penalty and (compression := compressed(problem, len(strengths))):
+        request = _request(compression.problem, strengths, solver, options, len(strengths))
+        for result in map(compression.restored, _each_point(request, strengths)):
+            if result.status == Status.CONVERGED and result.gap > np.asarray(request.tol):
+                break  # The Gram matrix is too coarse for this tolerance.
+            done += 1
+            yield result
+    if len(strengths := strengths[done:]):
+        yield from _each_point(_request(problem, strengths, solver, options, len(strengths)), strengths)
 
 
 def falling_strengths(problem: PenalisedProblem, count: int, ratio: float | None = None) -> jax.Array:
@@ -91,19 +119,13 @@ def falling_strengths(problem: PenalisedProblem, count: int, ratio: float | None
         raise ValueError(f"strengths must be a sequence for a {type(problem).__name__}, not a number of them")
     if ratio is not None and checks.magnitude("ratio", ratio, positive=True, scalar=True) > 1:
         raise ValueError(f"ratio must be at most 1, not {ratio}")
-    return _falling_strengths(presolved(problem, None)[0], np.linspace(0, 1, count), ratio)
+    smaller: Any = presolved(problem, None)[0]
+    return _falling_strengths(
+        padded(smaller)[0] if checks.is_known(smaller) else smaller, np.linspace(0, 1, count), ratio
+    )
 
 
-def _plan(
-    problem: PenalisedProblem,
-    strengths: Any,
-    solver: Solver[Any] | None,
-    ratio: float | None = None,
-    params: Params | None = None,
-    key: jax.Array | None = None,
-    tol: Number | None = None,
-    max_steps: int | None = None,
-) -> tuple[jax.Array, PreparedRun]:
+def _checked(problem: PenalisedProblem, strengths: Any, solver: Solver[Any] | None, ratio: float | None) -> jax.Array:
     if not isinstance(problem, PenalisedProblem):
         raise ValueError(f"problem must be a LinearProblem or the like, not {type(problem).__name__}")
     if solver is not None and not isinstance(solver, FiniteSumSolver | DCA):
@@ -114,30 +136,92 @@ def _plan(
         raise ValueError("ratio goes with a number of strengths, not with a sequence of them")
     elif np.ndim(strengths := checks.magnitude("strengths", strengths)) != 1 or not len(strengths):
         raise ValueError(f"strengths must be a count or a sequence of numbers, but has shape {np.shape(strengths)}")
-    at_first = problem.replace(penalty=problem.penalty.with_strength(strengths[0]))
-    return strengths, prepare_run(at_first, solver, params, key, tol, max_steps)
+    return strengths  # type: ignore[no-any-return]
 
 
-def _solve_at(strength: Number, inputs: RunInputs, state: Any, tol: Number, max_steps: int) -> Result:
+def _request(problem: Any, strengths: Any, solver: Any, options: dict[str, Any], n_fits: int | None) -> PreparedRun:
+    first = strengths[0] if n_fits is None else float(np.asarray(strengths)[0])
+    at_first = problem._replace_unchecked(penalty=problem.penalty.with_strength(first))
+    return prepare_run(at_first, solver, *map(options.get, ("params", "key", "tol", "max_steps")), n_fits=n_fits)
+
+
+def _solve_at(strength: Number, inputs: RunInputs, state: Any, tol: Number, max_steps: int, spent: int = 0) -> Result:
     problem: Any = inputs.problem
     problem = problem._replace_unchecked(penalty=problem.penalty.with_strength(strength))
-    return drive(inputs._replace(problem=problem), state, tol, max_steps)
+    return drive(inputs._replace(problem=problem), state, tol, max_steps, until=max_steps - spent)
+
+
+def _each_point(request: PreparedRun, strengths: np.ndarray) -> Iterator[Result]:
+    inputs, state, tol, max_steps, presolve = request
+    problem: Any = inputs.problem
+    is_newton = isinstance(inputs.solver, ProxNewton)
+    columns, tol = columns_to_restrict(problem, inputs.prepared) if is_newton else None, float(np.asarray(tol))
+    suits_batches = columns is not None and not is_ridge(problem.penalty) and tol > 0 and max_steps > 0
+    if suits_batches and not np.asarray(state.params.weights).any():
+        results = _in_batches(inputs, columns, state, strengths, tol, max_steps)
+    else:
+        results = _in_turn(inputs, state, strengths, tol, max_steps)
+    for result in results:
+        yield result._replace_unchecked(params=presolve.widen(result.params), state=None)
+
+
+def _in_turn(inputs: RunInputs, state: Any, strengths: np.ndarray, tol: float, max_steps: int) -> Iterator[Result]:
+    older = state
+    for window in strengths[_windows(len(strengths))]:
+        result = _solve_at(float(window[-1]), inputs, _next_start(inputs, older, state, window), tol, max_steps)
+        yield result
+        older, state = state, result.state
+
+
+def _in_batches(
+    inputs: RunInputs, columns: Any, state: Any, strengths: np.ndarray, tol: float, max_steps: int
+) -> Iterator[Result]:
+    batches = in_batches(inputs.problem, columns, state, strengths, tol, max_steps)  # type: ignore[arg-type]
+    for strength, (params, assessment, steps) in zip(strengths.tolist(), batches, strict=True):
+        if assessment.gap <= tol:
+            yield Result(params, *assessment[:3], Status.CONVERGED, np.int32(steps), inputs.solver, None, None)  # type: ignore[arg-type]
+        else:  # The driver knows best whether it has stalled.
+            result = _solve_at(strength, inputs, state._replace(params=jax.device_put(params)), tol, max_steps, steps)
+            yield result.replace(steps=np.int32(result.steps) + steps)
+
+
+def _windows(count: int) -> np.ndarray:
+    """For each place, the two before it and itself."""
+    return np.maximum(np.arange(count)[:, None] + [-2, -1, 0], 0)
 
 
 @functools.partial(jax.jit, static_argnames="max_steps")
-def _whole_path(
+def _traced_path(
     inputs: RunInputs, state: Any, tol: Number, max_steps: int, presolve: Presolve, strengths: jax.Array
 ) -> Path:
-    def next_point(state: Any, strength: jax.Array) -> tuple[Any, Path]:
-        result = _solve_at(strength, inputs, state, tol, max_steps)
-        numbers = (result.objective, result.gap, result.certified, jnp.asarray(result.status), result.steps)
-        nonzeros = trees.count_nonzero(inputs.problem.penalised(result.params))  # type: ignore[attr-defined]
-        return result.state, Path(strength, presolve.widen(result.params), *numbers, nonzeros)
+    def next_point(states: tuple[Any, Any], window: jax.Array) -> tuple[Any, Path]:
+        result = _solve_at(window[-1], inputs, _next_start(inputs, *states, window), tol, max_steps)
+        entry = _entry(inputs.problem, result)
+        return (states[1], result.state), entry._replace(strengths=window[-1], params=presolve.widen(result.params))
 
-    return lax.scan(next_point, state, strengths)[1]
+    return lax.scan(next_point, (state, state), jnp.asarray(strengths)[_windows(len(strengths))])[1]
 
 
-@jax.jit
+def _next_start(inputs: RunInputs, older: Any, state: Any, strengths: Any) -> Any:
+    """From the states at the first two of three strengths. Only Newton's state holds nothing that follows its model."""
+    if not isinstance(inputs.solver, ProxNewton):
+        return state
+    penalty: Any = inputs.problem.penalty  # type: ignore[attr-defined]
+    return state._replace(params=_predicted(penalty, older.params, state.params, strengths))
+
+
+_predicted = Compiled(predicted)
+
+
+def _entry(problem: Any, result: Result) -> Path:
+    xp = jnp if checks.is_traced(result.params) else np
+    penalised = result.params.weights if isinstance(problem, LinearProblem) else result.params
+    nonzeros = xp.int32(sum(xp.count_nonzero(xp.asarray(leaf)) for leaf in jax.tree.leaves(penalised)))
+    ending = xp.int32(result.status), xp.int32(result.steps)
+    return Path(None, result.params, result.objective, result.gap, result.certified, *ending, nonzeros)  # type: ignore[arg-type]
+
+
+@Compiled
 def _falling_strengths(problem: LinearProblem, fractions: jax.Array, ratio: float | None) -> jax.Array:
     baseline = problem.baseline()
     limits = jnp.finfo(baseline.gradient.dtype)
@@ -157,7 +241,7 @@ def _falling_strengths(problem: LinearProblem, fractions: jax.Array, ratio: floa
     can_be_zeroed = is_zeroed(ends[1]) & (baseline.gradient != 0)
     # A little above, so that rounding in another order cannot let a weight in.
     zeroing = lax.fori_loop(0, _HALVINGS, halve, ends)[1] * (1 + limits.eps**0.5)
-    smoothness = problem.mean(problem.smoothness(baseline.params))
+    smoothness = only_if(~can_be_zeroed.any(), lambda: problem.mean(problem.smoothness(baseline.params)), zeroing)
     first = jnp.where(can_be_zeroed.any(), zeroing, jnp.where(smoothness > 0, smoothness, 1))
     last_over_first = jnp.where(can_be_zeroed.any(), _RATIO, _RATIO**2) if ratio is None else ratio
     return (first * last_over_first**fractions).astype(first.dtype)

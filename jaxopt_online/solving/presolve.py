@@ -11,15 +11,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import Pytree, static
 from jaxopt_online.core.trees import Tree, per_row
+from jaxopt_online.finite_sum.prox_newton import suits_gram
 from jaxopt_online.penalties import L1, L2, GroupLasso, Penalty
-from jaxopt_online.penalties.separable import ElasticNetBase
+from jaxopt_online.penalties.separable import ElasticNetBase, is_ridge
 from jaxopt_online.problems import LinearModel, LinearProblem
-from jaxopt_online.sparse import SparseRows
+from jaxopt_online.solving.buckets import Padding
+from jaxopt_online.sparse import DenseRows, SparseRows
 from jaxopt_online.sparse.convert import padded_length
 from jaxopt_online.sparse.interface import CSR
 from jaxopt_online.sparse.loops import take
@@ -27,6 +31,10 @@ from jaxopt_online.sparse.loops import take
 _LEAST_WIDTH = 2**12
 """Below this, empty columns cost less than the compiling of a second shape."""
 _ROUNDINGS = 100
+_NONZERO_COST = 6
+"""In a scalar loop, it takes the time of so many entries of a matrix product."""
+_DENSE_ENTRIES = range(2**18, 2**27)
+"""With fewer, there is no time to gain. With more, a dense copy may not fit in memory."""
 
 
 class Presolve(Pytree):
@@ -38,12 +46,16 @@ class Presolve(Pytree):
     """For each column, its weight over that one's: zero if it is left out."""
     width: int = static(default=0)
     """The number of kept columns."""
+    padding: Padding | None = static(default=None)
+    """Of the problem on those columns."""
 
     def narrow(self, tree: Tree) -> Tree:
-        return tree if self.places is None else _narrow(self, tree)
+        tree = tree if self.places is None else _narrow(self.replace(padding=None), tree)
+        return tree if self.padding is None else self.padding.added(tree)
 
     def widen(self, tree: Tree) -> Tree:
-        return tree if self.places is None else _widen(self, tree)
+        tree = tree if self.padding is None else self.padding.removed(tree)
+        return tree if self.places is None else _widen(self.replace(padding=None), tree)
 
 
 def presolved(problem: Problem, start: Any, *, may_merge: bool = False) -> tuple[Problem, Presolve]:
@@ -76,6 +88,19 @@ def presolved(problem: Problem, start: Any, *, may_merge: bool = False) -> tuple
     X = SparseRows(CSR(csr.starts, checks.device_copy(places[columns], csr.columns.size), csr.values, width))
     presolve = Presolve(checks.device_copy(places), checks.device_copy(is_kept.astype(X.dtype)), width)
     return problem.replace(X=X, penalty=_on(problem.penalty, np.flatnonzero(is_kept))), presolve
+
+
+def densified(problem: LinearProblem) -> LinearProblem:
+    """The same problem on a dense matrix, if Newton's method would then be faster."""
+    X, entries = problem.X, problem.X.shape[0] * problem.X.shape[1]
+    if not isinstance(X, SparseRows) or entries not in _DENSE_ENTRIES or entries > _NONZERO_COST * X.values.size:
+        return problem
+    if is_ridge(problem.penalty) and not suits_gram(problem):
+        return problem
+    starts, columns = (np.asarray(each).view(np.int32) for each in (X.csr.starts, X.csr.columns))
+    matrix = checks.aligned_zeros(X.shape, X.dtype)
+    scipy.sparse.csr_array((np.asarray(X.values), columns, starts), X.shape).toarray(out=matrix)
+    return problem._replace_unchecked(X=DenseRows(jax.device_put(matrix)))
 
 
 def _pays_to_merge(problem: LinearProblem, counts: np.ndarray) -> bool:
@@ -147,7 +172,7 @@ def _map_weights(change: Callable[[jax.Array], jax.Array], tree: Tree) -> Tree:
     return jax.tree.map(on_node, tree, is_leaf=_is_model)
 
 
-@jax.jit
+@Compiled
 def _narrow(presolve: Any, tree: Tree) -> Tree:
     def narrow(weights: jax.Array) -> jax.Array:
         return jax.ops.segment_sum(_scaled(presolve, weights), presolve.places, presolve.width)
@@ -155,7 +180,7 @@ def _narrow(presolve: Any, tree: Tree) -> Tree:
     return _map_weights(narrow, tree)
 
 
-@jax.jit
+@Compiled
 def _widen(presolve: Any, tree: Tree) -> Tree:
     return _map_weights(lambda weights: _scaled(presolve, take(weights, presolve.places)), tree)
 

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import BatchSolver
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.driver import RunInputs, prepare
 from jaxopt_online.core.protocol import NullModel, Problem, Solver, check_is_problem
 from jaxopt_online.core.pytree import Number, Params
 from jaxopt_online.finite_sum import SDCA, FiniteSumSolver, ProxNewton
+from jaxopt_online.solving.buckets import padded
 from jaxopt_online.solving.defaults import default_solver, with_default_inner
-from jaxopt_online.solving.presolve import Presolve, presolved
+from jaxopt_online.solving.presolve import Presolve, densified, presolved
 
 
 class PreparedRun(NamedTuple):
@@ -34,7 +36,9 @@ def prepare_run(
     state: Any = None,
     *,
     may_merge: bool = True,
+    n_fits: int | None = 1,
 ) -> PreparedRun:
+    """`n_fits` is how many will share the run's shapes; None if those must stay as they are, as a checkpoint's must."""
     check_is_problem(problem)
     if solver is not None and not isinstance(solver, Solver):
         raise ValueError(f"solver must be like LazyProx() or FOBOS(0.1), not {solver!r}")
@@ -54,20 +58,25 @@ def prepare_run(
         params, state = presolve.narrow((params, state))
     solver = with_default_inner(solver, problem) if solver else default_solver(problem)
     solver.check(problem)
+    if state is None:
+        problem.working_form().check_complete()
+    if isinstance(solver, ProxNewton) and checks.is_known((problem, params, key, tol, state)):
+        problem = densified(problem)  # type: ignore[arg-type]
+        problem, padding = (problem, None) if n_fits is None else padded(problem, n_fits)
+        presolve, (params, state) = presolve.replace(padding=padding), Presolve(padding=padding).narrow((params, state))
     problem, params = problem.working_form(), problem.to_working(params)
     max_steps = solver.default_max_steps if max_steps is None else checks.count("max_steps", max_steps, least=0)
 
     may_stop = tol is None or checks.is_traced(tol) or tol > 0
     baseline = problem.baseline() if may_stop and (state is None or tol is None) else None
     if state is None:
-        problem.check_complete()
         state = solver.init(problem, key, params if baseline is None else _start(problem, params, baseline, tol))
     if tol is None:
         tol = _default_tol(problem, _params.eval_shape(solver, problem, state), baseline)
     return PreparedRun(RunInputs(problem, solver, prepare(problem, solver)), state, tol, max_steps, presolve)
 
 
-@jax.jit
+@Compiled
 def _params(solver: Solver[Any], problem: Problem, state: Any) -> Params:
     return state.params if isinstance(solver, BatchSolver) else solver.params(problem, state)
 
@@ -77,9 +86,12 @@ def _start(problem: Problem, params: Params | None, baseline: NullModel, tol: Nu
     start = problem.initial_params(params)
     if jax.tree.map(jnp.shape, start) != jax.tree.map(jnp.shape, baseline.params):
         return start
-    return jax.jit(trees.select)(
-        baseline.is_optimal if tol is None else baseline.is_optimal & (tol > 0), baseline.params, start
-    )
+    return _unless_optimal(baseline, 1.0 if tol is None else tol, start)
+
+
+@Compiled
+def _unless_optimal(baseline: NullModel, tol: Number, start: Params) -> Params:
+    return trees.select(baseline.is_optimal & (tol > 0), baseline.params, start)
 
 
 def _default_tol(problem: Problem, model: Params, baseline: NullModel | None) -> Number:
@@ -90,7 +102,7 @@ def _default_tol(problem: Problem, model: Params, baseline: NullModel | None) ->
     return checks.magnitude("tol", _scaled(tol, problem, baseline))
 
 
-@jax.jit
+@Compiled
 def _scaled(tol: Number, problem: Problem, baseline: NullModel) -> jax.Array:
     # With constant labels, the baseline's loss is nothing but rounding.
     floor = jnp.finfo(baseline.loss.dtype).eps * problem.objective_at_zero(baseline.params)

@@ -7,7 +7,6 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import jax
-from tqdm import tqdm
 
 from jaxopt_online.checkpoints import checkpoint_writer
 from jaxopt_online.checkpoints.store import has_first_format
@@ -53,8 +52,6 @@ def solve(
             the steps that were saved too. Needs Orbax, and does not work under `jit`.
         checkpoint_every: The steps between saves. By default, those of ten seconds, or more if saving is slow.
     """
-    if not isinstance(progress, bool | None) and not callable(progress):
-        raise ValueError(f"progress must be True, False or a function, not {progress!r}")
     if checkpoint is None and checkpoint_every is not None:
         raise ValueError("checkpoint_every goes with checkpoint=")
 
@@ -80,9 +77,8 @@ def _run(
         problem, solver, params, key, tol = stack.enter_context(
             on_problem_mesh(problem, (problem, solver, params, key, tol))
         )
-        request = prepare_run(
-            problem, solver, params, key, tol, max_steps, state, may_merge=not has_first_format(checkpoint)
-        )
+        limits: Any = {"may_merge": not has_first_format(checkpoint), "n_fits": 1 if checkpoint is None else None}
+        request = prepare_run(problem, solver, params, key, tol, max_steps, state, **limits)
         inputs, first, tol, max_steps, presolve = request
         is_traced = checks.is_traced((inputs, first, tol))
         writer = None
@@ -94,7 +90,9 @@ def _run(
             writer = stack.enter_context(
                 checkpoint_writer(checkpoint, checkpoint_every, problem, inputs.solver, **start)
             )
-        report = stack.enter_context(_bar(max_steps, is_traced)) if progress is True else progress or None
+        report = stack.enter_context(
+            progress_report(None if is_traced and progress is True else progress, max_steps, "step")
+        )
         result = drive(inputs, first, tol, max_steps, report, writer)
         params, state = presolve.widen((result.params, result.state))
         result = result.replace(params=problem.from_working(params), state=None)
@@ -102,11 +100,19 @@ def _run(
 
 
 @contextmanager
-def _bar(max_steps: int, is_hidden: bool) -> Iterator[Report]:
-    with tqdm(total=max_steps, unit="step", disable=is_hidden) as bar:
+def progress_report(progress: bool | Report | None, total: int, unit: str) -> Iterator[Report | None]:
+    """The user's function, or one that moves a bar in their terminal or notebook, or none."""
+    if not isinstance(progress, bool | None) and not callable(progress):
+        raise ValueError(f"progress must be True, False or a function, not {progress!r}")
+    if progress is not True:
+        yield progress or None
+        return
+    from tqdm.auto import tqdm  # In a notebook, it loads the widgets.
 
-        def show(step: int, assessment: Assessment) -> None:
+    with tqdm(total=total, unit=unit) as bar:
+
+        def show(done: int, assessment: Assessment) -> None:
             bar.set_postfix(objective=float(assessment.objective), gap=float(assessment.gap), refresh=False)
-            bar.update(step - bar.n)
+            bar.update(done - bar.n)
 
         yield show

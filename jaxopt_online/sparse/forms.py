@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-import jax
 from jax import lax
 
 from jaxopt_online.core import checks
+from jaxopt_online.core.compilation import forced_form
 from jaxopt_online.sparse import array_form, cpu_form
 from jaxopt_online.sparse.interface import Form
 
@@ -15,14 +15,11 @@ Output = TypeVar("Output")
 
 _FORMS: dict[str, Form] = {"cpu": cpu_form, "array": array_form}
 
-# Part of the key of every `jit` cache, so a forced form is never served the other's compiled code.
-_forced = jax.make_user_context(None)
-
 
 def in_best_form(function: Callable[[Form], Output]) -> Output:
     """`function(form)`, with the form that suits the platform it is compiled for."""
-    if _forced.value is not None:
-        return function(_FORMS[_forced.value])
+    if forced_form.value is not None:
+        return function(_FORMS[forced_form.value])
     return lax.platform_dependent(cpu=lambda: function(cpu_form), default=lambda: function(array_form))
 
 
@@ -30,5 +27,5 @@ def in_best_form(function: Callable[[Form], Output]) -> Output:
 def force_form(name: str) -> Iterator[None]:
     """Within this block, use the "cpu" or the "array" form whatever the platform."""
     checks.one_of("form", name, _FORMS)
-    with _forced(name):
+    with forced_form(name):
         yield

@@ -5,7 +5,7 @@ tens of times slower on scalars.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,10 @@ Output = TypeVar("Output")
 
 LARGEST_OPERAND = 1024
 """XLA hands arithmetic on larger arrays to libraries and threads, which a native function cannot call."""
+
+_BLOCK_ENTRIES = 2**16
+_LEAST_BLOCK_ROWS = 256
+"""With fewer, the Gram matrix of a block runs below the processor's peak."""
 
 # Sorts, scatters, matrix products and callbacks need the interpreter. So may whatever is not known here.
 _ANY_SIZE = frozenset(
@@ -89,6 +93,30 @@ def write(array: jax.Array, index: Any, value: jax.Array) -> jax.Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
+class RowBlocks(NamedTuple):
+    """Rows in blocks of one length that fit a cache. The last block overlaps the one before, so none is padded."""
+
+    n_rows: int
+    count: int  # type: ignore[assignment]
+    length: int
+
+    @classmethod
+    def of(cls, n_rows: int, width: int) -> "RowBlocks":
+        count = -(-n_rows // max(_BLOCK_ENTRIES // width, _LEAST_BLOCK_ROWS if width <= LARGEST_OPERAND else 8))
+        length = -(-n_rows // count)
+        return cls(n_rows, -(-n_rows // length), length)
+
+    def start(self, block: jax.Array) -> jax.Array:
+        return jnp.minimum(block * self.length, self.n_rows - self.length)
+
+    def read(self, array: jax.Array, block: jax.Array) -> jax.Array:
+        return read_run(array, self.start(block), self.length)
+
+    def is_own(self, block: jax.Array) -> jax.Array:
+        """For each of its rows, whether no earlier block has it."""
+        return self.start(block) + jnp.arange(self.length, dtype=jnp.int32) >= block * self.length
+
+
 def zeros_for(shapes: Any, *leading: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)
 
@@ -98,9 +126,16 @@ def count_up(count: jax.Array | int, body: Callable[[jax.Array, Carry], Carry], 
     return lax.fori_loop(jnp.uint32(0), jnp.asarray(count, jnp.uint32), body, carry)
 
 
-def when(condition: jax.Array, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """A loop of at most one trip, since `lax.cond` copies the arrays that a branch passes through."""
-    return lax.fori_loop(0, condition.astype(jnp.int32), lambda _, carry: change(carry), carry)
+def when(condition: jax.Array, change: Callable[..., Carry], carry: Carry, *inputs: Any) -> Carry:
+    """`change(carry, *inputs)`, as a loop of at most one trip, since `lax.cond` copies what a branch passes through.
+
+    XLA may hoist out of the loop, and so always do, any work that depends on neither the carry nor the `inputs`.
+    """
+
+    def trip(number: jax.Array, carry: Carry) -> Carry:
+        return change(carry, *jax.tree.map(lambda leaf: jnp.where(number == 0, leaf, 0), inputs))
+
+    return lax.fori_loop(0, condition.astype(jnp.int32), trip, carry)
 
 
 def handle_due(events: Sequence[PeriodicEvent], carry: Carry) -> Carry:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_online.core.numerics import matmul
+from jaxopt_online.core.numerics import matmul, transposed_matmul
 from jaxopt_online.core.pytree import Pytree
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.sparse import array_form, rearranging
 from jaxopt_online.sparse.forms import in_best_form
 from jaxopt_online.sparse.interface import CSR, Form
-from jaxopt_online.sparse.loops import read, read_run, take
+from jaxopt_online.sparse.loops import RowBlocks, read, read_run, take
 
 
 class Matrix(Pytree, abc.ABC):
@@ -49,6 +49,10 @@ class Matrix(Pytree, abc.ABC):
     @abc.abstractmethod
     def squared(self) -> "Matrix":
         """Entry by entry."""
+
+    def column_squares(self, coefficients: jax.Array) -> jax.Array:
+        """`rmatvec`, with every entry squared."""
+        return self.squared().rmatvec(coefficients)
 
 
 class Rows(Matrix):
@@ -184,7 +188,7 @@ class DenseRows(Rows):
     def rmatvec(self, coefficients: jax.Array) -> jax.Array:
         if len(self.matrix) == 1:
             return jnp.expand_dims(self.matrix[0], range(1, coefficients.ndim)) * coefficients
-        return jnp.tensordot(self.matrix, coefficients, (0, 0), precision=lax.Precision.HIGHEST)
+        return transposed_matmul(self.matrix, coefficients)
 
     def products(self, form: Form, batch: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         taken = self.take(form, batch)
@@ -207,6 +211,17 @@ class DenseRows(Rows):
 
     def squared(self) -> Rows:
         return DenseRows(jnp.square(self.matrix))
+
+    def column_squares(self, coefficients: jax.Array, centre: jax.Array | int = 0) -> jax.Array:
+        """Of the rows less `centre`. It goes by blocks, since a second matrix takes ten passes just to allocate."""
+        blocks, centre = RowBlocks.of(*self.shape), jnp.atleast_2d(jnp.asarray(centre, self.dtype))
+
+        def add(block: jax.Array, total: jax.Array) -> jax.Array:
+            own = blocks.read(coefficients, block)
+            own *= per_row(blocks.is_own(block), own)
+            return total + transposed_matmul(jnp.square(blocks.read(self.matrix, block) - centre), own)
+
+        return lax.fori_loop(0, blocks.count, add, jnp.zeros((self.shape[1], *coefficients.shape[1:]), self.dtype))
 
     def transposed(self) -> Rows:
         return DenseRows(self.matrix.T)

@@ -18,7 +18,9 @@ def train(name, cache, *more):
     command = [sys.executable, "-m", "jaxopt_online", "train", name, "-o", "model", "--l1", "0.01", *more]
     done = subprocess.run(command, env=settings, capture_output=True, text=True, check=True)
     assert "warning:" not in done.stderr
-    return jo.load_model("model").weights, "_advance" in done.stderr or "on_leaves" in done.stderr
+    return jo.load_model("model").weights, any(
+        f"Compiling jit({name})" in done.stderr for name in ("_run_until", "_step")
+    )
 
 
 @pytest.mark.slow
@@ -62,9 +64,8 @@ def test_a_shelved_function_takes_the_memory_of_the_donated_argument_alone(tmp_p
 
 
 def test_the_oldest_files_leave_a_full_cache(tmp_path):
-    with compilation_cache.opened(tmp_path):
-        for age, name in enumerate("abc"):
-            compilation_cache.write(name, b"0123456789")
-            os.utime(tmp_path / name, (0, 100 - age))
-        compilation_cache.trim(25)
-        assert [compilation_cache.read(name) for name in "abc"] == [b"0123456789"] * 2 + [None]
+    for age, name in enumerate("abc"):
+        compilation_cache.write(tmp_path / name, b"0123456789")
+        os.utime(tmp_path / name, (0, 100 - age))
+    compilation_cache.trim(tmp_path, 25)
+    assert [compilation_cache.read(tmp_path / name) for name in "abc"] == [b"0123456789"] * 2 + [None]

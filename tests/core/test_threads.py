@@ -1,4 +1,4 @@
-"""Small sparse runs are compiled for one thread, and that never gets in a caller's way."""
+"""Small runs are compiled for one thread, and that never gets in a caller's way."""
 
 import jax
 import numpy as np
@@ -10,10 +10,11 @@ from jaxopt_online.core import compilation
 from tests import cases
 
 
-def test_only_sparse_problems_with_short_vectors_keep_to_one_thread():
+def test_only_small_problems_and_sparse_ones_with_short_vectors_keep_to_one_thread():
     wide = scipy.sparse.csr_array(([1.0, 1.0], ([0, 1], [0, 2**17])))
     assert not cases.problem("logistic", "l1", scipy.sparse.csr_array).gains_from_threads
-    assert cases.problem("logistic", "l1", np.asarray).gains_from_threads
+    assert not cases.problem("logistic", "l1", np.asarray).gains_from_threads
+    assert jo.LinearProblem(np.ones((2**12, 2**10)), np.ones(2**12), jo.losses.Squared(), None).gains_from_threads
     assert jo.LinearProblem(wide, np.array([1, -1]), jo.losses.Logistic(), jo.penalties.L2(1)).gains_from_threads
 
 

@@ -27,7 +27,8 @@ def traced_run(by, solver):
     problem = problem.replace(X=type(problem.X)(X.replace(n_features=DEVICES * (compiled.D + 99))))
     sharded = jo.shard(problem, cases.mesh(DEVICES), by)
     task = driver.Task(sharded.working_form(), solver, None)
-    return driver._run_until.jitted.trace(task, driver._begin(task, solver.init(sharded), 5), 0.0, 5)
+    arguments = task, driver._begin(task, solver.init(sharded), 5), 0.0, 5
+    return driver._run_until.jitted(*arguments).trace(*arguments)
 
 
 @pytest.mark.parametrize("name", slow_except(SOLVERS))

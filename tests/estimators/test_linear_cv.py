@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNetCV, LassoCV, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
+import jaxopt_online as jo
 from jaxopt_online.estimators import LinearClassifier, LinearClassifierCV, LinearRegressorCV
 from tests.compiling import compilations
 from tests.estimators.samples import QUANTITIES, THREE, TWO, WEIGHTS, N, X, assert_same_model
@@ -90,3 +93,13 @@ def test_folds_that_do_not_converge_are_counted_in_a_warning_at_the_call():
 def test_a_fold_that_trains_on_one_class_is_refused():
     with pytest.raises(ValueError, match="that a fold of cv trains on has the label ham"):
         LinearClassifierCV(cv=[(TWO == "ham", TWO == "spam")]).fit(X, TWO)
+
+
+def test_verbose_shows_a_bar_with_the_gap(capsys):
+    X = np.random.default_rng(0).normal(size=(60, 4))
+    jo.estimators.LinearRegressorCV(n_strengths=4, cv=3).fit(X, X[:, 0] + X[:, 1] ** 2)
+    assert capsys.readouterr() == ("", "")
+    jo.estimators.LinearRegressorCV(n_strengths=4, cv=3, verbose=1).fit(X, X[:, 0] + X[:, 1] ** 2)
+    shown = capsys.readouterr().err
+    assert re.search(r"12/12.*fit.*gap=", shown)
+    assert re.search(r"step.*gap=", shown)

@@ -118,7 +118,7 @@ def test_screening_is_safe_and_leaves_little_but_the_support(float64, kind, n_fe
         state = result.state._replace(params=jax.tree.map(lambda leaf: scale * leaf, result.params))
         prepared = solver.prepare(problem)
         _, assessment, found = solver.evaluate_state(problem, prepared, state)
-        return working_set.choose(problem, prepared.norms, state.params.weights, found.dual_gradient, assessment)[-1]
+        return working_set.choose(problem, prepared.norms, state.params.weights, found.dual.gradient, assessment)[-1]
 
     masks = [screened(1 + sign * 0.5**power) for power in range(25) for sign in (-1, 1)]
     assert not np.any(np.array(masks) & (abs(weights) > 1e-6))
@@ -235,7 +235,7 @@ def test_tall_data_needs_few_steps_from_sampled_hessians(float64):
     X = rng.normal(1, size=(3000, 8)) * (rng.random((3000, 8)) < np.geomspace(0.003, 0.9, 8))
     y = np.sign(X @ rng.normal(size=8) + rng.logistic(size=3000))
     problem = jo.LinearProblem(scipy.sparse.csr_array(X), y, jo.losses.Logistic(), jo.penalties.L1(2e-3))
-    result = jo.solve(problem, tol=1e-8)
+    result = jax.jit(jo.solve)(problem, tol=1e-8)  # Or its shape would be padded, and no longer tall.
     assert_solved(result, *optimum.linear(X, y, "logistic", reference.Net(2e-3))[:2])
     assert result.steps < 12
     assert result.state.sample_size < len(X)

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxopt_online as jo
+from jaxopt_online.core import compilation
 from jaxopt_online.io import parsing, source
-from jaxopt_online.streaming import padded_state
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -118,8 +118,7 @@ def test_the_model_does_not_depend_on_how_the_text_is_cut(path, cut, options):
 def test_chunks_of_all_sizes_compile_at_most_five_times(cut, monkeypatch, caplog):
     cut(150)
     monkeypatch.setattr(parsing, "_WORTH_COMPILING", 0)
-    for function in (padded_state._init, padded_state._step, padded_state._params):
-        function.jitted.clear_cache()
+    compilation.recent.clear()
     sizes = set()
     with jax.log_compiles():
         train(lines(4000, widest=3_000_000), progress=lambda _, rows, loss: sizes.add(rows))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.pytree import Number
 from jaxopt_online.finite_sum.newton.model import QuadraticModel
 from jaxopt_online.finite_sum.newton.working_set import WorkingSet
 from jaxopt_online.penalties import Coupling, Penalty
@@ -56,7 +57,7 @@ class _Run(NamedTuple):
 
 
 def descend(
-    model: QuadraticModel, penalty: Penalty, weights: jax.Array, active: WorkingSet, one_pass: float, rng: jax.Array
+    model: QuadraticModel, penalty: Penalty, weights: jax.Array, active: WorkingSet, one_pass: Number, rng: jax.Array
 ) -> tuple[jax.Array, Any, jax.Array]:
     """Weights near the minimum, the model's residual there, and the passes taken. `one_pass` is in non-zeros."""
     zero: Any = np.zeros((), weights.dtype)
@@ -89,9 +90,7 @@ def descend(
             return sweep, (whole_gain, whole_work), work + sweep.work, goes_on
 
         def is_done(gain: jax.Array, work: jax.Array) -> jax.Array:
-            passes = (run.work + work) / one_pass
-            goal = jnp.where(passes < 1, _TIGHT_TOL, _LOOSE_TOL) * run.first_gain
-            return ~(gain > goal) | (passes > _MAX_PASSES)
+            return has_descended(gain, run.first_gain, (run.work + work) / one_pass)
 
         order, rng = _shuffled(run.order, active.size, run.rng)
         epoch = (run.sweep, (zero, zero), zero, jnp.asarray(True))
@@ -107,6 +106,16 @@ def descend(
     start = _Iterate(weights, model.initial_residual())
     run = natively(run_all, start, jnp.zeros(len(weights), zero.dtype), active.features, rng)
     return *run.sweep.point, run.work / one_pass
+
+
+def has_descended(gain: jax.Array, first_gain: jax.Array, passes: jax.Array) -> jax.Array:
+    """Whether to stop after a whole sweep with this gain."""
+    return ~(gain > jnp.where(passes < 1, _TIGHT_TOL, _LOOSE_TOL) * first_gain) | (passes > _MAX_PASSES)
+
+
+def next_random(rng: jax.Array) -> jax.Array:
+    """A linear congruential generator, whose low bits repeat soonest."""
+    return rng * np.uint32(1664525) + np.uint32(1013904223)
 
 
 def _constants_table(model: QuadraticModel, penalty: Penalty, weights: jax.Array, active: WorkingSet) -> jax.Array:
@@ -175,8 +184,8 @@ def _shuffled(order: jax.Array, count: jax.Array, rng: jax.Array) -> tuple[jax.A
     """A Fisher-Yates shuffle of the first `count`. A fixed order can be `d` times slower on correlated features."""
 
     def swap(place: jax.Array, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        order, rng = both[0], both[1] * np.uint32(1664525) + np.uint32(1013904223)
-        other = place + rng // 256 % (count - place)  # The low bits of such a generator repeat soonest.
+        order, rng = both[0], next_random(both[1])
+        other = place + rng // 256 % (count - place)
         pair = lax.optimization_barrier(jnp.stack([read(order, other), read(order, place)]))
         return write(write(order, place, pair[0]), other, pair[1]), rng
 

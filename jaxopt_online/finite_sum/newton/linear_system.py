@@ -1,4 +1,4 @@
-"""Newton's step where the penalty is itself a quadratic, so that the step solves a linear system."""
+"""Newton's step where the penalty is itself a quadratic, and the Hessian too large to form: conjugate gradients."""
 
 from typing import Any
 
@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxopt_online.core.numerics import ConjugateGradients, ratio
-from jaxopt_online.finite_sum.newton.model import GramModel, LossExpansion, rounding_allowance
-from jaxopt_online.penalties import Penalty
+from jaxopt_online.core.numerics import ConjugateGradients, ratio, rounding_allowance
+from jaxopt_online.finite_sum.newton.model import LossExpansion
 from jaxopt_online.problems import LinearProblem
 
 _TRUNCATION = 0.1
@@ -18,30 +17,18 @@ _DIAGONAL_WEIGHT = 0.1
 """The full diagonal would scatter the many eigenvalues that equal the L2 strength (Hsia, Chiang and Lin 2018)."""
 
 
-def solve_directly(model: GramModel, penalty: Penalty, weights: jax.Array) -> jax.Array:
-    """The weights at the minimum. Rounding may leave the matrix indefinite, which Cholesky's method cannot take."""
-    l2 = _strengths(penalty, weights)
-    hessian = model.hessian + jnp.diag(l2)
-    scales = lax.rsqrt(abs(jnp.diag(hessian)))
-    scaled = jnp.linalg.solve(hessian * jnp.outer(scales, scales), scales * (model.gradient + l2 * weights))
-    return weights - scales * scaled
-
-
 def solve_iteratively(
     problem: LinearProblem, expansion: LossExpansion, weights: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Weights near the minimum, by conjugate gradients; and the passes that they took."""
-    X, l2, bounds = problem.X, _strengths(problem.penalty, weights), expansion.hessians.bound()
-    diagonal = X.squared().rmatvec(bounds)
+    X, l2, bounds = problem.X, problem.penalty.subgradient(jnp.ones_like(weights)), expansion.hessians.bound()
+    diagonal = X.column_squares(bounds)
     if problem.fit_intercept:
         diagonal += rounding_allowance(diagonal) - jnp.square(X.rmatvec(bounds)) * expansion.centring()[None]
     preconditioner = ratio(1, _DIAGONAL_WEIGHT * diagonal + l2)
 
     def hessian_times(direction: jax.Array) -> jax.Array:
-        slopes = expansion.hessians.times(X.matvec(direction))
-        if problem.fit_intercept:
-            slopes += expansion.hessians.times(expansion.cancelling_step(slopes.sum(axis=0))[None])
-        return X.rmatvec(slopes) + l2 * direction
+        return X.rmatvec(expansion.times(X.matvec(direction))) + l2 * direction
 
     def iterate(carry: Any) -> Any:
         search, iterations, total = carry
@@ -57,7 +44,3 @@ def solve_iteratively(
     zero = jnp.zeros((), l2.dtype)
     search, iterations, _ = lax.while_loop(goes_on, iterate, (start, zero, zero))
     return search.point, iterations + 1
-
-
-def _strengths(penalty: Penalty, weights: jax.Array) -> jax.Array:
-    return penalty.subgradient(jnp.ones_like(weights))

@@ -9,14 +9,12 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 
-from jaxopt_online.core.numerics import matmul, ratio
+from jaxopt_online.core.numerics import matmul, ratio, rounding_allowance, sum_over_classes
 from jaxopt_online.core.random import random_words
 from jaxopt_online.core.trees import per_row
 from jaxopt_online.problems import LinearProblem
 from jaxopt_online.sparse import Rows, cpu_form
-from jaxopt_online.sparse.loops import LARGEST_OPERAND, read, when
-
-_ROUNDINGS = 32
+from jaxopt_online.sparse.loops import LARGEST_OPERAND, when
 
 
 class Hessians(NamedTuple):
@@ -28,13 +26,13 @@ class Hessians(NamedTuple):
     def times(self, moves: jax.Array) -> jax.Array:
         if self.rank_one is None:
             return self.diagonal * moves
-        return self.diagonal * moves - self.rank_one * jnp.sum(self.rank_one * moves, axis=-1, keepdims=True)
+        return self.diagonal * moves - self.rank_one * sum_over_classes(self.rank_one * moves)[..., None]
 
     def bound(self) -> jax.Array:
         """A diagonal that is no smaller in any direction, by Gershgorin's theorem."""
         if self.rank_one is None:
             return self.diagonal
-        sums = self.diagonal + self.rank_one * (self.rank_one.sum(axis=-1, keepdims=True) - 2 * self.rank_one)
+        sums = self.diagonal + self.rank_one * (sum_over_classes(self.rank_one)[..., None] - 2 * self.rank_one)
         return jnp.maximum(sums, jnp.finfo(sums.dtype).eps * self.diagonal)
 
 
@@ -73,6 +71,13 @@ class LossExpansion(NamedTuple):
             move -= jnp.sum(slope[rows, None] * self.intercept_inverse[rows], axis=0)
         return move
 
+    def times(self, margin_moves: jax.Array) -> jax.Array:
+        """How the slopes change with the margins, while the intercept stays at its best."""
+        slopes = self.hessians.times(margin_moves)
+        if self.intercept_inverse is None:
+            return slopes
+        return slopes + self.hessians.times(self.cancelling_step(slopes.sum(axis=0))[None])
+
     def intercept_move(self, margin_moves: jax.Array) -> jax.Array:
         """The best one in all, once the weights have moved the margins by `margin_moves`."""
         return self.first_intercept_move + self.cancelling_step(self.hessians.times(margin_moves).sum(axis=0))
@@ -80,12 +85,6 @@ class LossExpansion(NamedTuple):
     def centring(self) -> jax.Array:
         """Turns a column's sum, weighted by the Hessians' bounds, into its mean; or into zero with no intercept."""
         return ratio(int(self.intercept_inverse is not None), self.hessians.bound().sum(axis=0))
-
-
-def rounding_allowance(squares: jax.Array) -> jax.Array:
-    """To add to a centred sum of squares, which may otherwise be nothing but the rounding of the plain one."""
-    limits = jnp.finfo(squares.dtype)
-    return _ROUNDINGS * limits.eps * squares + limits.tiny**0.5
 
 
 def _inverse_of_sum(hessians: Hessians) -> jax.Array:
@@ -111,37 +110,6 @@ class QuadraticModel(Protocol):
 
     def cost(self, feature: jax.Array) -> jax.Array | int:
         """The numbers that `derivative` and `updated` go through."""
-
-
-class GramModel(NamedTuple):
-    """For few features: a coordinate step costs `d`, whatever the number of rows. The residual is the gradient."""
-
-    gradient: jax.Array
-    hessian: jax.Array
-
-    @classmethod
-    def of(cls, problem: LinearProblem, gradient: jax.Array, curvatures: jax.Array) -> Self:
-        hessian = problem.X.gram(curvatures)
-        hessian += jnp.diag(rounding_allowance(jnp.diag(hessian)))
-        if problem.fit_intercept:
-            sums = problem.X.rmatvec(curvatures)
-            hessian -= jnp.outer(sums, ratio(sums, curvatures.sum()))
-        return cls(gradient, hessian)
-
-    def constants(self, feature: jax.Array) -> jax.Array:
-        return read(read(self.hessian, feature), feature)[None]
-
-    def initial_residual(self) -> jax.Array:
-        return self.gradient
-
-    def derivative(self, residual: jax.Array, feature: jax.Array, constants: jax.Array) -> jax.Array:
-        return read(residual, feature)
-
-    def updated(self, residual: jax.Array, feature: jax.Array, constants: jax.Array, change: jax.Array) -> jax.Array:
-        return residual + change * read(self.hessian, feature)
-
-    def cost(self, feature: jax.Array) -> int:
-        return len(self.gradient) // 4 + 1  # They are contiguous, and go four at a time.
 
 
 class ColumnModel(NamedTuple):

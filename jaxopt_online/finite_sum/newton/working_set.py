@@ -4,7 +4,7 @@ A working set is a list of full length with a count, so nothing is compiled agai
 its first feature.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.penalties import Coupling, Penalty
 from jaxopt_online.penalties.norms import slack, sum_over_group
 from jaxopt_online.problems import LinearProblem
-from jaxopt_online.sparse import Rows, SparseRows, cpu_form
+from jaxopt_online.sparse import Rows, cpu_form
 from jaxopt_online.sparse.loops import count_up, natively, read, when, write
 from jaxopt_online.sparse.rearranging import positions_of
 
@@ -27,7 +27,7 @@ _SAMPLE = 2**15
 class WorkingSet(NamedTuple):
     features: jax.Array
     size: jax.Array
-    is_screened: jax.Array
+    is_screened: Any
     """For each feature, whether every optimum has it at zero."""
 
 
@@ -49,8 +49,7 @@ def choose(
     is_screened = _screen(problem, norms, gradient, assessment)
     distances = jnp.where(is_listed & ~is_used & ~is_screened & (norms > 0), slacks / norms, jnp.inf)
     additions = jnp.maximum(is_used.sum(dtype=jnp.int32), _MIN_ADDITIONS)
-    stride = len(weights) // _SAMPLE | 1
-    threshold = _threshold(distances[::stride], -(-additions // stride))
+    threshold = threshold_for(distances, additions)
     return WorkingSet(*positions_of(is_used | (distances <= threshold)), is_screened)
 
 
@@ -66,8 +65,10 @@ def _screen(problem: LinearProblem, norms: jax.Array, gradient: jax.Array, asses
     return is_known & (slacks > radius * norms)
 
 
-def _threshold(distances: jax.Array, count: jax.Array) -> jax.Array:
-    """A finite threshold with `count` distances, or a quarter more, at or below it. Bisection is faster than a sort."""
+def threshold_for(distances: jax.Array, count: jax.Array) -> jax.Array:
+    """One with about `count` finite distances, or a quarter more, at or below it. Bisection is faster than a sort."""
+    stride = len(distances) // _SAMPLE | 1
+    distances, count = jnp.where(jnp.isfinite(distances), distances, jnp.inf)[::stride], -(-count // stride)
 
     def halve(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         low, high, below_high, halvings = search
@@ -122,8 +123,8 @@ class Columns(NamedTuple):
         """
         weighted, strengths = problem.weighted(slopes), slack(problem.penalty, jnp.zeros_like(weights))
         is_separable = problem.penalty.coupling is Coupling.NONE and weights.ndim == 1
-        if strengths is None or not is_separable or not isinstance(self.matrix, SparseRows):
-            return problem.X.rmatvec(weighted)
+        if strengths is None or not is_separable:
+            return self.matrix.matvec(weighted)
 
         def consider(feature: jax.Array, gradient: jax.Array) -> jax.Array:
             def compute(gradient: jax.Array) -> jax.Array:

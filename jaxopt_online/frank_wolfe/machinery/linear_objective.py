@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_online.core import trees
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.core.pytree import Params, stored
@@ -199,7 +200,7 @@ class LinearObjective(Objective):
         return bounds
 
 
-@jax.jit
+@Compiled
 def _start(penalty: BoundedPenalty, params: LinearModel) -> LinearModel:
     """Zero weights, the problem's default, stand for the point at which the penalty is least."""
     default = penalty.oracle(jnp.zeros_like(params.weights))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.batch_solver import BatchSolver
 from jaxopt_online.core.checksums import tree_checksum
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.protocol import Iterate, Problem
 from jaxopt_online.core.pytree import Params, static, stored
 from jaxopt_online.frank_wolfe.machinery.completion_objective import CompletionObjective
@@ -127,7 +128,7 @@ def objective_of(problem: Problem, prepared: Precomputed | None = None) -> Objec
     return CompletionObjective(problem) if isinstance(problem, CompletionProblem) else Objective(problem)
 
 
-@jax.jit
+@Compiled
 def _checksum(problem: Problem) -> jax.Array:
     return tree_checksum(objective_of(problem).dependencies())
 

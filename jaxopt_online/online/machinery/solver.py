@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxopt_online import stored_names
 from jaxopt_online.core import checks
+from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.protocol import Problem, Solver
 from jaxopt_online.core.pytree import Params, static, stored
 from jaxopt_online.core.random import next_seed, seed_from
@@ -212,7 +213,7 @@ class OnlineSolver(Solver[OnlineState]):
 
     # The pass.
 
-    @jax.jit
+    @Compiled
     def _init(self, problem: RowProblem, key: jax.Array | None, params: Params) -> OnlineState:
         if isinstance(problem, LinearProblem):
             weights, intercept, unravel = params.weights, params.intercept if problem.fit_intercept else None, None

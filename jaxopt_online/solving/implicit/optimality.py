@@ -98,7 +98,7 @@ def _hessian_diagonal(problem: PenalisedProblem, params: Params) -> jax.Array:
         return jnp.full_like(joined(params), jnp.where(largest > 0, largest, 1))
     # Bounds on the loss's curvature, so that only an empty column gets a zero.
     curvatures = problem.weighted(problem.curvatures())
-    of_features = trees.per_row(problem.X.squared().rmatvec(curvatures), params.weights)
+    of_features = trees.per_row(problem.X.column_squares(curvatures), params.weights)
     of_intercept = jnp.full_like(params.intercept, curvatures.sum() if problem.fit_intercept else 0)
     return joined(LinearModel(jnp.broadcast_to(of_features, params.weights.shape), of_intercept))
 

@@ -1,0 +1,72 @@
+"""Accelerated proximal gradient steps on a quadratic plus a penalty: a subproblem solver made only of products.
+
+It is FISTA in a diagonal metric. The quadratic's gradient is linear, so one product with the Hessian serves both the
+next gradient and the test of the step size.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_online.core import trees
+from jaxopt_online.penalties import GroupLasso, Penalty
+from jaxopt_online.penalties.norms import sum_over_group
+
+_TOL = 1e-3
+"""It stops once a step gains this fraction of what the first did."""
+_MAX_PRODUCTS = 300
+_RELAXATION = 0.9
+"""Of the bound on the curvature, after each step that it has survived."""
+
+
+class _Point(NamedTuple):
+    weights: jax.Array
+    gradient: jax.Array
+
+
+class _Run(NamedTuple):
+    point: _Point
+    lookahead: _Point
+    since_restart: jax.Array
+    smoothness: jax.Array
+    first_gain: jax.Array
+    products: jax.Array
+    is_done: jax.Array
+
+
+def minimise_quadratic(
+    hessian_times: Callable[[jax.Array], jax.Array],
+    diagonal: jax.Array,
+    gradient: jax.Array,
+    penalty: Penalty,
+    weights: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """From `weights`, where the quadratic has this `gradient`: the new weights, and the products taken."""
+    if isinstance(penalty, GroupLasso):  # Its prox takes one step size for a group.
+        diagonal = trees.per_row(sum_over_group(penalty, diagonal.reshape(len(diagonal), -1).sum(axis=1)), weights)
+    metric = diagonal + jnp.finfo(diagonal.dtype).tiny ** 0.5
+
+    def iterate(run: _Run) -> _Run:
+        (y, at_y), steps = run.lookahead, 1 / (run.smoothness * metric)
+        x = penalty.prox(y - steps * at_y, steps)
+        move = x - y
+        curved = hessian_times(move)
+        squared, curvature, ahead = (
+            jnp.sum(move * each) for each in (metric * move, curved, metric * (x - run.point[0]))
+        )
+        is_taken, gain = curvature <= run.smoothness * squared, run.smoothness * squared
+
+        point, k = _Point(x, at_y + curved), jnp.where(ahead < 0, 0, run.since_restart + 1)
+        taken = point, trees.towards(point, -k / (k + 3), run.point), k
+        first_gain = jnp.where(is_taken & (run.first_gain == 0), gain, run.first_gain)
+        smoothness = jnp.where(is_taken, _RELAXATION * run.smoothness, 1.5 * curvature / squared)
+        is_done = (is_taken & (gain <= _TOL * first_gain)) | ~jnp.isfinite(smoothness)
+        return _Run(*trees.select(is_taken, taken, run[:3]), smoothness, first_gain, run.products + 1, is_done)
+
+    start, zero = _Point(weights, gradient), jnp.zeros((), weights.dtype)
+    first = _Run(start, start, zero, zero + 1, zero, zero, jnp.asarray(False))
+    last = lax.while_loop(lambda run: ~run.is_done & (run.products < _MAX_PRODUCTS), iterate, first)
+    return last.point.weights, last.products
