@@ -5,7 +5,7 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-# For the benchmarks: a Python that cyanure has wheels for, and jax for this machine's GPUs.
+# For the benchmarks: a Python that cyanure, adelie and glmnet have wheels for, and jax for this machine's GPUs.
 PYTHON_311 ?= $(shell python3.11 -c 'import sys; print(sys.executable)' 2>/dev/null)
 GPU_PINS := $(if $(shell nvidia-smi --list-gpus 2>/dev/null),'jax[cuda12]')
 
@@ -27,8 +27,8 @@ lint: $(VENV)/has-lint $(VENV)/has-plot
 
 # Both need a C compiler. ONLY names some of the benchmarks; see docs/benchmarks.md.
 bench: PINS += $(GPU_PINS)
-bench: $(VENV)/has-bench $(if $(PYTHON_311),$(VENV)/cyanure/has-cyanure)
-	$(if $(PYTHON_311),CYANURE_PYTHON=$(VENV)/cyanure/bin/python,@echo "No Python 3.11, so no cyanure";) $(BIN)/python -m bench $(ONLY)
+bench: $(VENV)/has-bench $(if $(PYTHON_311),$(VENV)/cyanure/has-cyanure $(VENV)/peers/has-peers)
+	$(if $(PYTHON_311),CYANURE_PYTHON=$(VENV)/cyanure/bin/python PEERS_PYTHON=$(VENV)/peers/bin/python,@echo "No Python 3.11, so no cyanure or adelie or glmnet";) $(BIN)/python -m bench $(ONLY)
 
 bench-quick: $(VENV)/has-bench
 	$(BIN)/python -m bench --quick $(ONLY)
@@ -36,6 +36,11 @@ bench-quick: $(VENV)/has-bench
 $(VENV)/cyanure/has-cyanure: | $(BIN)/pip
 	$(PYTHON_311) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --disable-pip-version-check cyanure
+	touch $@
+
+$(VENV)/peers/has-peers: | $(BIN)/pip
+	$(PYTHON_311) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check adelie python-glmnet scikit-learn
 	touch $@
 
 $(BIN)/pip:

@@ -18,10 +18,13 @@ from bench import page
 BENCHMARKS = (
     "optimum",
     "unseen",
+    "everyday",
+    "cross_validation",
     "path",
     "speed",
     "scaling",
     "growth",
+    "first_answer",
     "first_minute",
     "stream",
     "embeddings",

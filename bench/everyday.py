@@ -26,11 +26,11 @@ from bench.search import Fit, Knob, Peer, search
 from bench.tasks import Task
 
 ERROR, REFERENCE_GAP = 1e-6, 1e-9
-TOLERANCE = Knob("tolerance", [float(f"{10 ** (-k / 2):.2g}") for k in range(2, 29)], stride=2)
+TOLERANCE = Knob("tolerance", [10.0**-k for k in range(2, 15)], stride=1)
 ON_PYTHON_311 = ("adelie", "glmnet")
-_MOST_SECONDS = 60
+_MOST_SECONDS = 45
 """For one fit, after which a peer is given up."""
-_SECONDS_A_RACE = 3
+_SECONDS_A_RACE = 2.5
 """Quick contestants run up to nine times in this."""
 
 Ask = Callable[[str, float], Fit]
@@ -49,7 +49,7 @@ def main() -> None:
     makers = tasks.everyday(arguments.data, common.sized(1, 100))
     names = arguments.problems or common.sized(list(makers), ["wide-lasso-path"])
     rows = {name: compare(name, makers[name](), arguments.peers, arguments.settings) for name in names}
-    ratios = np.array([[float(row[5]), float(row[8])] for row in rows.values()])
+    ratios = np.array([[float(row[place].removeprefix("over ")) for place in (5, 8)] for row in rows.values()])
     means = [f"**{mean:.2f}**" for mean in np.exp(np.log(ratios).mean(axis=0))]
     headings = ["Problem", "First call", "Certified", "Fastest peer", "One core: ours", "peer", "÷ ours"]
     summary = ["Geometric mean", *[""] * 5, means[0], "", "", means[1]]
@@ -95,11 +95,13 @@ def compare(name: str, task: Task, python_311: str | None, file: Path | None) ->
             }
             rival, setting = fastest(name, peers, is_accurate, file)
             on_one(OURS, tol)
-            times = (
-                [race(ask, {OURS: tol, rival: setting}) for ask in (on_one, on_all)] if rival else [[math.nan] * 2] * 2
-            )
-    cells = (text for ours, peer in times for text in (f"{ours:.3f}", f"{peer:.3f}", f"{peer / ours:.2f}"))
-    row = [f"{first_call:.1f}", f"{certified.seconds:.3f}", rival or "none here", *cells]
+            settings = {OURS: tol} | ({rival: setting} if rival else {})
+            times = [race(ask, settings, is_accurate) for ask in (on_one, on_all)]
+    cells, limit = [], _MOST_SECONDS if peers else math.nan
+    for ours, *peer in times:
+        seconds, mark = (peer[0], "") if peer else (limit, "over ")
+        cells += [f"{ours:.3f}", f"{mark}{seconds:.3g}", f"{mark}{seconds / ours:.2f}"]
+    row = [f"{first_call:.1f}", f"{certified.seconds:.3f}", rival or "none in time", *cells]
     print(name, *row, file=sys.stderr, flush=True)
     return row
 
@@ -119,11 +121,14 @@ def fastest(
     return next(((peer, setting) for peer, setting in kept[name].items() if setting), ("", math.nan))
 
 
-def race(ask: Ask, settings: dict[str, float]) -> list[float]:
+def race(ask: Ask, settings: dict[str, float], is_accurate: Callable[[np.ndarray], bool]) -> list[float]:
     """Median seconds, by each one's own clock. They take turns, so that a slow spell of the machine falls on all."""
     times: list[list[float]] = []
     while not times or (len(times) < common.sized(9, 1) and np.sum(times) < _SECONDS_A_RACE):
-        times.append([ask(name, setting).seconds for name, setting in settings.items()])
+        fits = [ask(name, setting) for name, setting in settings.items()]
+        if not times and not all(is_accurate(fit.weights) for fit in fits):
+            raise RuntimeError(f"one of {settings} missed the error: search again, without the file of settings")
+        times.append([fit.seconds for fit in fits])
     return np.median(times, axis=0).tolist()
 
 

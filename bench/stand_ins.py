@@ -50,7 +50,12 @@ def main() -> None:
         write(folder, name, *sparse_rows(shape, rng))
     genes = rng.normal(size=(38, common.sized(7129, 50)))
     write(folder, "leukemia", genes, np.sign(genes[:, :5].sum(axis=1)))
-    np.savez(folder / "mnist.npz", images=images(common.sized(10_000, 100), rng))
+    pixels = images(common.sized(10_000, 100), rng)
+    np.savez(
+        folder / "mnist.npz",
+        images=pixels,
+        labels=(pixels @ rng.normal(size=784)).argsort().argsort() * 10 // len(pixels),
+    )
 
     entries = {"a9a-ball": {"file": "a9a.svm.xz", "loss": "logistic", "l1_radius": 10}}
     for name, (source, strengths) in _PROBLEMS.items():

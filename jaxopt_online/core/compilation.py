@@ -210,6 +210,8 @@ def _is_all_ours(structure: Any) -> bool:
     def is_plain(value: Any) -> bool:
         if isinstance(value, tuple | list):
             return all(map(is_plain, value))
+        if isinstance(value, jax.tree_util.PyTreeDef):
+            return _is_all_ours(value)
         kind = value if isinstance(value, type) else type(value)
         is_ours = kind.__module__.partition(".")[0] == __package__.partition(".")[0]
         return is_ours or isinstance(value, np.dtype) or kind in (tuple, list, dict, str, int, float, bool, type(None))

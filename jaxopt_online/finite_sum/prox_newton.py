@@ -191,7 +191,9 @@ def _newton_point(
         if prepared.leverages is not None:
             curvatures = subsampled(curvatures, prepared.leverages, state.sample_size, state.seed)
         gradient = problem.X.rmatvec(expansion.slopes) if problem.fit_intercept else dual_gradient
-        target = GramModel.of_sparse(problem, gradient, curvatures).minimum(problem.penalty, weights, one_pass, rng)
+        gram = GramModel.of_sparse(problem, gradient, curvatures)
+        target, passes = gram.minimum(problem.penalty, weights, one_pass, rng)
+        info = info._replace(passes=info.passes + passes)
     elif prepared.columns is None:
         target, passes = linear_system.solve_iteratively(problem, expansion, weights)
         info = info._replace(passes=info.passes + passes)

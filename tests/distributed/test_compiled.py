@@ -26,7 +26,7 @@ def traced_run(by, solver):
     problem = compiled.wide_problem(jo.penalties.ElasticNet(0.01, 0.1))
     problem = problem.replace(X=type(problem.X)(X.replace(n_features=DEVICES * (compiled.D + 99))))
     sharded = jo.shard(problem, cases.mesh(DEVICES), by)
-    task = driver.Task(sharded.working_form(), solver, None)
+    task = driver.RunInputs(sharded.working_form(), solver, None)
     arguments = task, driver._begin(task, solver.init(sharded), 5), 0.0, 5
     return driver._run_until.jitted(*arguments).trace(*arguments)
 

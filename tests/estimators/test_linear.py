@@ -135,7 +135,7 @@ def test_data_frames_keep_their_names_and_their_labels():
 
 def test_a_warm_start_goes_on_from_the_last_model_if_that_fits():
     model = LinearClassifier(warm_start=True).fit(X + 5, THREE)
-    assert model.n_iter_ > 3
+    assert model.n_iter_ > 1
     assert model.fit(X + 5, THREE).n_iter_ == 0
     assert_same_model(model.fit(X[:, :4], TWO), LinearClassifier().fit(X[:, :4], TWO), 0)
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from scipy.special import expit, softmax
 
@@ -84,7 +85,7 @@ def test_the_model_on_single_weights_has_the_hessian_with_the_intercept_minimise
     p = softmax(margins, axis=1) if k > 1 else None
     blocks = [np.diag(row) - np.outer(row, row) for row in p] if k > 1 else expit(margins) * expit(-margins)
     design = np.column_stack([np.kron(X, np.eye(k))[:, places], np.tile(np.eye(k), (len(X), 1))])
-    whole = design.T @ scipy.sparse.block_diag([np.atleast_2d(each) for each in blocks]) @ design / len(X)
+    whole = design.T @ scipy.linalg.block_diag(*blocks) @ design / len(X)
     hessian = whole[:5, :5] - whole[:5, 5:] @ np.linalg.pinv(whole[5:, 5:], 1e-10) @ whole[5:, :5]
 
     @jax.jit
@@ -117,7 +118,7 @@ def test_both_ways_reach_the_minimum_of_a_subproblem(float64, way):
             hessian @ weights - X.T @ y / len(X), jnp.asarray(hessian / np.outer(norms, norms)), norms, 2, 10
         )
         if way == "coordinates":
-            return model.minimum(penalty, weights, 1e9, jnp.uint32(1))
+            return model.minimum(penalty, weights, 1e9, jnp.uint32(1))[0]
         return minimise_quadratic(model.times, model.diagonal(), model.gradient, penalty, weights)[0]
 
     weights = jnp.zeros(20)

@@ -14,7 +14,7 @@ import jaxopt_online as jo
 from jaxopt_online import boltzmann, estimators, losses, penalties, sets, step_rules, transforms
 from tests.released import inputs
 from tests.released.inputs import FEATURES, LABELS, X, numbers
-from tests.released.kinds import ContinuedModel, Estimator, ModelFile, Objects, Optimiser, Solve, Stream, Train
+from tests.released.kinds import OPTIMUM, ContinuedModel, Estimator, ModelFile, Objects, Optimiser, Solve, Stream, Train
 
 ARCHIVE = Path(__file__).with_name("385b3f1.tar.xz")
 
@@ -196,23 +196,26 @@ STREAMS = {
 COMMANDS = {
     "stream": Train("--stream --l1 0.01", every=16),
     "stream-step-size": Train("--stream --l1 0.01 --step-size 0.25", every=16),
-    "default": Train("--l1 0.01"),
+    "default": Train("--l1 0.01", promise=OPTIMUM),
     "hinge": Train("--loss hinge --l2 0.0005"),
-    "multiclass": Train("--l1 0.01", "classes"),
+    "multiclass": Train("--l1 0.01", "classes", promise=OPTIMUM),
     "online": Train("--l1 0.01 --passes 3"),
-    "float64": Train("--loss squared --l1 1", "large", within="float64", dtype="float64"),
+    "float64": Train("--loss squared --l1 1", "large", within="float64", dtype="float64", promise=OPTIMUM),
     "sharded": Train("--l2 0.01 --devices 2"),
 }
 
 # No solver is named. Whatever the defaults become, these go on with the solver, layout and precision that they hold.
 DEFAULTS = {
-    "lone-columns": Solve(linear(LOGISTIC, lambda: penalties.L1(1 / 256), matrix=inputs.WIDE), stop=1, dtype="float32"),
+    "lone-columns": Solve(
+        linear(LOGISTIC, lambda: penalties.L1(1 / 256), matrix=inputs.WIDE), stop=1, dtype="float32", promise=OPTIMUM
+    ),
     "hinge": Solve(linear(losses.Hinge(), lambda: penalties.L2(1 / 2048)), stop=1, steps=2, is_sensitive=True),
-    "dense": Solve(linear(LOGISTIC, net, is_dense=True, sample_weight=inputs.SAMPLE_WEIGHTS), stop=1),
+    "dense": Solve(linear(LOGISTIC, net, is_dense=True, sample_weight=inputs.SAMPLE_WEIGHTS), stop=1, promise=OPTIMUM),
     "groups": Solve(linear(losses.Multinomial(), lambda: penalties.GroupLasso(1 / 32, GROUPS), "classes"), steps=4),
     "ball": Solve(linear(LOGISTIC, lambda: sets.L1Ball(2.0)), steps=4),
     "polytope": Solve(linear(LOGISTIC, lambda: sets.KSparse(2, 2.0)), steps=5),
-    "non-convex": Solve(linear(losses.Squared(), lambda: penalties.MCP(1 / 8), "real"), stop=1),
+    # Its inner solver was replaced, and it has no certificate. So it is held to the same stationary point.
+    "non-convex": Solve(linear(losses.Squared(), lambda: penalties.MCP(1 / 8), "real"), stop=1, is_sensitive=True),
     "sharded-columns": Solve(linear(LOGISTIC, l1, by="columns"), steps=4),
     "sharded-hinge": Solve(linear(losses.Hinge(), l2, by="blocks"), steps=4),
     "completion": Solve(completion, steps=4),
@@ -276,9 +279,9 @@ OPTIMISERS = {
 _GRID = {"l1": [0.1, 0.01], "l2": 0.01, "cv": 2, "tol": 1e-13}
 _FEW_STEPS = {"l1": 0.01, "tol": 0, "max_iter": 2}
 ESTIMATORS = {
-    "classifier": Estimator(lambda: estimators.LinearClassifier(l1=0.01, l2=0.01, tol=1e-13)),
-    "classifier-cv": Estimator(lambda: estimators.LinearClassifierCV(**_GRID)),
-    "regressor-cv": Estimator(lambda: estimators.LinearRegressorCV(**_GRID), "real"),
+    "classifier": Estimator(lambda: estimators.LinearClassifier(l1=0.01, l2=0.01, tol=1e-13), promise=OPTIMUM),
+    "classifier-cv": Estimator(lambda: estimators.LinearClassifierCV(**_GRID), promise=OPTIMUM),
+    "regressor-cv": Estimator(lambda: estimators.LinearRegressorCV(**_GRID), "real", promise=OPTIMUM),
     "one-against-rest": Estimator(
         lambda: estimators.LinearClassifier("hinge", solver=jo.FOBOS(jo.AdaGrad(0.5)), **_FEW_STEPS), "classes"
     ),

@@ -17,6 +17,7 @@ from jaxopt_online.penalties.separable import is_ridge
 from jaxopt_online.problems import LinearProblem
 from jaxopt_online.sparse.loops import count_up, natively, read, read_run, when, write
 
+_MOST_SWEEPS = 1000
 _VISIT_COST = 16
 _ENTRIES_A_NONZERO = 8
 """So many of a row's entries take the time of one non-zero in a scalar loop."""
@@ -51,13 +52,14 @@ class GramModel(NamedTuple):
 
         return self.norms * lax.fori_loop(0, self.n_tiles, add, jnp.zeros_like(scaled))
 
-    def minimum(self, penalty: Penalty, weights: jax.Array, one_pass: Number, rng: jax.Array) -> jax.Array:
-        """Weights near that of the model plus `penalty`. `one_pass` is the cost of all else in a step, in non-zeros."""
+    def minimum(self, penalty: Penalty, weights: jax.Array, one_pass: Number, rng: jax.Array) -> tuple[jax.Array, Any]:
+        """Weights near that of the model plus `penalty`, and the work over `one_pass`, which is in non-zeros."""
         if is_ridge(penalty):
-            return self._by_linear_system(penalty.subgradient(jnp.ones_like(weights)), weights)
+            return self._by_linear_system(penalty.subgradient(jnp.ones_like(weights)), weights), 0
         if penalty.coupling is Coupling.NONE:
             return self._by_coordinates(penalty, weights, one_pass, rng)
-        return minimise_quadratic(self.times, self.diagonal(), self.gradient, penalty, weights)[0]
+        weights, products = minimise_quadratic(self.times, self.diagonal(), self.gradient, penalty, weights)
+        return weights, products * self.n_tiles * (self.width * len(weights) / _ENTRIES_A_NONZERO) / one_pass
 
     def _by_linear_system(self, l2: jax.Array, weights: jax.Array) -> jax.Array:
         """Rounding may leave the matrix indefinite, which Cholesky's method cannot take."""
@@ -66,11 +68,14 @@ class GramModel(NamedTuple):
         hessian = jnp.where(jnp.eye(len(l2), dtype=bool), 1, hessian)
         return weights - scales * jnp.linalg.solve(hessian, scales * (self.gradient + l2 * weights))
 
-    def _by_coordinates(self, penalty: Penalty, weights: jax.Array, one_pass: Number, rng: jax.Array) -> jax.Array:
+    def _by_coordinates(self, penalty: Penalty, weights: jax.Array, one_pass: Number, rng: jax.Array) -> Any:
         """Each sweep has an order of its own, since a fixed one can be `d` times slower on correlated features."""
-        size = jnp.asarray(self.n_tiles * self.width, jnp.uint32)
+        places, diagonal = jnp.arange(len(weights), dtype=jnp.uint32), self.diagonal()
+        size = jnp.max(jnp.where((self.norms > 0) | (weights != 0), places, 0)) + 1  # Padding is not visited.
+        # Weights that move by no more than their last digits would never settle.
+        least_gain = jnp.finfo(weights.dtype).eps ** 2 * jnp.sum(diagonal * weights * weights)
         mask = np.uint32(2**32 - 1) >> lax.clz(jnp.maximum(size - 1, 1))
-        table = jnp.stack([self.diagonal(), self.gradient, self.norms], axis=1)
+        table = jnp.stack([diagonal, self.gradient, self.norms], axis=1)
 
         def visit(feature: jax.Array, sweep: _Sweep) -> _Sweep:
             (curvature, slope, norm), old = read(table, feature), read(sweep.weights, feature)
@@ -90,8 +95,8 @@ class GramModel(NamedTuple):
             progress = jnp.stack([curvature * change * change, (factor != 0).astype(change.dtype)])
             return _Sweep(write(sweep.weights, feature, new), residual, sweep.progress + progress)
 
-        def sweep_again(run: tuple[_Sweep, jax.Array, jax.Array, jax.Array, jax.Array]) -> Any:
-            sweep, rng, first_gain, work, _ = run
+        def sweep_again(run: Any) -> Any:
+            sweep, rng, first_gain, work, count, _ = run
             stride, offset = rng // 2**20 | 1, rng // 2**8  # An odd stride reaches every place modulo a power of two.
 
             def visit_place(place: jax.Array, sweep: _Sweep) -> _Sweep:
@@ -102,11 +107,13 @@ class GramModel(NamedTuple):
             gain, moved = sweep.progress
             first_gain = jnp.where(work == 0, gain, first_gain)
             work += (_VISIT_COST + moved / _ENTRIES_A_NONZERO) * size.astype(work.dtype)
-            return sweep, next_random(rng), first_gain, work, has_descended(gain, first_gain, work / one_pass)
+            is_done = has_descended(gain, first_gain, work / one_pass) | (gain <= least_gain) | (count >= _MOST_SWEEPS)
+            return sweep, next_random(rng), first_gain, work, count + 1, is_done
 
-        def descend(sweep: _Sweep, rng: jax.Array) -> jax.Array:
+        def descend(sweep: _Sweep, rng: jax.Array) -> tuple[jax.Array, jax.Array]:
             zero = jnp.zeros((), weights.dtype)
-            return lax.while_loop(lambda run: ~run[-1], sweep_again, (sweep, rng, zero, zero, jnp.bool(0)))[0].weights
+            run = lax.while_loop(lambda run: ~run[-1], sweep_again, (sweep, rng, zero, zero, zero, jnp.bool(0)))
+            return run[0].weights, run[3] / one_pass
 
         return natively(
             descend, _Sweep(weights, jnp.zeros(len(weights), self.gram.dtype), jnp.zeros(2, weights.dtype)), rng

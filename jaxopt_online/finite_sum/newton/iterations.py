@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxopt_online.core.batch_solver import rounding
 from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.random import random_words
 from jaxopt_online.finite_sum.newton.accelerated import minimise_quadratic
@@ -80,6 +81,15 @@ class Iterations(NamedTuple):
         return cls(point, damping, gram, jnp.int32(0), zero, zero, jnp.asarray(False))
 
 
+class _Search(NamedTuple):
+    run: Iterations
+    goal: jax.Array
+    gap: jax.Array
+    """Before the last iteration, like the next."""
+    objective: jax.Array
+    goes_on: jax.Array
+
+
 def space_for_gram(problem: LinearProblem, tiles: jax.Array | None, n_strengths: int = 1) -> jax.Array | None:
     """Room for the largest Gram matrix that so many strengths would repay. `tiles` is that for the working set."""
     if problem.loss.margin_shape or isinstance(problem.X, SparseRows):
@@ -100,31 +110,29 @@ def iterate(
     """
     problem = part.problem
 
-    def attempt(search: tuple[Iterations, jax.Array, jax.Array]) -> tuple[Iterations, jax.Array, jax.Array]:
-        run, goal, _ = search
+    def attempt(search: _Search) -> _Search:
+        run = search.run
         expansion = LossExpansion.of(problem, run.point.margins, run.point.slopes, run.damping)
         gradient, is_first = part.gradient_of(expansion.slopes), run.n_taken == 0
-        gap = _gap_estimate(problem, run.point, gradient, expansion)
-        goal = jnp.where(is_first & (tol is None), _STEP_TOL * gap, goal)
+        gap, objective = _gap_estimate(problem, run.point, gradient, expansion), run.point.objective(problem)
+        goal = jnp.where(is_first & (tol is None), _STEP_TOL * gap, search.goal)
         run = run._replace(gram=_aged(run.gram, expansion), is_solved=(gap <= goal) & (run.n_taken >= least))
-        goes_on = ~run.is_solved & (run.n_taken < _MOST_ITERATIONS)
+        is_gaining = is_first | (objective < search.objective - rounding(objective)) | (gap < search.gap / 2)
+        goes_on = ~run.is_solved & is_gaining & (run.n_taken < _MOST_ITERATIONS)
         if tol is None and run.gram is not None:
             goes_on &= is_first | ~_needs_new(problem, run.gram)
 
-        def advance(
-            both: tuple[Iterations, jax.Array], expansion: LossExpansion, gradient: jax.Array
-        ) -> tuple[Iterations, jax.Array]:
-            run, length = _iteration(part, both[0], expansion, gradient, seed, may_lengthen=may_lengthen)
-            if tol is None:
-                return run, (length > 0) & (run.passes < 2 * (_STEP_PASSES + _gram_passes(problem, run.gram)))
-            return run, (length > 0) | (run.n_taken <= 1)  # The Hessian of the strength before may have misled.
+        def advance(run: Iterations, expansion: LossExpansion, gradient: jax.Array) -> Iterations:
+            return _iteration(part, run, expansion, gradient, seed, may_lengthen=may_lengthen)
 
-        run, goes_on = when(goes_on, advance, (run, jnp.asarray(False)), expansion, gradient)
-        return run, goal, goes_on
+        run = when(goes_on, advance, run, expansion, gradient)
+        if tol is None:
+            goes_on &= run.passes < 2 * (_STEP_PASSES + _gram_passes(problem, run.gram))
+        return _Search(run, goal, gap, objective, goes_on)
 
     goal = jnp.asarray(0 if tol is None else tol, run.passes.dtype)
-    start = run._replace(n_taken=jnp.int32(0)), goal, jnp.asarray(True)
-    return lax.while_loop(lambda search: search[-1], attempt, start)[0]
+    start = _Search(run._replace(n_taken=jnp.int32(0)), goal, goal, goal, jnp.asarray(True))
+    return lax.while_loop(lambda search: search.goes_on, attempt, start).run
 
 
 def _iteration(
@@ -135,8 +143,7 @@ def _iteration(
     seed: jax.Array,
     *,
     may_lengthen: bool,
-) -> tuple[Iterations, jax.Array]:
-    """And the length of its step."""
+) -> Iterations:
     problem, rng = part.problem, random_words(seed, run.n_taken)
     (weights, intercept), X, gram = run.point.params, problem.X, run.gram
     rest = _ITERATION_PASSES * pass_entries(problem) / _ENTRIES_A_NONZERO
@@ -148,8 +155,9 @@ def _iteration(
         norms = X.moments.norms[: len(gram.matrix)] * jnp.sqrt(gram.curvatures.sum())
         model = GramModel(gradient[: len(norms)], gram.matrix, norms, X.n_tiles, X.width)
         penalty = on_features(problem.penalty, jnp.arange(len(norms))) if len(norms) < X.shape[1] else problem.penalty
-        target = model.minimum(penalty, weights[: len(norms)], rest, rng)
-        return weights.at[: len(norms)].set(target), gram, passes + is_new * _gram_passes(problem, gram)
+        target, work = model.minimum(penalty, weights[: len(norms)], rest, rng)
+        passes += _ITERATION_PASSES * work + is_new * _gram_passes(problem, gram)
+        return weights.at[: len(norms)].set(target), gram, passes
 
     def by_products(found: tuple[jax.Array, Any, jax.Array], bounds: jax.Array) -> tuple[jax.Array, Any, jax.Array]:
         weights, gram, passes = found
@@ -182,7 +190,7 @@ def _iteration(
         gram = gram._replace(lost_passes=jnp.where(length < 1, jnp.inf, gram.lost_passes))
     damping = next_damping(problem, run.point, run.damping, moves, length)
     first_length = jnp.where(run.n_taken == 0, length, run.first_length)
-    return Iterations(point, damping, gram, run.n_taken + 1, first_length, passes, run.is_solved), length
+    return Iterations(point, damping, gram, run.n_taken + 1, first_length, passes, run.is_solved)
 
 
 def pass_entries(problem: LinearProblem) -> jax.Array:
@@ -190,7 +198,7 @@ def pass_entries(problem: LinearProblem) -> jax.Array:
     X, n_margins = problem.X, math.prod(problem.loss.margin_shape)
     if isinstance(X, Entries):
         return _ENTRIES_A_NONZERO * (X.nonzeros() + X.shape[0] * n_margins) + _LEAST_PASS
-    return X.shape[0] * X.size.astype(X.dtype) * (1 + n_margins / _COLUMNS_A_PASS) + _LEAST_PASS
+    return X.is_weighted.sum(dtype=X.dtype) * X.size.astype(X.dtype) * (1 + n_margins / _COLUMNS_A_PASS) + _LEAST_PASS
 
 
 def _gram_passes(problem: LinearProblem, gram: Gram | None) -> Any:
