@@ -1,4 +1,4 @@
-"""Cross-validation with 5 folds and 20 strengths of L1, warm: against `LassoCV` on the same grid, and with many classes."""
+"""Cross-validation with 5 folds and 20 strengths: against `LassoCV` on the same grid, and with many classes."""
 
 import warnings
 

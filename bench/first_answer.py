@@ -1,4 +1,4 @@
-"""What a user waits for and holds besides the arithmetic: compiling, many shapes in one process, and memory. Linux only.
+"""The costs besides the arithmetic: compiling, many shapes in one process, and memory. Linux only.
 
 Every figure comes from a fresh process, and leaves out its imports. The fits are L1 logistic regression on dense data.
 """

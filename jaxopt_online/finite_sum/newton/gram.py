@@ -110,14 +110,12 @@ class GramModel(NamedTuple):
             is_done = has_descended(gain, first_gain, work / one_pass) | (gain <= least_gain) | (count >= _MOST_SWEEPS)
             return sweep, next_random(rng), first_gain, work, count + 1, is_done
 
-        def descend(sweep: _Sweep, rng: jax.Array) -> tuple[jax.Array, jax.Array]:
-            zero = jnp.zeros((), weights.dtype)
+        def descend(weights: jax.Array, residual: jax.Array, rng: jax.Array) -> tuple[jax.Array, jax.Array]:
+            zero, sweep = jnp.zeros((), weights.dtype), _Sweep(weights, residual, jnp.zeros(2, weights.dtype))
             run = lax.while_loop(lambda run: ~run[-1], sweep_again, (sweep, rng, zero, zero, zero, jnp.bool(0)))
             return run[0].weights, run[3] / one_pass
 
-        return natively(
-            descend, _Sweep(weights, jnp.zeros(len(weights), self.gram.dtype), jnp.zeros(2, weights.dtype)), rng
-        )
+        return natively(descend, weights, jnp.zeros(len(weights), self.gram.dtype), rng)
 
 
 class _Sweep(NamedTuple):
