@@ -5,6 +5,7 @@ go to `models.npy`, and the answer is a line with the seconds by the wall clock 
 the data in the layout that it likes best, before its clock starts.
 """
 
+import ctypes
 import json
 import os
 import sys
@@ -108,6 +109,7 @@ def liblinear(task: Task) -> Callable[[float], Models]:
     X = csr_matrix(task.X)
 
     def fit(tol: float) -> Models:
+        ctypes.CDLL(None).srand(1)  # It shuffles with C's generator, and a setting must give the same fit each time.
         options = f"-q -s 6 -B 1 -R -c {1 / (len(task.y) * task.strengths[0])} -e {tol}"
         model = liblinearutil.train(liblinearutil.problem(task.y, X), options)
         return lambda: model.label[0] * np.ctypeslib.as_array(model.w, (X.shape[1] + 1,))[None, :, None]

@@ -20,7 +20,7 @@ from scipy.optimize import nnls
 import jaxopt_online as jo
 from bench import common, wide_text
 from jaxopt_online.cli.cluster import joined
-from jaxopt_online.cli.cluster_config import Membership
+from jaxopt_online.cli.cluster_config import ClusterConfig
 
 FOR_MEMORY = common.sized((64_000_000, 16_000_000), (100_000, 200_000))
 FOR_TIME = [(nonzeros, d) for nonzeros in (5_400_000, 21_600_000) for d in (4_000_000, 16_000_000)]
@@ -78,7 +78,7 @@ def launch(processes: int, nonzeros: int, d: int) -> dict[str, Any]:
 
 
 def work(port: int, processes: int, rank: int, nonzeros: int, d: int) -> None:
-    member = Membership(f"127.0.0.1:{port}", processes, rank, None)
+    member = ClusterConfig(f"127.0.0.1:{port}", processes, rank, None)
     with joined(member, argparse.Namespace(join_timeout=120, devices=1, checkpoint=None)):
         train(1, 20_000, rank)
         Path("/proc/self/clear_refs").write_text("5")  # Starts the peak afresh.

@@ -26,6 +26,8 @@ _FEW_COLUMNS = 3 * TILE
 """Choosing among so few would save less than copying them costs."""
 _CHEAP_PRODUCT = 2**26
 """Above this many multiplications for a Gram matrix, tiles are in float32. They only steer, so no accuracy is lost."""
+_PRECISION = 32
+"""A working set may fall short of its room by one part in so many."""
 _CHEAP_ENTRIES = 2**16
 """Room for so many single weights costs nothing."""
 _ENTRIES_A_ROW = 4
@@ -182,8 +184,10 @@ def _nearest(outlooks: Sequence[Outlook], norms: jax.Array, capacity: int) -> tu
     used, moving = natively(lambda counts: count_up(len(distances), tally, counts), (jnp.int32(0), jnp.int32(0)))
     wanted = used + jnp.minimum(moving + (used + moving) // 8 + TILE // 4, jnp.maximum(2 * used, 3 * TILE))
     room = jnp.maximum(jnp.minimum(TILE * -(-wanted // TILE), capacity) - used, 0)
-    quotas = jnp.stack([jnp.minimum(used, capacity), jnp.minimum(moving, room), jnp.maximum(room - moving, 0)])
-    threshold = jnp.maximum(threshold_for(distances, room), jnp.where(moving <= room, 0, -jnp.inf))
+    quotas = jnp.stack([jnp.minimum(used, capacity), jnp.maximum(capacity - used, 0), jnp.maximum(room - moving, 0)])
+    threshold = jnp.maximum(
+        threshold_for(distances, room - room // _PRECISION, _PRECISION), jnp.where(moving <= room, 0, -jnp.inf)
+    )
 
     def consider(feature: jax.Array, found: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         def take(found: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:

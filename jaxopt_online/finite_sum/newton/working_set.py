@@ -65,8 +65,8 @@ def _screen(problem: LinearProblem, norms: jax.Array, gradient: jax.Array, asses
     return is_known & (slacks > radius * norms)
 
 
-def threshold_for(distances: jax.Array, count: jax.Array) -> jax.Array:
-    """One with about `count` finite distances, or a quarter more, at or below it. Bisection is faster than a sort."""
+def threshold_for(distances: jax.Array, count: jax.Array, parts: int = 4) -> jax.Array:
+    """With `count` finite distances at or below it, or one part in `parts` more. Bisection is faster than a sort."""
     stride = len(distances) // _SAMPLE | 1
     distances, count = jnp.where(jnp.isfinite(distances), distances, jnp.inf)[::stride], -(-count // stride)
 
@@ -85,7 +85,7 @@ def threshold_for(distances: jax.Array, count: jax.Array) -> jax.Array:
         is_finite.sum(dtype=jnp.int32),
         jnp.int32(0),
     )
-    most = count + count // 4
+    most = count + count // parts
     return lax.while_loop(lambda search: (search[2] > most) & (search[3] < _MAX_HALVINGS), halve, search)[1]
 
 
