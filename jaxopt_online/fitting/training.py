@@ -30,7 +30,7 @@ from jaxopt_online.penalties import L1, L2, ElasticNet, Penalty
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.sharding import shard, shard_local
 from jaxopt_online.solving import paths, solve
-from jaxopt_online.solving.buckets import padded_vector
+from jaxopt_online.solving.buckets import has_the_commonest_shape, padded_vector
 
 _SMOOTH_TOLS, _KINKED_TOLS = (1e-10, 1e-6), (1e-6, 1e-4)
 """The default relative tolerance, and what will do if the solver ends short of it. The weights' error is its root."""
@@ -119,7 +119,8 @@ class Trainer:
         """Of one type if the settings ask; but on large data Newton's code for one term alone repays its compiling."""
         if not self.settings.one_penalty_type:
             return choosing.build_penalty(replace(self.settings, l1=l1, l2=l2), self.loss)
-        is_large = self._problems[0].X.values.size * math.prod(self.loss.margin_shape) > _SMALL
+        X, n_margins = self._problems[0].X, math.prod(self.loss.margin_shape)
+        is_large = X.values.size * n_margins > _SMALL and not (n_margins == 1 and has_the_commonest_shape(X))
         if (l1 and l2) or not (is_large and self._may_use_newton):
             return ElasticNet(l1, l2)
         return L1(l1) if l1 else L2(l2)

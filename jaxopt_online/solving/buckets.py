@@ -70,6 +70,11 @@ def padded(problem: LinearProblem, n_fits: int = 1) -> tuple[LinearProblem, Padd
     return problem._replace_unchecked(X=X, penalty=penalty, **fields), Padding(problem.X.shape, (n_rows, n_features))
 
 
+def has_the_commonest_shape(X: Any) -> bool:
+    """Whether it is padded to the shape that all small dense matrices share."""
+    return isinstance(X, DenseRows) and rounded_up(X.shape, _DENSE_FLOORS[0]) == _DENSE_FLOORS[0]
+
+
 def dense_bucket(shape: tuple[int, int], floors: Any, most_entries: int) -> Any:
     """The shape, rounded up from the first of `floors` that keeps it within `most_entries`; or None."""
     shapes = (rounded_up(shape, each) for each in floors)

@@ -18,6 +18,7 @@ from jaxopt_online.core.compilation import Compiled
 from jaxopt_online.core.protocol import Problem
 from jaxopt_online.core.pytree import Pytree, static
 from jaxopt_online.core.trees import Tree, per_row
+from jaxopt_online.finite_sum.newton.restriction import FEW_COLUMNS
 from jaxopt_online.finite_sum.prox_newton import suits_gram
 from jaxopt_online.penalties import L1, L2, GroupLasso, Penalty
 from jaxopt_online.penalties.separable import ElasticNetBase, is_ridge
@@ -33,6 +34,8 @@ _LEAST_WIDTH = 2**12
 _ROUNDINGS = 100
 _NONZERO_COST = 6
 """In a scalar loop, it takes the time of so many entries of a matrix product."""
+_PAIR_COST = 10
+"""The same for a pair of them, in a Gram matrix."""
 _DENSE_ENTRIES = range(2**18, 2**27)
 """With fewer, there is no time to gain. With more, a dense copy may not fit in memory."""
 
@@ -93,9 +96,11 @@ def presolved(problem: Problem, start: Any, *, may_merge: bool = False) -> tuple
 def densified(problem: LinearProblem) -> LinearProblem:
     """The same problem on a dense matrix, if Newton's method would then be faster."""
     X, entries = problem.X, problem.X.shape[0] * problem.X.shape[1]
-    if not isinstance(X, SparseRows) or entries not in _DENSE_ENTRIES or entries > _NONZERO_COST * X.values.size:
+    if not isinstance(X, SparseRows) or entries not in _DENSE_ENTRIES:
         return problem
-    if is_ridge(problem.penalty) and not suits_gram(problem):
+    uses_every_column = is_ridge(problem.penalty) or X.shape[1] <= FEW_COLUMNS
+    cost = _PAIR_COST**0.5 if suits_gram(problem) and uses_every_column else _NONZERO_COST
+    if entries > cost * X.values.size or (is_ridge(problem.penalty) and not suits_gram(problem)):
         return problem
     starts, columns = (np.asarray(each).view(np.int32) for each in (X.csr.starts, X.csr.columns))
     matrix = checks.aligned_zeros(X.shape, X.dtype)

@@ -22,7 +22,7 @@ from jaxopt_online.sparse import SparseRows
 from jaxopt_online.sparse.loops import count_up, natively, read, when, write
 from jaxopt_online.sparse.tiles import TILE, AllColumns, CopiedColumns, Moments
 
-_FEW_COLUMNS = 3 * TILE
+FEW_COLUMNS = 3 * TILE
 """Choosing among so few would save less than copying them costs."""
 _CHEAP_PRODUCT = 2**26
 """Above this many multiplications for a Gram matrix, tiles are in float32. They only steer, so no accuracy is lost."""
@@ -150,7 +150,7 @@ def space_for_copy(problem: LinearProblem, *, is_for_path: bool = False) -> jax.
     if isinstance(problem.X, SparseRows) or is_ridge(problem.penalty):
         return None
     gains_by_type = is_for_path and tile_type(problem, most) != problem.X.dtype and most > TILE // 2
-    if most <= _FEW_COLUMNS and not gains_by_type:
+    if most <= FEW_COLUMNS and not gains_by_type:
         return None
     if _is_lasso(problem.penalty):  # It needs no more weights than there are margins, and as many again may be tried.
         most = min(most, 2 * n_rows * math.prod(problem.loss.margin_shape))
