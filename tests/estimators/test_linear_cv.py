@@ -95,6 +95,7 @@ def test_a_fold_that_trains_on_one_class_is_refused():
         LinearClassifierCV(cv=[(TWO == "ham", TWO == "spam")]).fit(X, TWO)
 
 
+@pytest.mark.slow
 def test_verbose_shows_a_bar_with_the_gap(capsys):
     X = np.random.default_rng(0).normal(size=(60, 4))
     jo.estimators.LinearRegressorCV(n_strengths=4, cv=3).fit(X, X[:, 0] + X[:, 1] ** 2)

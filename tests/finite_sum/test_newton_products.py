@@ -16,7 +16,6 @@ from jaxopt_online.finite_sum.newton.model import LossExpansion
 from jaxopt_online.sparse import as_rows
 from jaxopt_online.sparse.tiles import AllColumns, CopiedColumns, Moments
 from tests import cases, optimum, reference
-from tests.marks import slow_except
 
 
 def correlated(n_rows, n_features, loss="logistic", seed=0):
@@ -44,6 +43,7 @@ def violation(X, y, loss, l1, l2, params):
 
 @pytest.mark.parametrize("is_copied", [True, False])
 @pytest.mark.parametrize(("tile_type", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-5)])
+@pytest.mark.slow
 def test_the_products_of_tiles_match_numpy(float64, is_copied, tile_type, tolerance):
     rng = np.random.default_rng(0)
     scales = np.geomspace(1e-12, 1e30, 300)
@@ -130,16 +130,15 @@ def test_both_ways_reach_the_minimum_of_a_subproblem(float64, way):
 
 @pytest.mark.parametrize(
     ("shape", "loss", "l1", "l2", "x64"),
-    slow_except(
-        [
-            ((900, 2400), "logistic", 0.02, 0, True),  # Tiles in float32, and a Gram matrix.
-            ((900, 2400), "logistic", 0.002, 0.3, True),  # More weights in use than a Gram matrix would repay.
-            ((900, 2400), "squared", 0.05, 0, False),
-            ((300, 2500), "multinomial", 0.02, 0, True),
-            ((9000, 250), "logistic", 0.003, 0, True),  # All columns, with no copy.
-        ]
-    ),
+    [
+        ((900, 2400), "logistic", 0.02, 0, True),  # Tiles in float32, and a Gram matrix.
+        ((900, 2400), "logistic", 0.002, 0.3, True),  # More weights in use than a Gram matrix would repay.
+        ((900, 2400), "squared", 0.05, 0, False),
+        ((300, 2500), "multinomial", 0.02, 0, True),
+        ((9000, 250), "logistic", 0.003, 0, True),  # All columns, with no copy.
+    ],
 )
+@pytest.mark.slow
 def test_large_dense_problems_meet_the_conditions_for_an_optimum(shape, loss, l1, l2, x64):
     X, y = correlated(*shape, loss)
     with jax.enable_x64(x64):
@@ -209,18 +208,17 @@ def sparse_text(loss):
 
 @pytest.mark.parametrize(
     ("loss", "make"),
-    slow_except(
-        [
-            ("logistic", lambda loss: correlated(80, 1000, loss)),
-            ("squared", lambda loss: correlated(4000, 60, loss)),  # From the Gram matrix alone.
-            ("logistic", lambda loss: correlated(9000, 100, loss)),
-            ("multinomial", lambda loss: correlated(150, 30, loss)),
-            ("logistic", sparse_text),
-            ("multinomial", sparse_text),
-        ]
-    ),
+    [
+        ("logistic", lambda loss: correlated(80, 1000, loss)),
+        ("squared", lambda loss: correlated(4000, 60, loss)),  # From the Gram matrix alone.
+        ("logistic", lambda loss: correlated(9000, 100, loss)),
+        ("multinomial", lambda loss: correlated(150, 30, loss)),
+        ("logistic", sparse_text),
+        ("multinomial", sparse_text),
+    ],
     ids=["wide", "tall lasso", "tall", "classes", "sparse", "sparse classes"],
 )
+@pytest.mark.slow
 def test_every_point_of_a_path_is_an_optimum_in_any_order_of_strengths(float64, loss, make):
     X, y = make(loss)
     problem = jo.LinearProblem(X, y, cases.LOSSES[loss], jo.penalties.L1(1.0))

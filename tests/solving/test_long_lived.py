@@ -18,6 +18,7 @@ import jaxopt_online as jo
 from jaxopt_online.core import compilation, driver
 from tests import cases, optimum, reference
 from tests.compiling import compilations
+from tests.marks import slow_except
 
 
 def logistic(n_rows, n_features, matrix=np.asarray, seed=0):
@@ -26,7 +27,7 @@ def logistic(n_rows, n_features, matrix=np.asarray, seed=0):
     return matrix(X), np.sign(X[:, 0] + rng.normal(size=n_rows))
 
 
-@pytest.mark.parametrize("matrix", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("matrix", slow_except([np.asarray, scipy.sparse.csr_array]))
 def test_further_small_shapes_compile_nothing_and_keep_their_own(float64, matrix):
     def solved(shape, l1, **options):
         X, y = logistic(*shape, matrix, seed=shape[0])

@@ -122,6 +122,7 @@ def test_each_point_that_falls_short_says_why():
     assert short.steps.max() == 1
 
 
+@pytest.mark.slow
 def test_progress_hears_of_each_strength_with_its_gap(capsys):
     problem, heard = cases.problem(matrix=np.asarray), []
     path = jo.path(problem, 5, ratio=0.1, progress=lambda done, assessment: heard.append((done, assessment.gap)))
