@@ -9,7 +9,9 @@ from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxopt_online.core import checks
 from jaxopt_online.core.pytree import Number, Params, Pytree, static
 from jaxopt_online.core.trees import have_same_structure
 
@@ -135,16 +137,15 @@ class Penalty(Pytree, abc.ABC):
     def on(self, mask: Any) -> "Penalty":
         """This penalty on some leaves of a pytree, leaving the others free.
 
-        `mask` is a pytree of booleans, or a prefix of one, or a function from the params to such a tree.
+        `mask` is one key, which chooses each leaf that has it on its path. Or it is a pytree of booleans, a prefix of
+        one, or a function from the params to such a tree.
 
         >>> from jaxopt_online.penalties import L1
-        >>> print(L1(1.0).on({"kernel": True, "bias": False}).value({"kernel": 2.0, "bias": 5.0}))
-        2.0
+        >>> params = {"kernel": 2.0, "bias": 5.0}
+        >>> print(L1(1.0).on("kernel").value(params), L1(1.0).on({"kernel": False, "bias": True}).value(params))
+        2.0 5.0
         """
-        leaves, structure = jax.tree.flatten(mask)
-        # A callable pytree of booleans, such as a mask in the shape of a model, is a tree.
-        is_function = len(leaves) == 1 and callable(leaves[0])
-        return MaskedPenalty(self, mask if is_function else _FixedMask(structure, tuple(map(bool, leaves))))
+        return MaskedPenalty(self, as_mask("mask", mask))
 
     @property
     def coupling(self) -> Coupling:
@@ -302,7 +303,7 @@ class WrappedPenalty(LazyPenalty):
 
 @dataclasses.dataclass(frozen=True)
 class _FixedMask:
-    """A tree of booleans in a form that can be hashed."""
+    """A tree of booleans in a form that can be hashed. Pickles and checkpoints hold its name and fields."""
 
     structure: Any
     leaves: tuple[bool, ...]
@@ -311,49 +312,95 @@ class _FixedMask:
         return jax.tree.unflatten(self.structure, self.leaves)
 
 
+@dataclasses.dataclass(frozen=True)
+class _KeyMask:
+    """Chooses the leaves that have this key on their path. Pickles and checkpoints hold its name and field."""
+
+    key: str
+
+    def __call__(self, params: Params) -> Any:
+        leaves, structure = jax.tree.flatten_with_path(params)
+        flags = [any(jax.tree_util.keystr((key,), simple=True) == self.key for key in path) for path, _ in leaves]
+        if leaves and not any(flags):  # optax's wrappers may leave a transformation no params at all.
+            names = ", ".join(f"params{jax.tree_util.keystr(path)}" for path, _ in leaves)
+            raise ValueError(f"the key {self.key!r} chooses no leaf; there are {names}")
+        return jax.tree.unflatten(structure, flags)
+
+
+def as_mask(name: str, mask: Any) -> Callable[[Params], Any]:
+    """Any form that `Penalty.on` takes, as a function of the params. Pass its result through `checked_flags`."""
+    if isinstance(mask, str):
+        return _KeyMask(mask)
+    # A callable pytree of booleans, such as a mask in the shape of a model, is a tree.
+    if callable(mask) and any(map(callable, jax.tree.leaves(mask))):
+        function: Callable[[Params], Any] = mask
+        return function
+    leaves, structure = jax.tree.flatten(checked_flags(name, mask))
+    return _FixedMask(structure, tuple(leaves))
+
+
+def checked_flags(name: str, flags: Any) -> Any:
+    """A tree of booleans, zeros or ones, as one of Python's booleans."""
+
+    def checked(path: Any, leaf: Any) -> bool:
+        array = None if checks.is_traced(leaf) else np.asarray(leaf)
+        if array is not None and array.size == 1 and array.item() in (0, 1):
+            return bool(array.item())
+        found = "traced" if array is None else f"an array of shape {array.shape}" if array.ndim else repr(leaf)
+        raise ValueError(
+            f"{name} must be one key, or give True or False for whole leaves of the params, "
+            f"but {name}{jax.tree_util.keystr(path)} is {found}"
+        )
+
+    return jax.tree.map_with_path(checked, flags)
+
+
 class MaskedPenalty(WrappedPenalty):
     """The result of `Penalty.on`."""
 
     mask: Callable[[Params], Any] = static()
 
     def value(self, params: Params) -> jax.Array:
-        return self.inner.value(self._chosen(params, params))
+        return self.inner.value(self.chosen(params, params))
 
     def prox(self, params: Params, step: Any) -> Params:
-        return self._merge(self.inner.prox(self._chosen(params, params), self._chosen(params, step)), params)
+        return self._merge(self.inner.prox(self.chosen(params, params), self.chosen(params, step)), params)
 
     def diagonal_prox(self, params: Params, step: Number, scales: Params) -> Params:
-        chosen = self.inner.diagonal_prox(self._chosen(params, params), step, self._chosen(params, scales))
+        chosen = self.inner.diagonal_prox(self.chosen(params, params), step, self.chosen(params, scales))
         return self._merge(chosen, params)
 
     def pooled(self, values: Params) -> Params:
-        return self._merge(self.inner.pooled(self._chosen(values, values)), values)
+        return self._merge(self.inner.pooled(self.chosen(values, values)), values)
 
     def catch_up(self, params: Params, elapsed: Any) -> Params:
-        return self._merge(self.inner.catch_up(self._chosen(params, params), self._chosen(params, elapsed)), params)
+        return self._merge(self.inner.catch_up(self.chosen(params, params), self.chosen(params, elapsed)), params)
 
     def subgradient(self, params: Params) -> Params:
-        return self._merge(self.inner.subgradient(self._chosen(params, params)), jax.tree.map(jnp.zeros_like, params))
+        return self._merge(self.inner.subgradient(self.chosen(params, params)), jax.tree.map(jnp.zeros_like, params))
 
     def check(self, params: Params) -> None:
         try:
-            chosen = self._chosen(params, params)
+            chosen = self.chosen(params, params)
         except ValueError as error:
             raise ValueError(f"the penalty's mask does not match the params: {error}") from None
         if not jax.tree.leaves(chosen):
             raise ValueError("the penalty's mask chooses no leaf of the params")
         self.inner.check(chosen)
 
-    def _chosen(self, params: Params, tree: Any) -> Any:
+    def chosen(self, params: Params, tree: Any) -> Any:
         """The masked leaves of `tree`, unless it is one number for all of `params`."""
         if not have_same_structure(tree, params):
             return tree
-        return jax.tree.map(lambda chosen, part: part if chosen else None, self.mask(params), tree)
+        return jax.tree.map(lambda chosen, part: part if chosen else None, self._flags(params), tree)
 
     def _merge(self, chosen: Params, rest: Params) -> Params:
-        return jax.tree.map(lambda wanted, new, old: new if wanted else old, self.mask(rest), chosen, rest)
+        return jax.tree.map(lambda wanted, new, old: new if wanted else old, self._flags(rest), chosen, rest)
+
+    def _flags(self, params: Params) -> Any:
+        return checked_flags("mask", self.mask(params))
 
 
 @coupled_with.register
 def _(penalty: MaskedPenalty, touched: Params) -> Params:
-    return penalty._merge(coupled_with(penalty.inner, penalty._chosen(touched, touched)), touched)
+    return penalty._merge(coupled_with(penalty.inner, penalty.chosen(touched, touched)), touched)

@@ -14,13 +14,14 @@ from jax import lax
 from jaxopt_online.core import checks, trees
 from jaxopt_online.core.meshes import varying_axes
 from jaxopt_online.core.pytree import Number, Params
+from jaxopt_online.penalties.base import as_mask, checked_flags
 from jaxopt_online.sparse.bcoo import is_jax_sparse
 from jaxopt_online.transforms import rows
 from jaxopt_online.transforms.layouts import Layouts, axes_that_may_split, n_devices
 from jaxopt_online.transforms.rows import TouchedRows
 
 Tables: TypeAlias = str | Callable[[Params], Any] | Any
-"""A key on the path to each table, such as "embedding"; or a mask, as `Penalty.on` takes."""
+"""A mask, as `Penalty.on` takes: for instance a key on the path to each table, such as "embedding"."""
 
 
 def apply_updates(params: Params, updates: Any) -> Params:
@@ -145,16 +146,11 @@ def table_flags(tables: Tables, tree: Any) -> list[bool]:
         return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
     shapes = jax.tree.map(shape_of, tree, is_leaf=is_jax_sparse)
-    if isinstance(tables, str):
-        paths = (path for path, _ in jax.tree.leaves_with_path(shapes))
-        flags = [any(jax.tree_util.keystr((key,), simple=True) == tables for key in path) for path in paths]
-    else:
-        # A callable pytree of booleans, such as a mask in the shape of a model, is a tree.
-        mask = tables(shapes) if any(map(callable, jax.tree.leaves(tables))) else tables
-        try:
-            flags = list(map(bool, jax.tree.leaves(jax.tree.broadcast(mask, shapes))))
-        except ValueError as error:
-            raise ValueError(f"tables does not match the params: {error}") from None
+    mask = checked_flags("tables", as_mask("tables", tables)(shapes))
+    try:
+        flags: list[bool] = jax.tree.leaves(jax.tree.broadcast(mask, shapes))
+    except ValueError as error:
+        raise ValueError(f"tables does not match the params: {error}") from None
     if not any(flags):
         names, _ = rows.named_leaves("params", shapes)
         raise ValueError(f"tables={tables!r} chooses no leaf; there are {', '.join(names)}")

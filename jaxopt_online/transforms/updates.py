@@ -197,8 +197,7 @@ def _unmasked(penalty: Penalty, params: Params) -> tuple[Penalty, tuple[int, ...
     leaves, structure = jax.tree.flatten(params)
     chosen = jax.tree.unflatten(structure, range(len(leaves)))
     while isinstance(penalty, MaskedPenalty):
-        mask, penalty = penalty.mask(params), penalty.inner
-        params, chosen = (jax.tree.map(lambda on, part: part if on else None, mask, tree) for tree in (params, chosen))
+        params, chosen, penalty = penalty.chosen(params, params), penalty.chosen(params, chosen), penalty.inner
     numbers = set(jax.tree.leaves(chosen))
     return penalty, tuple(number for number in range(len(leaves)) if number not in numbers)
 

@@ -1,4 +1,5 @@
 import functools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -102,11 +103,22 @@ def test_a_norm_spans_the_chosen_leaves_and_no_others():
     params = {"a": jnp.array([3.0]), "b": jnp.array([[4.0]]), "bias": jnp.array(9.0)}
     for mask in (
         {"a": True, "b": True, "bias": False},
+        {"a": 1, "b": np.True_, "bias": jnp.array(0)},
         lambda params: jax.tree.map(lambda leaf: leaf.ndim > 0, params),
     ):
         penalty = penalties.L2Norm(2.5).on(mask)
         assert penalty.value(params) == 12.5
         assert jax.tree.map(float, jax.tree.map(jnp.sum, prox(penalty, params, 1.0))) == {"a": 1.5, "b": 2, "bias": 9}
+
+
+def test_a_key_chooses_the_leaves_that_have_it_on_their_path_and_survives_pickling():
+    params = {"first": {"kernel": 2.0, "bias": 4.0}, "kernel": (8.0, 16.0), "kernels": 32.0}
+    penalty = pickle.loads(pickle.dumps(penalties.L1(0.5).on("kernel")))
+    assert penalty.value(params) == 13
+    assert prox(penalty, params, 2.0) == {"first": {"kernel": 1, "bias": 4}, "kernel": (7, 15), "kernels": 32}
+    structures = [jax.tree.structure(penalties.L1(1.0).on(key)) for key in ("kernel", "first")]
+    assert [structure == jax.tree.structure(penalty) for structure in structures] == [True, False]
+    assert hash(penalty.mask) == hash(penalties.L1(1.0).on("kernel").mask)
 
 
 @pytest.mark.parametrize(
@@ -122,6 +134,12 @@ def test_a_norm_spans_the_chosen_leaves_and_no_others():
         (lambda: penalties.L1([1, 2]).check(np.ones(3)), "one for each feature"),
         (lambda: penalties.L1(1).on({"w": True}).check({"v": 1.0}), "mask does not match"),
         (lambda: penalties.L1(1).on({"w": False}).check({"w": 1.0}), "chooses no leaf"),
+        (lambda: penalties.L1(1).on("v").value({"w": 1.0}), r"'v' chooses no leaf; there are params\['w'\]"),
+        (lambda: penalties.L1(1).on(["w", "v"]), r"mask must be one key, .* mask\[0\] is 'w'"),
+        (lambda: penalties.L1(1).on({"w": 0.5}), r"mask\['w'\] is 0.5"),
+        (lambda: penalties.L1(1).on({"w": np.ones(3, bool)}), r"mask\['w'\] is an array of shape \(3,\)"),
+        (lambda: penalties.L1(1).on(lambda params: {"w": "no"}).value({"w": 1.0}), r"mask\['w'\] is 'no'"),
+        (lambda: jax.jit(penalties.L1(1).on)(True), "mask is traced"),
         (lambda: sets.Box([0, 2], 1), r"lower\[1\] is 2"),
         (lambda: sets.Box(0) + penalties.L2Norm(1), "not to L2Norm"),
         (lambda: penalties.L1(1) + penalties.L2(1), "use ElasticNet"),

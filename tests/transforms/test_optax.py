@@ -27,10 +27,10 @@ def trained(optimiser, params):
 
 
 WRAPPERS = {
-    "chain": lambda make: optax.chain(optax.clip_by_global_norm(1.0), make(0.3, L1(0.7).on(MASK))),
+    "chain": lambda make: optax.chain(optax.clip_by_global_norm(1.0), make(0.3, L1(0.7).on("kernel"))),
     "masked": lambda make: optax.masked(make(optax.linear_schedule(0.3, 0.2, 4), L1(0.7)), MASK),
     "multi_transform": lambda make: optax.multi_transform(
-        {"ours": make(0.3, L1(0.7)), "adam": optax.adam(1e-3), "unused": make(0.1, L1(1.0).on(MASK))}, LABELS
+        {"ours": make(0.3, L1(0.7)), "adam": optax.adam(1e-3), "unused": make(0.1, L1(1.0).on("kernel"))}, LABELS
     ),
     "inject_hyperparams": lambda make: optax.inject_hyperparams(
         lambda learning_rate, l1: make(learning_rate, L1(l1).on(lambda params: MASK))

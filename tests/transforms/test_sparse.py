@@ -6,7 +6,7 @@ import pytest
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxopt_online import transforms
-from jaxopt_online.penalties import L1
+from jaxopt_online.penalties import L1, L2
 
 TABLE = np.random.default_rng(0).normal(size=(6, 2)).astype(np.float32)
 IDS = np.array([[4, 1, 4], [-1, 5, 0]])
@@ -159,6 +159,27 @@ def test_tables_that_miss_are_refused(gradients):
         routed("embedding").init(params())
     with pytest.raises(ValueError, match="tables does not match the params"):
         routed({"table": True}).init(params())
+    labels = {"table": "sparse", "head": "dense"}
+    with pytest.raises(ValueError, match=r"tables\['head'\] is 'dense'"):
+        routed(labels).init(params())
+    with pytest.raises(ValueError, match=r"tables\['head'\] is 'dense'"):
+        transforms.sparse_value_and_grad(lambda params: params["head"].sum(), lambda params: labels)(params())
+
+
+def test_an_l2_penalty_on_a_sparse_table_has_the_optimum_of_decayed_weights():
+    decayed = optax.chain(optax.add_decayed_weights(0.5), optax.adam(0.05))
+    optimiser = transforms.partition("table", transforms.adam(0.05, L2(0.5)), decayed)
+
+    def loss(params):
+        return (jnp.sum((params["table"][jnp.arange(6)] - 3) ** 2) + jnp.sum((params["head"] - 3) ** 2)) / 2
+
+    def step(carry, _):
+        updates, state = optimiser.update(transforms.sparse_value_and_grad(loss, "table")(carry[0])[1], *carry[::-1])
+        return (transforms.apply_updates(carry[0], updates), state), None
+
+    (final, _), _ = jax.lax.scan(step, (params(), optimiser.init(params())), length=1000)
+    for leaf in final.values():
+        np.testing.assert_allclose(leaf, 3 / (1 + 0.5), rtol=1e-3)
 
 
 def test_a_sparse_step_leaves_exact_zeros_in_bfloat16():
