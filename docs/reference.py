@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import jaxopt_online as jo
@@ -31,10 +32,10 @@ TITLES = {
 }
 
 
-def public_names() -> Iterator[tuple[str, Any]]:
-    """Each name as it follows `jo.`, with its value."""
-    for name in jo.__all__:
-        if inspect.ismodule(value := getattr(jo, name)):
+def public_names(package: ModuleType = jo) -> Iterator[tuple[str, Any]]:
+    """Each name as it follows that of the package, with its value."""
+    for name in package.__all__:
+        if inspect.ismodule(value := getattr(package, name)):
             yield from ((f"{name}.{inner}", getattr(value, inner)) for inner in value.__all__)
         else:
             yield name, value

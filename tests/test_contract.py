@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 
 import jaxopt_online as jo
+from docs.reference import public_names
 from jaxopt_online import catalog
 from tests import cases
 from tests.compiling import compilations
@@ -63,8 +64,7 @@ def own_loop(solver, problem, state):
 
 
 def test_the_table_holds_every_solver():
-    public = (getattr(jo, name) for name in jo.__all__)
-    solvers = {each.__name__ for each in public if isinstance(each, type) and issubclass(each, jo.Solver)}
+    solvers = {name for name, value in public_names() if isinstance(value, type) and issubclass(value, jo.Solver)}
     assert solvers - {"Solver"} == PROBLEMS.keys()
 
 

@@ -8,7 +8,6 @@ import ast
 import dataclasses
 import enum
 import functools
-import importlib
 import inspect
 from pathlib import Path
 
@@ -17,10 +16,11 @@ import numpy as np
 import pytest
 
 import jaxopt_online as jo
+from docs.reference import public_names
+from jaxopt_online import io
 from jaxopt_online.cli.arguments import build_parser
 
 RECORD = Path(__file__).with_name("public_api.txt")
-MODULES = ["losses", "penalties", "sets", "step_rules", "transforms", "boltzmann", "estimators", "plotting", "io"]
 ESTIMATOR_METHODS = (
     "fit partial_fit predict predict_proba predict_log_proba decision_function score get_params set_params "
     "coef_names_ summary to_model save load transform fit_transform gibbs score_samples machine_"
@@ -90,17 +90,13 @@ def describe_class(name, kind):
 
 
 def describe_names():
-    modules = {"": jo} | {f"{each}.": importlib.import_module(f"jaxopt_online.{each}") for each in MODULES}
-    for prefix, module in modules.items():
-        for name in module.__all__:
-            value = getattr(module, name)
-            if inspect.ismodule(value):
-                assert name in MODULES, f"add {name} to MODULES"
-                yield prefix + name, "module"
-            elif inspect.isclass(value):
-                yield from describe_class(prefix + name, value)
-            else:
-                yield prefix + name, "function" + arguments(value)
+    yield from ((name, "module") for name in jo.__all__ if inspect.ismodule(getattr(jo, name)))
+    # `io` is not in `jo.__all__`, but programs import from it.
+    for name, value in [*public_names(), *((f"io.{name}", value) for name, value in public_names(io))]:
+        if inspect.isclass(value):
+            yield from describe_class(name, value)
+        else:
+            yield name, "function" + arguments(value)
 
 
 def describe_results():
