@@ -125,7 +125,7 @@ def _anneal_by_blocks(
     first = (first_biases, *trees.zeros_like(machine.biases[1:]))
     change = machine._replace(biases=trees.minus(machine.biases, first))
 
-    def redrawn(layers: Layers, chosen: list[int], index: Any) -> Layers:
+    def resampled(layers: Layers, chosen: list[int], index: Any) -> Layers:
         """The `chosen` layers at this temperature; the others are then dropped."""
         beta = jnp.asarray(index, first_biases.dtype) / temperatures
         means = tuple(
@@ -135,13 +135,13 @@ def _anneal_by_blocks(
         return gibbs.to_samples(means, chosen, fold_in(seed, index))
 
     def step(index: Any, run: tuple[Layers, jax.Array]) -> tuple[Layers, jax.Array]:
-        layers, log_weights = redrawn(run[0], evens, index), run[1]
+        layers, log_weights = resampled(run[0], evens, index), run[1]
         before, after = (jnp.asarray(each, first_biases.dtype) / temperatures for each in (index, index + 1))
         log_weights += (after - before) * log_marginal(change, layers, ())
         for layer in odds:
             full = logits(change, layers, layer)
             log_weights += jnp.sum(jax.nn.softplus(after * full) - jax.nn.softplus(before * full), axis=1)
-        return redrawn(layers, odds, index + 1), log_weights
+        return resampled(layers, odds, index + 1), log_weights
 
     start = tuple(each if layer in odds else None for layer, each in enumerate(gibbs.uniform_layers(machine, chains)))
     log_weights = lax.fori_loop(0, temperatures, step, (start, jnp.zeros(chains, first_biases.dtype)))[1]

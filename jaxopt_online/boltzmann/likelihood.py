@@ -97,7 +97,7 @@ def variational_bound(machine: Machine, data: Any, log_partition: Any) -> jax.Ar
     machine = checked_machine(machine)
     if isinstance(log_partition, tuple) or np.ndim(log_partition):
         raise ValueError("log_partition must be one number, such as estimated_log_partition(machine).value")
-    return _bound(machine, checked_data(data, machine)) - log_partition
+    return _mean_field_bound(machine, checked_data(data, machine)) - log_partition
 
 
 def pseudo_log_likelihood(machine: Machine, data: Any) -> jax.Array:
@@ -117,7 +117,7 @@ def pseudo_log_likelihood(machine: Machine, data: Any) -> jax.Array:
     machine = checked_machine(machine)
     if len(machine.weights) > 1:
         raise ValueError("the pseudo-likelihood is for restricted machines; for a deep one, use variational_bound")
-    return _pseudo(machine, checked_data(data, machine))
+    return _pseudo_log_likelihood(machine, checked_data(data, machine))
 
 
 def _units(machine: Machine, layers: Sequence[int]) -> int:
@@ -172,14 +172,14 @@ def _log_clamped(machine: Machine, rows: jax.Array, enumerated: tuple[int, ...],
 
 @jax.jit
 @full_precision()
-def _bound(machine: Machine, rows: jax.Array) -> jax.Array:
+def _mean_field_bound(machine: Machine, rows: jax.Array) -> jax.Array:
     layers = mean_field(machine, rows)
     return log_marginal(machine, layers, ()) + sum((entr(means) + entr(1 - means)).sum(axis=1) for means in layers[1:])
 
 
 @jax.jit
 @full_precision()
-def _pseudo(machine: Machine, rows: jax.Array) -> jax.Array:
+def _pseudo_log_likelihood(machine: Machine, rows: jax.Array) -> jax.Array:
     def of_row(row: jax.Array) -> jax.Array:
         (weights,), (visible, hidden) = machine
         inputs, flips = (hidden + row @ weights)[None], 1 - 2 * row

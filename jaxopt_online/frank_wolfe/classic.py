@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxopt_online.core import trees
 from jaxopt_online.core.protocol import Iterate, Problem
 from jaxopt_online.core.pytree import Params
-from jaxopt_online.frank_wolfe.machinery.directions import Direction, SparseDirection, SparseVertex, convex_combination
+from jaxopt_online.frank_wolfe.machinery.directions import Direction, SparseDirection, SparseVertex
 from jaxopt_online.frank_wolfe.machinery.objective import Objective, OracleEvaluation
 from jaxopt_online.frank_wolfe.machinery.solver import (
     FrankWolfeSolver,
@@ -62,7 +62,7 @@ class FrankWolfe(FrankWolfeSolver):
         line, model_at = objective.along(state.params, evaluation, direction, self.norm)
         tau, smoothness, trials = self.step_rule.choose(line, state.steps, state.smoothness)
         tau = jnp.where(can_move & ~objective.is_lost_in_rounding(x, direction, tau), tau, 0)
-        x = convex_combination(x, tau / direction.max_step, direction.end)  # x + τ·(v - x)
+        x = direction.point_at(x, tau)  # x + τ·(v - x)
 
         params, cache = trees.select(tau > 0, model_at(x, tau), (state.params, cache))
         stored = None if stored is None else stored.after_step(direction, tau)

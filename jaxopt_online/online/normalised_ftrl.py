@@ -44,7 +44,7 @@ class NormalisedEntry(NamedTuple):
     share: jax.Array
     """Of the feature's next value in its scale: 1, 1/2, 1/3 and so on, and then zero."""
 
-    def seeing(self, value: jax.Array, first_step: jax.Array) -> "NormalisedEntry":
+    def with_updated_scale(self, value: jax.Array, first_step: jax.Array) -> "NormalisedEntry":
         """With the scale that takes in `value`. As `v` stays, a scale that rises shrinks the weight."""
         mean = self.scale + self.share * (abs(value) - self.scale)
         least = abs(value) / _LARGEST_VALUE + jnp.finfo(value.dtype).tiny
@@ -99,7 +99,7 @@ class NormalisedFTRL(DualAveraging):
         label, t, first_step = read(access.problem.y, row), state.shared.total, state.step_rule.first_step
 
         def score(entry: NormalisedEntry, x: jax.Array, penalty: Penalty) -> tuple[jax.Array, jax.Array, jax.Array]:
-            entry = entry.seeing(x, first_step)
+            entry = entry.with_updated_scale(x, first_step)
             square = jnp.square(x * (1 / entry.scale))
             return x * entry.weights(penalty, t), square, square * entry.step
 
@@ -113,7 +113,7 @@ class NormalisedFTRL(DualAveraging):
         squared_rate = jnp.maximum(jnp.square(rate.step), jnp.finfo(slope.dtype).tiny)
 
         def update(entry: NormalisedEntry, x: jax.Array, penalty: Penalty) -> NormalisedEntry:
-            entry = entry.seeing(x, first_step)
+            entry = entry.with_updated_scale(x, first_step)
             v, eta, s = entry.displacement, entry.step, entry.scale
             x, shrinkage = x * (1 / s), (entry.weights(penalty, t) - entry.unpenalised) * s
             g, cut = (x * jnp.broadcast_to(each, x.shape) for each in (scored.slope, slope))

@@ -105,8 +105,9 @@ class AdaptiveAdapter(Adapter):
         return slots[: len(self.moments_by_row)], slots[len(self.moments_by_row) :]
 
     def slots_by_row(self, penalty: Penalty | None, ndim: int) -> tuple[bool, ...]:
-        is_timeless = isinstance(penalty, Zero | None) or (isinstance(penalty, BoundedPenalty) and penalty.is_indicator)
-        return self.moments_by_row + (() if is_timeless else (True, True))
+        is_set = isinstance(penalty, BoundedPenalty) and penalty.is_indicator
+        needs_stamp = not (is_set or isinstance(penalty, Zero | None))
+        return self.moments_by_row + ((True, True) if needs_stamp else ())
 
     def init_shared(self, dtype: Any, settings: Any) -> Progress:
         return Progress(jnp.zeros((), jnp.int32), KahanSum.zero(dtype), settings)

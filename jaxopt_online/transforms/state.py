@@ -76,7 +76,7 @@ class ProximalState(Pytree):
         is_sparse = isinstance(gradient, TouchedRows)
         if (whole := self.layouts.whole_shape(index, shape)) is None:
             if tied - {0} and is_sparse:
-                _doubt_rows_are_whole(self.made_by, name, block, gradient.ids)
+                _check_rows_are_whole(self.made_by, name, block, gradient.ids)
             return ColumnSplit()
         split = [dimension for dimension, size in enumerate(shape) if size != whole[dimension]]
         if 0 in split and penalty is not None and any(map(jnp.ndim, jax.tree.leaves(penalty))):
@@ -147,7 +147,7 @@ class LeafState(Pytree):
         return self.on_whole_rows(of_whole_rows, weights)[0]
 
 
-def _doubt_rows_are_whole(made_by: str, name: str, block: jax.Array, ids: jax.Array) -> None:
+def _check_rows_are_whole(made_by: str, name: str, block: jax.Array, ids: jax.Array) -> None:
     """Devices that have different blocks and look up the same ids may well be sharing those rows."""
     if not set(axes_that_may_split(block)) - set(varying_axes(ids)):
         return

@@ -30,7 +30,7 @@ from jaxopt_online.problems import PenalisedProblem
 _MOST_VERTICES, _FEWEST_VERTICES = 512, 8
 
 _MOST_NUMBERS = 2**22
-"""That the vertices hold by default."""
+"""The default capacity keeps the stored vertices to about this many entries in all."""
 
 
 @stored

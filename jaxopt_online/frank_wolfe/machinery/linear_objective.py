@@ -98,9 +98,8 @@ class LinearObjective(Objective):
                 columns.matrix, weighted, columns.magnitudes, abs(dual).max(), x, least, either_sign=polytope.is_ball
             )
             screened = at_x, steepest
-        return SmoothTerm(cache, value, gradient, slopes), _Gradient(
-            gradient, screened, for_intercept, root_mean_square(problem, dual)
-        )
+        for_oracle = _Gradient(gradient, screened, for_intercept, root_mean_square(problem, dual))
+        return SmoothTerm(cache, value, gradient, slopes), for_oracle
 
     def oracle(self, x: jax.Array, gradient: _Gradient) -> OracleAnswer:
         if self.polytope and gradient.screened:

@@ -129,9 +129,8 @@ class DenseAccess(WeightAccess):
             return entry._replace(method=update(entry.method, value, penalty))
 
         one = jnp.ones((), self.problem.X.dtype)
-        values = BatchGradient(
-            row[None], one, is_due.astype(one.dtype)[None], None
-        )  # A slope of one makes the row its gradient.
+        # A slope of one makes the row its own gradient.
+        values = BatchGradient(row[None], one, is_due.astype(one.dtype)[None], None)
         state = state.replace(weights=self._update_table(form, state.weights, values, update_entry))
         if (intercept := state.intercept) is None:
             return state

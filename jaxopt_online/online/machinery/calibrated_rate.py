@@ -16,12 +16,12 @@ from jaxopt_online.online.machinery.state import RoundCounter
 from jaxopt_online.online.machinery.step_sizes import StepSizeRule
 from jaxopt_online.problems import LinearProblem
 
-_CLASS_DISTANCE, _LOG_DISTANCE, _SPREADS = 0.7, 0.3, 0.45
+_CLASS_DISTANCE, _LOG_DISTANCE, _REGRESSION_DISTANCE = 0.7, 0.3, 0.45
 """For a classifier's margin, for the logarithm of a mean, and for a quantity in mean absolute deviations of the labels.
 Theory has the unknown distance to the optimum in their place."""
 _MOST_CORRECTION = 2.0
 _RECENCY = 4
-"""Round `t` counts as `t` to the power of one less, so the untrained model is soon forgotten."""
+"""Polynomial-decay averaging: round `t` weighs about `t**(_RECENCY - 1)`, so the untrained model is soon forgotten."""
 
 
 def curvature_towards(loss: Loss, label: jax.Array, margin: jax.Array) -> Number:
@@ -102,7 +102,7 @@ class CalibratedRate(StepSizeRule):
         if loss.is_classifier or loss.has_log_link:
             distance: Number = _CLASS_DISTANCE if loss.is_classifier else _LOG_DISTANCE
         else:
-            distance = _SPREADS * jnp.where(means.spread > 0, means.spread, 1)
+            distance = _REGRESSION_DISTANCE * jnp.where(means.spread > 0, means.spread, 1)
         correction = jnp.exp(-ratio(means.stretch_slope, means.stretch_curvature))
         correction = jnp.clip(correction, 1 / _MOST_CORRECTION, _MOST_CORRECTION)
         step = jnp.asarray(self.factor, dtype) * distance * correction * jnp.sqrt(ratio(1, means.squared_norm))

@@ -122,8 +122,8 @@ class OnlineState(Pytree):
     def with_entries(self, weights: Any, intercept: Any) -> "OnlineState":
         """This state, with the method's entries replaced."""
         table = self.weights.with_entries(self.weights.entries()._replace(method=weights))
-        offset = None if self.intercept is None else self.intercept._replace(method=intercept)
-        return self.replace(weights=table, intercept=offset)
+        entry = None if self.intercept is None else self.intercept._replace(method=intercept)
+        return self.replace(weights=table, intercept=entry)
 
 
 def latest_step(rule_entry: Any, rule_state: Any) -> jax.Array:

@@ -13,7 +13,7 @@ from jaxopt_online.core.pytree import Number, Pytree, static, stored
 from jaxopt_online.online.machinery.state import RoundCounter
 
 _MULTIPLIER = 8
-"""For each class but one, the factor on `1/(L·√t)`. Theory has the unknown distance to the optimum in its place."""
+"""With `k` classes, the factor on `1/(L·√t)` is `k - 1` times this. Theory has the unknown distance to the optimum."""
 
 _FIRST_DISTANCE = 1e-3
 
