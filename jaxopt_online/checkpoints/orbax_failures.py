@@ -17,10 +17,10 @@ _WAIT_SECONDS = 10
 
 @contextmanager
 def failing_quietly() -> Iterator[None]:
-    """Around a save. Writes that were under way report later, and cannot be waited for: so a failure leaves filters."""
+    """Around a save. After a failure the filters stay, since writes under way report later and cannot be awaited."""
     others, outer_hook, is_saving = set(threading.enumerate()), sys.unraisablehook, True
 
-    def is_news(record: logging.LogRecord) -> bool:
+    def should_log(record: logging.LogRecord) -> bool:
         if not record.exc_info:
             return True
         return not (is_saving and record.name == "absl") and not _OF_OUR_SAVE.search(str(record.exc_info[1]))
@@ -34,7 +34,7 @@ def failing_quietly() -> Iterator[None]:
 
     sys.unraisablehook = hook
     for name in _LOGGERS:
-        logging.getLogger(name).addFilter(is_news)
+        logging.getLogger(name).addFilter(should_log)
     try:
         yield
     except (OSError, ValueError) as error:
@@ -49,4 +49,4 @@ def failing_quietly() -> Iterator[None]:
     if sys.unraisablehook is hook:
         sys.unraisablehook = outer_hook
     for name in _LOGGERS:
-        logging.getLogger(name).removeFilter(is_news)
+        logging.getLogger(name).removeFilter(should_log)

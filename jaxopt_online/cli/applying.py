@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxopt_online.cli.scoring import Score
 from jaxopt_online.io import Model, stream_svmlight
-from jaxopt_online.io.labels import class_values
+from jaxopt_online.io.labels import are_words
 from jaxopt_online.io.model import class_names
 from jaxopt_online.io.source import checked_sources, source_name
 from jaxopt_online.io.tables.encoding import Encoder, TableRows
@@ -59,7 +59,3 @@ class Application:
                     yield encoder.rows_to_score(block, are_words=are_words(names))
             encoder.warn_of_unseen(source_name(source))
             self.n_ignored += encoder.unseen.total()
-
-
-def are_words(classes: Sequence[str] | None) -> bool:
-    return classes is not None and class_values(classes).dtype.kind == "U"

@@ -141,7 +141,7 @@ def _add_penalty_options(add: Callable[..., object]) -> None:
     )
     add(
         "--group-ratio",
-        type=_share,
+        type=_proportion,
         metavar="X",
         help="the part of L1 on groups, and not on single weights (default: 1)",
     )
@@ -230,7 +230,12 @@ def _add_tune_options(parser: ArgumentParser) -> None:
         help="the strength to choose (default: l1; l2 for the hinge loss)",
     )
     add("--l2", type=_magnitude, default=0.0, metavar="X", help="a fixed L2 strength beside the L1 (default: 0)")
-    add("--l1-ratio", type=_shares, metavar="X,...", help="l1 / (l1 + l2), in place of --l2; each of several is tried")
+    add(
+        "--l1-ratio",
+        type=_proportions,
+        metavar="X,...",
+        help="l1 / (l1 + l2), in place of --l2; each of several is tried",
+    )
     _add_penalty_options(add)
     _add_table_options(parser)
 
@@ -336,14 +341,14 @@ def _fraction(text: str) -> float:
     return number
 
 
-def _share(text: str) -> float:
+def _proportion(text: str) -> float:
     if not 0 <= (number := _number(text)) <= 1:
         raise ArgumentTypeError(f"must be a number from 0 to 1, not {text!r}")
     return number
 
 
-def _shares(text: str) -> list[float]:
-    return list(map(_share, text.split(",")))
+def _proportions(text: str) -> list[float]:
+    return list(map(_proportion, text.split(",")))
 
 
 def _named_number(text: str) -> tuple[str | None, float]:

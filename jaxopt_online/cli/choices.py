@@ -21,15 +21,18 @@ def roles_of(options: Namespace) -> Roles | None:
         if given := [name for name in _OF_TABLES if vars(options)[name] is not None]:
             raise ValueError(f"{flag(given[0])} is for a table; name the column of its label with --target")
         return None
-    if options.offset is not None and options.exposure is not None:
-        raise ValueError("--exposure is an offset too; give only one of them")
+    offset, is_exposure = offset_of(options)
     if options.unit_rows or getattr(options, "features", None) is not None:
         raise ValueError(f"{'--unit-rows' if options.unit_rows else '--features'} is for LIBSVM files, not for a table")
-    offset, lists = options.offset or options.exposure, (options.ignore, options.categorical)
-    ignored, categorical = (tuple(each or ()) for each in lists)
-    return Roles(
-        tuple(options.target), options.weight, offset, options.exposure is not None, ignored, categorical, options.fill
-    )
+    ignored, categorical = tuple(options.ignore or ()), tuple(options.categorical or ())
+    return Roles(tuple(options.target), options.weight, offset, is_exposure, ignored, categorical, options.fill)
+
+
+def offset_of(options: Namespace) -> tuple[str | None, bool]:
+    """The column of the offset, and whether it holds an exposure."""
+    if options.offset and options.exposure:
+        raise ValueError("--exposure is an offset too; give only one of them")
+    return options.offset or options.exposure, bool(options.exposure)
 
 
 def loss_options_of(options: Namespace) -> dict[str, float]:

@@ -23,6 +23,7 @@ from typing import NoReturn
 
 import jax
 
+from jaxopt_online.cli.choices import flag
 from jaxopt_online.cli.cluster_config import ClusterConfig
 from jaxopt_online.cli.terminal import FAILED, INTERRUPTED, CommandError, explain, tell
 from jaxopt_online.core.interrupts import Interrupted
@@ -181,7 +182,7 @@ def _check_same_options(group: ProcessGroup, options: Namespace) -> None:
     if difference := disagreement(group.gather(shared | {"checkpoint": options.checkpoint is not None})):
         name, first, rank, other = difference
         found = f"{_as_text(first)} in process 0, but {_as_text(other)} in process {rank}"
-        raise ValueError(f"the processes disagree on --{name.replace('_', '-')}: {found}")
+        raise ValueError(f"the processes disagree on {flag(name)}: {found}")
 
 
 def _as_text(value: object) -> str:

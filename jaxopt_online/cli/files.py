@@ -16,7 +16,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxopt_online.cli import choices
-from jaxopt_online.cli.applying import are_words
 from jaxopt_online.cli.plotting import check_can_plot
 from jaxopt_online.cli.report import describe_data, describe_model
 from jaxopt_online.cli.scoring import describe_score, score_rows
@@ -29,8 +28,10 @@ from jaxopt_online.fitting.targets import LabelSummary, Targets, file_targets, t
 from jaxopt_online.io import DataWarning, load_svmlight, save_model
 from jaxopt_online.io.atomic import check_writable
 from jaxopt_online.io.errors import IdsWarning
+from jaxopt_online.io.labels import are_words
 from jaxopt_online.io.model import scale_rows_to_unit_length
 from jaxopt_online.io.partition import load_partition
+from jaxopt_online.io.source import is_regular_file, source_name
 from jaxopt_online.io.tables.cells import Table
 from jaxopt_online.io.tables.encoding import Encoder, TableRows, learn_layout, row_weights
 from jaxopt_online.io.tables.files import read_table
@@ -115,7 +116,7 @@ class Dataset:
         self._read = functools.partial(
             load_partition, options.data, group, devices, n_features=n_features, hash_bits=options.hash_bits
         )
-        can_read_again = all(group.gather(options.data != "-" and os.path.isfile(options.data)))
+        can_read_again = all(group.gather(is_regular_file(options.data)))
         with warnings.catch_warnings(action="ignore", category=IdsWarning):  # `file_targets` says more.
             X, y, layout, self.row_cuts = self._read(dtype if can_read_again else np.float64)
         self._shape, self._piped = X.shape, None if can_read_again else X
@@ -124,7 +125,7 @@ class Dataset:
             try:
                 self.targets = file_targets(y, options.loss, labels, layout.labels)
             except ValueError as error:
-                raise ValueError(f"{'standard input' if options.data == '-' else options.data}: {error}") from None
+                raise ValueError(f"{source_name(options.data)}: {error}") from None
         is_too_large = self._piped is not None and abs(X.data).max(initial=0) > np.finfo(np.float32).max
         self.is_float64 = (
             dtype is np.float64

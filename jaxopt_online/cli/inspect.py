@@ -29,10 +29,8 @@ def run(options: Namespace) -> None:
 
 
 def _write_weights(model: Model, path: str | None) -> None:
-    header, weights = (
-        describing.header(model),
-        itertools.chain(describing.intercepts(model), describing.all_weights(model)),
-    )
+    header = describing.header(model)
+    weights = itertools.chain(describing.intercepts(model), describing.all_weights(model))
     if path is None:
         show(b"".join(describing.as_csv(itertools.chain([header], weights))).decode().removesuffix("\n"))
         return

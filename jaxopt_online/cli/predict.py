@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxopt_online.catalog import probabilities
 from jaxopt_online.cli.applying import Application
+from jaxopt_online.cli.choices import offset_of
 from jaxopt_online.cli.files import check_outputs, separator_for
 from jaxopt_online.cli.scoring import describe_score
 from jaxopt_online.cli.terminal import print_json, print_table, tell, warn, writing
@@ -37,12 +38,10 @@ def run(options: Namespace) -> None:
     if options.probability:  # a model that gives none refuses now, before the data is read
         model.predict_proba(np.empty((0, len(model.weights))))
 
-    application, separator = (
-        Application(model, options.data, needs_targets=bool(options.target)),
-        None if model.table is None else separator_for(output),
-    )
+    application = Application(model, options.data, needs_targets=bool(options.target))
+    separator = None if model.table is None else separator_for(output)
     with closing(application.scores()) as chunks:
-        predictions = ((_probabilities if options.probability else _answers)(model, scores) for scores in chunks)
+        predictions = ((_probabilities if options.probability else _predictions)(model, scores) for scores in chunks)
         if output is not None:
             with writing(output), atomic_write(output) as file:
                 for each in predictions:
@@ -68,10 +67,8 @@ def run(options: Namespace) -> None:
 
 
 def _with_columns(model: Model, options: Namespace) -> Model:
-    """With those that the options name."""
-    offset, layout = options.offset or options.exposure, model.table
-    if options.offset and options.exposure:
-        raise ValueError("--exposure is an offset too; give only one of them")
+    """The model, with the columns of the target and of the offset that the options name."""
+    (offset, is_exposure), layout = offset_of(options), model.table
     if layout is None and (options.target or offset):
         raise ValueError(f"{options.model} was not trained on a table, so it knows no columns; give it a LIBSVM file")
     if model.record and model.record.has_offset and not (offset or (layout and layout.offset)):
@@ -80,11 +77,11 @@ def _with_columns(model: Model, options: Namespace) -> Model:
     if layout is None:
         return model
     if offset:
-        layout = layout._replace(offset=offset, is_exposure=bool(options.exposure))
+        layout = layout._replace(offset=offset, is_exposure=is_exposure)
     return replace(model, table=layout._replace(targets=tuple(options.target or layout.targets)))
 
 
-def _answers(model: Model, scores: np.ndarray) -> np.ndarray:
+def _predictions(model: Model, scores: np.ndarray) -> np.ndarray:
     names = class_names(model)
     return means(model.loss, scores) if names is None else np.array(names, object)[winning_classes(scores)]
 

@@ -24,6 +24,7 @@ from jaxopt_online.fitting import advice
 from jaxopt_online.io import Model, load_model, save_model
 from jaxopt_online.io.chunking import ChunkReader
 from jaxopt_online.io.describing import describe_weights
+from jaxopt_online.io.errors import empty_error
 from jaxopt_online.io.source import checked_sources, is_regular_file
 from jaxopt_online.io.tables.cells import comparable
 from jaxopt_online.io.tables.chunking import TableSource
@@ -40,7 +41,7 @@ _ADVICE = "Every row was learnt. A stream is not measured against its optimum, s
 
 
 def check_no_options(options: Namespace) -> None:
-    """For a run in memory."""
+    """Refuses the options of a stream in a run in memory."""
     if options.more_data:
         raise ValueError(
             "several data files go with --stream; otherwise join them, as in: cat a b | jaxopt-online train -"
@@ -63,7 +64,7 @@ def run(options: Namespace) -> None:
         hash_bits = earlier.hash_bits if earlier else options.hash_bits
         with closing(ChunkReader(options.test, np.dtype(np.float64), hash_bits).windows()) as windows:
             if next(windows, None) is None:
-                raise ValueError(f"{options.test} is empty: it holds no rows of data")
+                raise empty_error(options.test)
 
     start = time.perf_counter()
     try:
@@ -92,8 +93,6 @@ def _check_options(options: Namespace) -> None:
         raise ValueError(f"--stream does not know its features in advance, so it cannot go with {flag(shaping[0])}")
     if options.solver not in (None, *ONLINE_SOLVERS):
         raise ValueError(f"--solver {options.solver} needs all rows at once; these stream: {', '.join(ONLINE_SOLVERS)}")
-    if options.checkpoint is None and options.checkpoint_every is not None:
-        raise ValueError("--checkpoint-every goes with --checkpoint")
 
 
 def _table_source(options: Namespace, sources: list[str], earlier: Model | None) -> TableSource | None:

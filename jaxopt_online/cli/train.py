@@ -24,12 +24,14 @@ if TYPE_CHECKING:
     from jaxopt_online.fitting.training import Fit
 
 _SHARDED_SOLVERS = ("prox-newton", "dasvrda", *DISTRIBUTED_SOLVERS)
-_AS_THEY_ARE = ("l1", "l2", "l1_radius", "solver", "step_size", "dso_method", "tol", "seed", "checkpoint")
+_FORWARDED_OPTIONS = ("l1", "l2", "l1_radius", "solver", "step_size", "dso_method", "tol", "seed", "checkpoint")
 
 
 def run(options: Namespace) -> None:
     if options.hash_bits is not None and options.features is not None:
         raise ValueError("--hash-bits sets the width; leave out --features")
+    if options.checkpoint is None and options.checkpoint_every is not None:
+        raise ValueError("--checkpoint-every goes with --checkpoint")
     if options.stream or options.continue_from is not None:
         stream.run(options)
         return
@@ -73,8 +75,6 @@ def _check_options(options: Namespace, *, has_peers: bool) -> None:
     _check_penalty(options, must_shard=bool(must_shard))
     if options.checkpoint is not None:
         check_checkpoint(options.checkpoint, outputs=[options.output, options.plot])
-    elif options.checkpoint_every is not None:
-        raise ValueError("--checkpoint-every goes with --checkpoint")
 
 
 def _check_penalty(options: Namespace, *, must_shard: bool) -> None:
@@ -98,15 +98,15 @@ def _check_penalty(options: Namespace, *, must_shard: bool) -> None:
 def timed_fit(
     take_rows: Callable[[], Any], exact_rows: Callable[[], Any], targets: Targets, **settings: Any
 ) -> tuple["Fit", float]:
-    """With the command line's habits. `take_rows` hands the rows over, so that they can be freed."""
+    """With the command line's defaults. `take_rows` hands the rows over, so that they can be freed."""
     from jaxopt_online.fitting.training import Trainer
 
     start, sharding = time.perf_counter(), settings.get("sharding")
     shows_bar = sys.stderr.isatty() and (sharding is None or sharding.group.is_root)
     # Any callback brings the loop back to Python after each step, where Ctrl-C is heard.
     progress = shows_bar or (lambda step, assessment: None)
-    habits = Settings(offered=tuple(SOLVERS), may_be_online=True, padding="file", progress=progress, **settings)
-    return Trainer(take_rows(), targets, habits, exact_rows).fit(), time.perf_counter() - start
+    resolved = Settings(offered=tuple(SOLVERS), may_be_online=True, padding="file", progress=progress, **settings)
+    return Trainer(take_rows(), targets, resolved, exact_rows).fit(), time.perf_counter() - start
 
 
 def _train(options: Namespace, group: ProcessGroup, devices: int | None) -> tuple[Dataset, "Fit", float]:
@@ -127,7 +127,7 @@ def _train(options: Namespace, group: ProcessGroup, devices: int | None) -> tupl
         sharding=sharding,
         checkpoint_every=options.checkpoint_every and math.ceil(options.checkpoint_every / data.figures["rows"]),
         **data.settings,
-        **{name: vars(options)[name] for name in _AS_THEY_ARE},
+        **{name: vars(options)[name] for name in _FORWARDED_OPTIONS},
     )
 
 

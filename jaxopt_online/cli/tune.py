@@ -156,15 +156,15 @@ def _search(
     with tqdm(total=n_paths * options.strengths, unit="fit", disable=not sys.stderr.isatty()) as bar:
         splits = ((folds != fold, folds == fold) for fold in range(options.folds))
 
-        def advance(_: int, assessment: Any) -> None:
+        def show_progress(_: int, assessment: Any) -> None:
             bar.set_postfix(gap=assessment.gap, refresh=False)
             bar.update()
 
         def record(fit: "Fit") -> None:
             curves.record(fit.coefficients.weights)
-            advance(0, fit.assessment)
+            show_progress(0, fit.assessment)
 
-        grid = cross_validate(trainer, splits, search, advance)
+        grid = cross_validate(trainer, splits, search, show_progress)
         return grid, refit(trainer, grid, record)
 
 

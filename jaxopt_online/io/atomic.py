@@ -1,6 +1,7 @@
 """Write a file so that its path always holds either all of the old content or all of the new."""
 
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
@@ -73,6 +74,15 @@ def _is_special(path: FilePath) -> bool:
 
 def _temporary_beside(target: Path) -> Path:
     return target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
+
+
+def remove_unfinished(path: FilePath) -> None:
+    """Removes what killed writes to `path` left. Only the whole name counts, since a cut one may be another file's."""
+    target = Path(os.path.realpath(path))
+    with suppress(OSError):
+        for entry in target.parent.iterdir():
+            if re.fullmatch(rf"\.{re.escape(target.name)}\.[0-9a-f]{{12}}\.tmp", entry.name):
+                entry.unlink()
 
 
 def sync_path(path: Path) -> None:

@@ -5,7 +5,6 @@ is free to learn. Rows, warnings and errors are those that one thread would give
 """
 
 import os
-import warnings
 from collections import deque
 from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxopt_online.io.errors import DataWarning
+from jaxopt_online.io.errors import warn_of_data
 from jaxopt_online.io.label_counts import StreamLabels
 from jaxopt_online.io.parsing import PARSER_THREADS, LazyCompiledScanner, ParsedBlock, parse_block
 from jaxopt_online.io.source import (
@@ -236,7 +235,7 @@ class ChunkReader:
 
         def warn() -> int:
             for notice in (notices := list(self._notices.values()))[n_warned:]:
-                warnings.warn(notice, DataWarning, stacklevel=4)
+                warn_of_data(notice)
             return len(notices)
 
         with closing(prefetch(partial(self.windows, position), depth, is_cancelled)) as windows:

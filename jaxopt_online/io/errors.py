@@ -2,6 +2,8 @@
 
 import math
 import re
+import sys
+import warnings
 
 from jaxopt_online.io import limits
 from jaxopt_online.io.scanner import NUMBER
@@ -10,10 +12,11 @@ TITLE_ADVICE = "delete the line, or start it with '#'"
 _HOW_TO_HASH = "with --hash-bits, or hash_bits= in Python"
 _HOW_TO_READ_TABLES = ". A table is read only to train with --target, or for a model that was so trained"
 _VALUE_ADVICE = "a name that starts like a number needs a value, as in 7:1"
+_WEIGHT_ADVICE = "if it is an importance weight, as in Vowpal Wabbit, delete it"
 
 _BAR_CAUSE = (
     "this looks like Vowpal Wabbit's format, or a table with | between its columns; "
-    "write 'label name:value ...', with no bars, tags or namespaces"
+    "write 'label name:value ...', with no bars, tags, namespaces or importance weights"
 )
 
 _BINARY_KINDS = (
@@ -61,6 +64,14 @@ class IdsWarning(DataWarning):
     """The labels look like ids. They may stand in for unknown ones, so only training refuses them."""
 
 
+def warn_of_data(notice: str, category: type[DataWarning] = DataWarning) -> None:
+    """Points at the line that called into the package, however deep the call has gone."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxopt_online":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(notice, category, stacklevel=level)
+
+
 def quote(token: bytes) -> str:
     """A token as a message shows it: short, and with nothing in it that a terminal would obey."""
     return repr(token[:60].decode(errors="replace") + ("..." if len(token) > 60 else ""))
@@ -70,9 +81,13 @@ def token_error(name: str, line: int, token: bytes, cause: str) -> FileFormatErr
     return FileFormatError(f"{name}, line {line}: {quote(token)}: {cause}")
 
 
+def empty_error(name: str) -> FileFormatError:
+    return FileFormatError(f"{name} is empty: it holds no rows of data")
+
+
 def check_has_data(name: str, n_rows: int, highest_index: int, n_features: int | None) -> None:
     if not n_rows:
-        raise FileFormatError(f"{name} is empty: it holds no rows of data")
+        raise empty_error(name)
     if highest_index < 0 and n_features is None:
         raise FileFormatError(f"{name} has no index:value pair on any line: it looks like a list of labels")
 
@@ -168,7 +183,7 @@ def _explain_label(token: bytes) -> str:
             return (
                 f"this looks like CSV; a label and its index:value pairs are set apart by spaces{_HOW_TO_READ_TABLES}"
             )
-        return "the row has no label; it must start with one (any number will do for predicting)"
+        return "the row has no label; it must start with one (to predict, start every row with '?')"
     if _NOT_FINITE.fullmatch(token) or NUMBER.fullmatch(token):
         return "the label is not a finite number"
     if b"," in token or b";" in token:
@@ -188,12 +203,14 @@ def _explain_feature(token: bytes, row: list[bytes], is_hashed: bool) -> str:
     if is_hashed and len(index) > limits.MAX_NAME_BYTES:
         return f"the name of a feature may be {limits.MAX_NAME_BYTES:,} bytes long at most"
     if not colon:
-        if len(row) > 2 and token == row[1] and any(_PAIR.fullmatch(later) for later in row[2:]):
+        follows_label = len(row) > 2 and token == row[1]
+        weight = f"; {_WEIGHT_ADVICE}" if follows_label and NUMBER.fullmatch(token) else ""
+        if follows_label and any(_PAIR.fullmatch(later) for later in row[2:]):
             if row[2].startswith(b":"):
                 return "there must be no space around the colon of index:value"
-            return "this looks like an id before the label, or several labels a row; a row takes one label"
+            return f"this looks like an id before the label, or several labels a row; a row takes one label{weight}"
         if is_hashed:
-            return f"expected name:value; the token has no colon, and may be cut short. If not, {_VALUE_ADVICE}"
+            return f"expected name:value; the token has no colon, and may be cut short{weight}. If not, {_VALUE_ADVICE}"
         return "expected index:value; the token has no colon, and may be cut short"
     if not value:
         return "the value is missing; the token is cut short"

@@ -72,4 +72,4 @@ def _rotate_left(word: Any, bits: int) -> Any:
 
 
 def _shift_right(word: Any, bits: int) -> Any:
-    return word // np.uint32(2**bits)  # `sparse.native` admits a division, which is compiled as the shift
+    return word // np.uint32(2**bits)  # A native loop admits a division, and compiles it as the shift.

@@ -1,11 +1,10 @@
 """Between the labels of a file and the classes of a model. `+1`, `1` and `1.0` are one class."""
 
-import warnings
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from jaxopt_online.io.errors import IdsWarning
+from jaxopt_online.io.errors import IdsWarning, warn_of_data
 from jaxopt_online.io.scanner import NUMBER
 
 ALWAYS_CLASSES = 10
@@ -28,7 +27,7 @@ def ids_notice(n_distinct: int, n_rows: int) -> str:
 
 def warn_of_ids(name: str, n_distinct: int, n_rows: int) -> None:
     if look_like_ids(n_distinct, n_rows):
-        warnings.warn(f"{name}: {ids_notice(n_distinct, n_rows)}", IdsWarning, stacklevel=3)
+        warn_of_data(f"{name}: {ids_notice(n_distinct, n_rows)}", IdsWarning)
 
 
 def class_values(names: Collection[str]) -> np.ndarray:
@@ -36,6 +35,10 @@ def class_values(names: Collection[str]) -> np.ndarray:
     if all(name.isascii() and NUMBER.fullmatch(name.encode()) for name in names):
         return np.array([float(name) for name in names])
     return np.array(list(names))
+
+
+def are_words(classes: Collection[str] | None) -> bool:
+    return classes is not None and class_values(classes).dtype.kind == "U"
 
 
 def spell(label: object) -> str:

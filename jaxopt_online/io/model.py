@@ -191,7 +191,7 @@ def encoded(X: Any, offset: Any, layout: TableLayout, hash_bits: int | None) -> 
     if (table := as_table(X)) is None:
         return X, offset
     X = (encoder := Encoder(layout, hash_bits)).matrix(table)
-    encoder.warn_of_unseen("X", stacklevel=4)
+    encoder.warn_of_unseen("X")
     return X, encoder.offsets(table) if offset is None else offset
 
 

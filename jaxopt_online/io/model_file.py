@@ -26,7 +26,7 @@ _ARRAYS = ("weights", "intercept")
 _SETTINGS: dict[str, Any] = {"loss": str | None, "labels": list | None, "zero_based": bool, "unit_rows": bool}
 _SETTINGS_OF_VERSION_2: dict[str, Any] = {"hash_bits": int | None, "training": dict | None}
 _SETTINGS_OF_VERSION_3: dict[str, Any] = {"loss_options": dict | None, "table": list | None}
-_FIRST_LOSSES = (None, "logistic", "hinge", "squared-hinge", "multinomial", "squared", "huber")
+_LOSSES_OF_VERSION_1 = (None, "logistic", "hinge", "squared-hinge", "multinomial", "squared", "huber")
 _RECORD: dict[str, Any] = {
     "settings": dict,
     "status": str | None,
@@ -95,7 +95,7 @@ def save_model(path: FilePath, model: Any) -> None:
 def _oldest_version_for(model: Model) -> int:
     """So that older releases open what they can use."""
     has_plain_margins = model.weights.ndim == 1 or model.loss in (None, "multinomial")
-    has_plain_loss = model.loss in _FIRST_LOSSES and (model.loss_options or {}) == options_of(model.loss, {})
+    has_plain_loss = model.loss in _LOSSES_OF_VERSION_1 and (model.loss_options or {}) == options_of(model.loss, {})
     if model.table is not None or not (has_plain_margins and has_plain_loss):
         return 3
     return 1 if model.hash_bits is None and model.training is None else 2

@@ -1,7 +1,6 @@
 """Read a data set with several processes, each of which parses and keeps only its own rows."""
 
 import os
-import warnings
 from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import closing
@@ -14,7 +13,7 @@ from scipy.sparse import csr_array
 
 from jaxopt_online.core.processes import ProcessGroup
 from jaxopt_online.io import limits
-from jaxopt_online.io.errors import DataWarning, FileFormatError, check_has_data, unseen_notice
+from jaxopt_online.io.errors import FileFormatError, check_has_data, unseen_notice, warn_of_data
 from jaxopt_online.io.layout import FileLayout, checked_columns
 from jaxopt_online.io.source import (
     TextBlock,
@@ -37,8 +36,8 @@ class Partition(NamedTuple):
     X: csr_array
     y: np.ndarray
     layout: FileLayout
-    row_splits: list[int] | None
-    """The rows at which one device's part ends and the next begins, as for as many processes. None for a pipe."""
+    row_cuts: list[int] | None
+    """Where each device's rows end, as if it were a process. None for a pipe, or if a device would get no rows."""
 
 
 class _Summary(NamedTuple):
@@ -49,7 +48,7 @@ class _Summary(NamedTuple):
     highest_index: int
     has_index_zero: bool
     has_words: bool
-    has_row_splits: bool
+    has_row_cuts: bool
 
 
 def load_partition(
@@ -85,8 +84,8 @@ def load_partition(
         for part, text in parts.read(lines_before):
             if block := data.add(text, at_start=rank == 0 and not data.n_rows):
                 part_rows[part] += len(block.labels)
-    has_index_zero, has_splits = data.has_index_zero or hash_bits is not None, n_parts == devices and all(part_rows)
-    own = _Summary(name, data.n_rows, data.highest_index, has_index_zero, data.labels.has_words, has_splits)
+    has_index_zero, has_cuts = data.has_index_zero or hash_bits is not None, n_parts == devices and all(part_rows)
+    own = _Summary(name, data.n_rows, data.highest_index, has_index_zero, data.labels.has_words, has_cuts)
     summaries = [_Summary(*each) for each in group.gather(own)]
 
     _check_rows(summaries, is_one_file, n_features)
@@ -107,13 +106,13 @@ def load_partition(
     if n_ignored := sum(all_ignored):
         notices["unseen"] = unseen_notice(name if is_one_file else "the data", n_ignored, first_index, n_features)
     for notice in notices.values():
-        warnings.warn(notice, DataWarning, stacklevel=2)
+        warn_of_data(notice)
     names = _merge_class_names(all_names, own.has_words)
     layout = FileLayout(
         zero_based=zero_based, n_features=n_features, labels=names, n_ignored=n_ignored, hash_bits=hash_bits
     )
-    row_splits = list(accumulate(part_rows[:-1])) if all(each.has_row_splits for each in summaries) else None
-    return Partition(X, y, layout, row_splits)
+    row_cuts = list(accumulate(part_rows[:-1])) if all(each.has_row_cuts for each in summaries) else None
+    return Partition(X, y, layout, row_cuts)
 
 
 def _check_rows(summaries: list[_Summary], is_one_file: bool, n_features: int | None) -> None:

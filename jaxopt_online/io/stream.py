@@ -1,6 +1,5 @@
 """Read LIBSVM files of any size, a chunk at a time."""
 
-import warnings
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 
@@ -10,7 +9,7 @@ from scipy.sparse import csr_array
 
 from jaxopt_online.io import limits
 from jaxopt_online.io.chunking import Chunking, ChunkReader, LabelledRows, check_whole
-from jaxopt_online.io.errors import DataWarning, check_has_data, unseen_notice
+from jaxopt_online.io.errors import check_has_data, unseen_notice, warn_of_data
 from jaxopt_online.io.labels import warn_of_ids
 from jaxopt_online.io.layout import FileLayout, IndexBase, checked_columns, checked_dtype
 from jaxopt_online.io.parsing import parse_block
@@ -126,7 +125,7 @@ class _ChunkBuilder:
         check_has_data(name, self._n_rows, self._highest_index, None if needs_pairs else self._width)
         if self._n_ignored:
             notice = unseen_notice(name, self._n_ignored, self._first_index, self._width, self._has_index_zero)
-            warnings.warn(notice, DataWarning, stacklevel=3)
+            warn_of_data(notice)
 
     def _build(self, parts: list[LabelledRows], pass_number: int) -> tuple[csr_array, np.ndarray]:
         rows, reader = LabelledRows.concatenate(parts), self._reader

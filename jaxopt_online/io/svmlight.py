@@ -1,6 +1,5 @@
 """Read a LIBSVM (SVMlight) file into memory, holding the arrays of its matrix only once."""
 
-import warnings
 from collections.abc import Collection
 from contextlib import closing
 from typing import Literal, overload
@@ -10,7 +9,7 @@ from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 
 from jaxopt_online.io import limits
-from jaxopt_online.io.errors import DataWarning, check_has_data, unseen_notice
+from jaxopt_online.io.errors import check_has_data, unseen_notice, warn_of_data
 from jaxopt_online.io.label_counts import LabelCounts
 from jaxopt_online.io.labels import warn_of_ids
 from jaxopt_online.io.layout import FileLayout, IndexBase, checked_columns, checked_dtype
@@ -105,7 +104,7 @@ def load_svmlight(
     if layout is None:
         warn_of_ids(name, len(data.labels.words), data.n_rows)
     for notice in data.notices.values():
-        warnings.warn(notice, DataWarning, stacklevel=2)
+        warn_of_data(notice)
 
     if not return_layout:
         return X, y

@@ -1,7 +1,6 @@
 """The checkpoint of a stream: a model file that also says what was asked for, and how far the run has come."""
 
 import os
-import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -14,7 +13,7 @@ from jaxopt_online.checkpoints.fingerprint import Fingerprint, first_difference
 from jaxopt_online.checkpoints.locking import lock
 from jaxopt_online.checkpoints.runs import next_due
 from jaxopt_online.fitting.choosing import default_of_stored_stream
-from jaxopt_online.io.atomic import FilePath, check_writable
+from jaxopt_online.io.atomic import FilePath, check_writable, remove_unfinished
 from jaxopt_online.io.chunking import Position
 from jaxopt_online.io.model import Model
 from jaxopt_online.io.model_file import load_model, save_model
@@ -69,7 +68,7 @@ class Checkpoint:
             raise self.refusal(f"is of another run: {difference}")
         if position.pass_number >= passes:
             raise self.refusal(f"is in pass {position.pass_number + 1:,}, beyond this run's limit of {passes:,}")
-        self._remove_unfinished()
+        remove_unfinished(self.name)
         return model, position, summary
 
     def rows_before_save(self, summary: StreamSummary) -> int | None:
@@ -93,14 +92,6 @@ class Checkpoint:
 
     def refusal(self, cause: str) -> ValueError:
         return ValueError(f"the checkpoint {self.name} {cause}. It was left as it is")
-
-    def _remove_unfinished(self) -> None:
-        """What `atomic_write` leaves of a save that was killed."""
-        path = Path(os.path.realpath(self.name))
-        with suppress(OSError):
-            for entry in path.parent.iterdir():
-                if re.fullmatch(rf"\.{re.escape(path.name)}\.[0-9a-f]{{12}}\.tmp", entry.name):
-                    entry.unlink()
 
     def _other_file(self, saved: list[str | None]) -> str | None:
         """At a glance. What was learnt is checked in full as it is read again."""

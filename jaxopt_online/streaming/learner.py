@@ -21,15 +21,15 @@ from jaxopt_online.fitting.targets import (
 )
 from jaxopt_online.io import limits
 from jaxopt_online.io.chunking import LabelledRows
-from jaxopt_online.io.labels import class_indices, class_values
+from jaxopt_online.io.labels import are_words, class_indices, class_values
 from jaxopt_online.io.model import Model, Record, Training, class_names, scale_rows_to_unit_length
 from jaxopt_online.streaming.padded_state import PaddedState
 from jaxopt_online.streaming.settings import StreamSettings
 
 NameOf = Callable[[Any], str]
 
-_OWN_NOTES = "student"
-"""Their key in model files."""
+_LEARNER_KEY = "student"
+"""The key of the learner's notes. Model files store it, so it cannot be renamed."""
 
 
 class StreamLearner:
@@ -80,7 +80,7 @@ class StreamLearner:
         loss, zero_based = model.loss or settings.loss, model.zero_based
         assert loss is not None
         if model.training is not None:
-            notes, arrays = model.training.notes[_OWN_NOTES], model.training.arrays
+            notes, arrays = model.training.notes[_LEARNER_KEY], model.training.arrays
             blank = np.broadcast_to(0.0, (len(arrays[0]) - 1, *model.intercept.shape))
             state = PaddedState(settings, loss, blank, np.zeros_like(model.intercept), notes["first_width"])
             if state.made_by == notes["made_by"] and state.fits(arrays):
@@ -107,11 +107,11 @@ class StreamLearner:
 
         They end before the round in which a new class or index 0 appears, so that it does not matter how rows are cut.
         """
-        unit, fixed = self._settings.solver.batch_size, self._settings.n_features
+        batch_size, fixed = self._settings.solver.batch_size, self._settings.n_features
         if not (self.zero_based or self.is_base_fixed or rows.indices.min(initial=1) > 0):
             row = int(rows.indptr.searchsorted(rows.indices.argmin(), side="right")) - 1
-            self.zero_based = row < unit
-            rows = rows if self.zero_based else rows.slice(0, row - row % unit)
+            self.zero_based = row < batch_size
+            rows = rows if self.zero_based else rows.slice(0, row - row % batch_size)
         targets = (
             self._quantities(rows.y) if task_of(self.loss) == "regression" else self._class_targets(rows.y, name_of)
         )
@@ -143,7 +143,7 @@ class StreamLearner:
             elif order[0]:  # Losses and penalties are symmetric, so this is the model of the other order.
                 weights, intercept = 0 - weights, 0 - intercept
         own = {"classes": list(self.classes), "made_by": self.state.made_by, "first_width": self.state.first_width}
-        training = Training({"settings": self._settings.notes(), _OWN_NOTES: own} | more_notes, self.state.arrays())
+        training = Training({"settings": self._settings.notes(), _LEARNER_KEY: own} | more_notes, self.state.arrays())
         reading = {name: getattr(self._settings, name) for name in ("unit_rows", "hash_bits", "loss_options", "table")}
         has_offset = self._settings.table is not None and self._settings.table.offset is not None
         asked = {name: getattr(self._settings, name) for name in ("l1", "l2", "fit_intercept")}
@@ -165,15 +165,15 @@ class StreamLearner:
         return targets
 
     def _class_targets(self, y: np.ndarray, name_of: NameOf) -> np.ndarray:
-        unit = self._settings.solver.batch_size
+        batch_size = self._settings.solver.batch_size
         _check_kind(y, self.classes)
         places = class_indices(y, self.classes)
         check_late_labels(y, places < 0, self._settings.loss)
-        while (places[:unit] < 0).any():
+        while (places[:batch_size] < 0).any():
             self._add_class(name_of(y[places.argmin()]))
             places = class_indices(y, self.classes)
         if (places < 0).any():
-            places = places[: places.argmin() // unit * unit]
+            places = places[: places.argmin() // batch_size * batch_size]
         return (places if task_of(self.loss) == "multiclass" else 2 * places - 1).astype(self._settings.dtype)
 
     def _add_class(self, name: str) -> None:
@@ -189,11 +189,11 @@ class StreamLearner:
 
 def made_by(model: Model) -> str | None:
     """The description of the solver's state that it holds, if it holds one."""
-    return None if model.training is None else model.training.notes[_OWN_NOTES]["made_by"]
+    return None if model.training is None else model.training.notes[_LEARNER_KEY]["made_by"]
 
 
 def _check_kind(y: np.ndarray, classes: Sequence[str]) -> None:
-    if (are_words := y.dtype.kind == "U") != (class_values(classes).dtype.kind == "U"):
+    if (has_words := y.dtype.kind == "U") != are_words(classes):
         raise ValueError(
-            f"the labels are {'words' if are_words else 'numbers'}, unlike the classes, such as {classes[0]!r}"
+            f"the labels are {'words' if has_words else 'numbers'}, unlike the classes, such as {classes[0]!r}"
         )

@@ -184,11 +184,11 @@ class PaddedState:
         return capacity
 
     def _batches(self, rows: LabelledRows) -> Iterator[_Batch]:
-        unit = self._task.solver.batch_size
-        most, at = -(-STREAM_ROWS // unit) * unit, 0
+        batch_size = self._task.solver.batch_size
+        most, at = -(-STREAM_ROWS // batch_size) * batch_size, 0
         while at < rows.n_rows:
             fitting = int(rows.indptr.searchsorted(int(rows.indptr[at]) + STREAM_ENTRIES, side="right")) - 1 - at
-            part = rows.slice(at, at + min(max(fitting // unit, 1) * unit, most))
+            part = rows.slice(at, at + min(max(fitting // batch_size, 1) * batch_size, most))
             room = STREAM_ENTRIES
             while room < len(part.values):
                 room *= 8

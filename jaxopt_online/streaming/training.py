@@ -22,7 +22,7 @@ from jaxopt_online.fitting.scaling import notice_of_uneven_features
 from jaxopt_online.fitting.targets import check_classes
 from jaxopt_online.io.atomic import FilePath
 from jaxopt_online.io.chunking import Chunk, Chunking, ChunkReader, LabelledRows, Position, check_whole
-from jaxopt_online.io.errors import DataWarning, FileFormatError, check_has_data, unseen_notice
+from jaxopt_online.io.errors import FileFormatError, check_has_data, unseen_notice, warn_of_data
 from jaxopt_online.io.labels import class_values, spell
 from jaxopt_online.io.model import Model, Training
 from jaxopt_online.io.source import CancelledError, DataChangedError, Source
@@ -88,8 +88,7 @@ def train_stream(
     A setting that is None is that of `continue_from`, or else the default.
 
     Args:
-        source: As for `stream_svmlight`, which also explains `hash_bits`, `n_features`, `passes`, `shuffle_buffer`
-            and `seed`.
+        source: As for `stream_svmlight`.
         solver: An online one; by default `NormalisedFTRL()`. Unless it takes minibatches, it runs on the CPU.
         loss: A name, or a built-in loss such as `Tweedie(1.2)`. By default the first 1,000 labels choose it.
         l1: The L1 strength; by default 0.
@@ -97,12 +96,12 @@ def train_stream(
         fit_intercept: True by default.
         unit_rows: Whether to scale each row to length 1.
         dtype: float32, the default, or float64.
-        hash_bits: As for `stream_svmlight`.
-        n_features: Likewise.
+        hash_bits: Hash the names or ids of features to `2**hash_bits` columns.
+        n_features: The number of columns. By default, as many as the rows need.
         classes: Labels that the first rows may lack. Each class that comes unannounced compiles again.
-        passes: Likewise.
-        shuffle_buffer: Likewise.
-        seed: Likewise.
+        passes: How often to read it all. More than one takes files.
+        shuffle_buffer: Shuffle each run of this many rows, anew in every pass.
+        seed: Of the shuffles.
         continue_from: A model to go on from.
         checkpoint: A file to save the run to, and to resume from if it exists. SIGINT and SIGTERM save first.
         checkpoint_every: The rows between saves. By default there are 10 seconds or more between them.
@@ -239,9 +238,9 @@ class _Run:
         model = replace(model, training=Training(model.training.notes, tuple(map(np.array, model.training.arrays))))
         if summary.ignored:
             notice = unseen_notice(name, summary.ignored, int(not model.zero_based), len(model.weights))
-            warnings.warn(notice, DataWarning, stacklevel=3)
+            warn_of_data(notice)
         if summary.is_sorted:
-            warnings.warn(f"{name}: {advice.SORTED_STREAM}", DataWarning, stacklevel=3)
+            warn_of_data(f"{name}: {advice.SORTED_STREAM}")
         if summary.has_blown_up:  # Not an error, since a mean cannot tell whether the run has recovered.
             warnings.warn(advice.blown_up_stream(summary.progressive_losses[-1]), stacklevel=3)
         return StreamResult(
@@ -266,25 +265,20 @@ class _Run:
             is_raw = self._settings.hash_bits is None and not self._settings.unit_rows and len(head.values)
             is_at_risk = is_raw and not self._settings.solver.is_unit_free
             if is_at_risk and (notice := notice_of_uneven_features(head.to_csr(0, int(head.indices.max()) + 1))):
-                warnings.warn(notice, DataWarning, stacklevel=1)
+                warn_of_data(notice)
         return chain(held, chunks)
 
     def _learn_chunk(self, chunk: Chunk, signals: PendingSignal) -> None:
-        learner, checkpoint, summary, unit = (
-            self._learner,
-            self._checkpoint,
-            self.summary,
-            self._settings.solver.batch_size,
-        )
+        learner, checkpoint, summary = self._learner, self._checkpoint, self.summary
+        batch_size = self._settings.solver.batch_size
         assert learner
         at = 0
         while at < chunk.rows.n_rows:
             if signals.is_pending:
                 raise CancelledError
             most = (checkpoint and checkpoint.rows_before_save(summary)) or chunk.rows.n_rows
-            rows, ignored = learner.prepare(
-                chunk.rows.slice(at, at + -(-most // unit) * unit), self._stream.labels.name_of
-            )
+            stop = at + -(-most // batch_size) * batch_size
+            rows, ignored = learner.prepare(chunk.rows.slice(at, stop), self._stream.labels.name_of)
             self.rows_begun += rows.n_rows
             if not math.isfinite(loss := learner.state.learn(rows)):
                 raise FloatingPointError

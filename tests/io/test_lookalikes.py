@@ -96,6 +96,17 @@ def test_a_line_of_vowpal_wabbit_is_refused_by_name(line, hash_bits):
                 read(f"{before}{line}\n", hash_bits=hash_bits)
 
 
+@pytest.mark.parametrize("line", ["1 3 | a:1", "1 3 a:1", "1 0.5 cheap pills", "1 3 7:1"])
+def test_an_importance_weight_is_named_with_its_bar_and_without(labels, line):
+    with pytest.raises(ValueError, match="importance weight"):
+        labels(f"{line}\n", hash_bits=18)
+
+
+def test_a_number_later_in_the_row_is_no_importance_weight():
+    with pytest.raises(ValueError, match=r"cut short\. If not, .* as in 7:1"):
+        loaded("1 a:1 3 b:1\n", hash_bits=18)
+
+
 def test_a_bar_in_a_comment_or_within_a_later_name_is_none_of_vowpal_wabbits():
     X, _ = jo.load_svmlight(io.StringIO("# a | b\n1 a:1 user|item:3 # |c\n"), hash_bits=20)
     assert X[0, murmurhash3_32("user|item", positive=True) % 2**20] == 3

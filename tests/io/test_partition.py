@@ -81,7 +81,7 @@ def test_the_partitions_make_up_the_file_and_are_those_of_as_many_devices(
         assert (vstack([part.X for part in parts]) != X).nnz == 0
         np.testing.assert_array_equal(np.concatenate([part.y for part in parts]), y)
         assert all(part.layout == layout for part in parts)
-    assert alone.row_splits == list(accumulate(len(part.y) for part in partitions[:-1]))
+    assert alone.row_cuts == list(accumulate(len(part.y) for part in partitions[:-1]))
 
 
 def test_a_process_reads_the_bytes_of_its_own_part(file, monkeypatch):

@@ -50,7 +50,7 @@ COMPRESSORS = [
         ("1 1:1\x1b[2J", "1:1\x1b[2J", "control character"),
         ("1 268435457:1", "268435457:1", r"2\^28; hash"),
         ("1 18446744073709551617:1", "18446744073709551617:1", r"2\^28; hash"),
-        ("3:1 4:1", "3:1", "no label"),
+        ("3:1 4:1", "3:1", r"no label.*start every row with '\?'"),
         ("spam 1:1", "spam", "all numbers or all words"),
     ],
 )

@@ -12,8 +12,10 @@ import pyarrow as pa
 import pytest
 from sklearn.utils import murmurhash3_32
 
-from jaxopt_online import DataWarning
+from jaxopt_online import DataWarning, Model, save_model
+from jaxopt_online.estimators import LinearClassifier, LinearRegressor
 from jaxopt_online.io import limits, source
+from jaxopt_online.io.errors import FileFormatError
 from jaxopt_online.io.tables import files
 from jaxopt_online.io.tables.encoding import Encoder, labels, learn_layout
 from jaxopt_online.io.tables.frames import as_table
@@ -95,7 +97,7 @@ def test_a_saved_index_is_no_feature():
     ],
 )
 def test_refusals_name_the_place_and_the_cause(old, new, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(FileFormatError, match=message):
         read(CLEAN.replace(old, new))
 
 
@@ -220,6 +222,26 @@ def test_later_tables_are_matched_by_name_and_unseen_levels_count_as_none():
         encoder.warn_of_unseen("X")
     with pytest.raises(ValueError, match="X has no column 'city'"):
         encoder.matrix(as_table(later.drop(columns="city")))
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [([1, np.nan, 2, 3], "is missing"), (["a", None, "b", "a"], "is missing"), (pd.Timestamp(0), "holds dates")],
+)
+def test_a_fault_in_a_frame_is_not_blamed_on_a_file(column, message):
+    with pytest.raises(ValueError, match=message) as caught:
+        LinearRegressor().fit(FRAME.assign(size=column), FRAME.price)
+    assert caught.type is ValueError
+
+
+def test_the_warning_of_an_unseen_level_points_at_the_caller(tmp_path):
+    layout = learn_layout(as_table(FRAME), Roles(("price",)))
+    save_model(tmp_path / "model", model := Model(np.ones(5), 0.0, loss="logistic", labels=("a", "b"), table=layout))
+    estimator = LinearClassifier.load(tmp_path / "model")
+    for method in (model.decision_function, model.predict, estimator.predict, estimator.predict_log_proba):
+        with pytest.warns(DataWarning, match="count as none") as caught:
+            method(FRAME.assign(city="Bergen"))
+        assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_hashing_sends_each_name_where_murmurhash3_does():

@@ -76,6 +76,7 @@ class Table(abc.ABC):
     names: Sequence[str]
     n_rows: int
     remedies: Remedies = FOR_FRAMES
+    error_type: type[ValueError] = ValueError
     gaps: frozenset[str] = frozenset([""])
     """The words that stand for a missing level. Most tables have a null of their own for that."""
 
@@ -86,35 +87,35 @@ class Table(abc.ABC):
     def place(self, row: int) -> str:
         return f"row {row}"
 
-    def error(self, index: int, row: int, cause: str) -> FileFormatError:
-        return FileFormatError(f"{self.name}, {self.place(int(row))}, column {shown(self.names[index])}: {cause}")
+    def error(self, index: int, row: int, cause: str) -> ValueError:
+        return self.error_type(f"{self.name}, {self.place(int(row))}, column {shown(self.names[index])}: {cause}")
 
     def find(self, name: str) -> int | None:
         """The column of this name, or else the one that differs only in its spaces or its letters' case."""
         found = self._by_name.get(comparable(name), [])
         found = [index for index in found if self.names[index].strip() == name.strip()] or found
         if len(found) > 1:
-            raise FileFormatError(f"{self.name} has {len(found)} columns named {shown(name)}; rename them")
+            raise self.error_type(f"{self.name} has {len(found)} columns named {shown(name)}; rename them")
         return found[0] if found else None
 
     def require(self, names: Sequence[str]) -> list[int]:
         found = [self.find(name) for name in names]
         if missing := [name for name, index in zip(names, found, strict=True) if index is None]:
-            raise FileFormatError(f"{self.name} has no column {listed(missing)}; it has {listed(self.names)}")
+            raise self.error_type(f"{self.name} has no column {listed(missing)}; it has {listed(self.names)}")
         return found  # type: ignore[return-value]
 
     @functools.cached_property
     def _by_name(self) -> dict[str, list[int]]:
-        check_width(self.name, len(self.names))
+        check_width(self.name, len(self.names), self.error_type)
         places = defaultdict(list)
         for index, name in enumerate(self.names):
             places[comparable(name)].append(index)
         return dict(places)
 
 
-def check_width(name: str, n_columns: int) -> None:
+def check_width(name: str, n_columns: int, error_type: type[ValueError] = FileFormatError) -> None:
     if n_columns > limits.MAX_COLUMNS:
-        raise FileFormatError(
+        raise error_type(
             f"{name} has {n_columns:,} columns, and the limit is {limits.MAX_COLUMNS:,}; "
             "give data this wide as a sparse matrix or a LIBSVM file"
         )

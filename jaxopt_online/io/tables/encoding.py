@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxopt_online.io import limits
-from jaxopt_online.io.errors import DataWarning, FileFormatError
+from jaxopt_online.io.errors import warn_of_data
 from jaxopt_online.io.hashing import hashed_names
 from jaxopt_online.io.labels import ALWAYS_CLASSES
 from jaxopt_online.io.tables.cells import (
@@ -59,7 +58,7 @@ def learn_layout(
         raise ValueError(f"the column {shown(table.names[twice[0]])} is named twice; give each column one role")
     unnamed = [index for index, name in enumerate(table.names) if not name.strip()]
     if any(_has_content(table.cells(index)) for index in unnamed):
-        warnings.warn(f"{table.name}: left out a column that has no name", DataWarning, stacklevel=1)
+        warn_of_data(f"{table.name}: left out a column that has no name")
     columns, refusals = [], {}
     for index in sorted(set(range(len(table.names))).difference(taken, unnamed)):
         table.find(table.names[index])  # It refuses a name that two columns have.
@@ -70,9 +69,9 @@ def learn_layout(
     if refusals:
         causes = "; ".join(f"the column {shown(name)} {cause}" for name, cause in list(refusals.items())[:5])
         remedy = table.remedies.ignore.format(table.remedies.between.join(map(shown, refusals)))
-        raise FileFormatError(f"{table.name}: {causes}. Make numbers or a few levels of it, or {remedy}")
+        raise table.error_type(f"{table.name}: {causes}. Make numbers or a few levels of it, or {remedy}")
     if not columns:
-        raise FileFormatError(f"{table.name} has no column left to be a feature")
+        raise table.error_type(f"{table.name} has no column left to be a feature")
     names = {name: table.names[index] for name, index in zip(given, taken, strict=False)}
     targets, weight, offset = (
         tuple(map(names.__getitem__, roles.targets)),
@@ -133,11 +132,11 @@ class Encoder:
             )
         return np.log(values) if self.layout.is_exposure else values
 
-    def warn_of_unseen(self, name: str, stacklevel: int = 1) -> None:
+    def warn_of_unseen(self, name: str) -> None:
         if self.unseen:
             counts = ", ".join(f"{count:,} in {shown(column)}" for column, count in self.unseen.most_common(5))
             notice = f"{name}: levels that training did not see count as none ({counts}; such as {self._example})"
-            warnings.warn(notice, DataWarning, stacklevel=stacklevel + 1)
+            warn_of_data(notice)
 
     def _features_of_levels(self, table: Table, index: int, column: Column, start: int) -> np.ndarray:
         """For each row; -1 for a level that is not known."""
@@ -228,7 +227,7 @@ def _learn_column(
 
     if not is_declared and _holds_codes(cells):
         notice = f"{table.name}: the column {shown(name)} has leading zeros, so it is taken for levels, not numbers"
-        warnings.warn(notice, DataWarning, stacklevel=1)
+        warn_of_data(notice)
     if len(cells.words or ()) > limits.MAX_LEVELS:
         raise _NoFeatureError(f"has {len(cells.words or ()):,} levels, and the limit is {limits.MAX_LEVELS:,}")
     column = Column(name, (), None if fill is None else 0.0, is_declared)
@@ -253,7 +252,7 @@ def _levels(
 ) -> tuple[np.ndarray, list[str]]:
     """Each row's place among the levels, of which the last is `MISSING`. A level may be listed more than once."""
     if cells.words is None:
-        raise FileFormatError(f"{table.name}: the column {shown(column.name)} holds neither numbers nor text")
+        raise table.error_type(f"{table.name}: the column {shown(column.name)} holds neither numbers nor text")
     if len(longest := max(cells.words, key=len, default="")) > limits.MAX_CELL_CHARACTERS:
         cause = f"a cell has more than the limit of {limits.MAX_CELL_CHARACTERS:,} characters"
         raise table.error(index, int(np.argmax(cells.values == cells.words.index(longest))), cause)
@@ -275,7 +274,7 @@ def _levels(
 def _parsed(table: Table, index: int, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """The numbers, with NaN for gaps and for stray words; and which rows have the latter."""
     if cells.kind == "other":
-        raise FileFormatError(f"{table.name}: the column {shown(table.names[index])} holds neither numbers nor text")
+        raise table.error_type(f"{table.name}: the column {shown(table.names[index])} holds neither numbers nor text")
     if cells.words is None:
         return cells.values, np.zeros(0, bool)
     kinds = [kind_of(word, cells.decimal_mark) for word in cells.words]

@@ -5,7 +5,6 @@ import io
 import itertools
 import re
 import tempfile
-import warnings
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from importlib.util import find_spec
@@ -14,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_online.io import limits
-from jaxopt_online.io.errors import DataWarning, FileFormatError, binary_kind
+from jaxopt_online.io.errors import FileFormatError, binary_kind, empty_error, warn_of_data
 from jaxopt_online.io.source import Source, TextBlock, as_text, is_regular_file, source_name, split_blocks, unpacked
 from jaxopt_online.io.tables import cells
 from jaxopt_online.io.tables.cells import Cells, Kind, comparable
@@ -44,6 +43,7 @@ class FileTable(ArrowTable):
     """Rows of a Parquet file; or of a text file, if they have a `dialect`, and then every cell is text."""
 
     remedies = cells.FOR_FILES
+    error_type = FileFormatError
 
     def __init__(
         self, name: str, frame: Any, places: np.ndarray, dialect: Dialect | None = None, categorical: Any = ()
@@ -107,7 +107,7 @@ def read_blocks(source: Source, wanted: Sequence[str]) -> Generator[FileTable, N
                 has_rows = True
                 yield block
     if not has_rows:
-        raise FileFormatError(f"{name} is empty: it holds no rows of data")
+        raise empty_error(name)
 
 
 def _parquet_blocks(name: str, source: Any, chunks: Iterator[bytes]) -> Iterator[FileTable]:
@@ -179,7 +179,7 @@ def _dialect(name: str, text: str, wanted: Sequence[str]) -> Dialect:
     line, names = rows[place]
     cells.check_width(name, len(names))
     if place:
-        warnings.warn(f"{name}: skipped what stands above the header in line {line}", DataWarning, stacklevel=1)
+        warn_of_data(f"{name}: skipped what stands above the header in line {line}")
     sample = [cell.strip() for _, row in rows[place + 1 :] for cell in row]
     counts = {mark: sum(_shows_mark(cell, mark) for cell in sample) for mark in ".,"}
     mark = max(counts, key=counts.__getitem__) if any(counts.values()) else None
