@@ -108,14 +108,17 @@ class Compiled(Generic[Output]):
 
     @platforms.full_precision()
     def eval_shape(self, *args: Any) -> Output:
-        if not _can_be_stored(args):
+        if not _is_plain_call(args):
             return self.jitted(*args).eval_shape(*args)  # type: ignore[no-any-return]
 
         def find() -> tuple[Any, Any]:
             leaves, structure = jax.tree.flatten(self.jitted(*args).eval_shape(*args))
             return [_type(leaf) for leaf in leaves], structure
 
-        found, structure = recent.get(self._key("types", args), lambda: (self._stored("types", args, find), 0))
+        def load() -> tuple[Any, int]:
+            return self._stored("types", args, find) if _can_be_stored(args) else find(), 0
+
+        found, structure = recent.get(self._key("types", args), load)
         leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak) for shape, dtype, is_weak in found]
         return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]
 
@@ -225,14 +228,17 @@ def _folder() -> Path | None:
 
 
 def _can_be_stored(args: Any) -> bool:
-    if _folder() is None or (device := platforms.default_device()).client.device_count() > 1:
+    if _folder() is None or platforms.default_device().client.device_count() > 1:
         return False
+    return _is_plain_call(args) and is_all_built_in(jax.tree.structure(args))
+
+
+def _is_plain_call(args: Any) -> bool:
+    """Whether the shapes and types of its arguments tell all that it does."""
     if platforms.forced_form.value is not None or jax.config.jax_disable_jit or jax.config.jax_debug_nans:  # type: ignore[attr-defined]
         return False
-    leaves, structure = jax.tree.flatten(args)
-    return (
-        not is_traced(leaves) and not any(_is_elsewhere(leaf, device) for leaf in leaves) and is_all_built_in(structure)
-    )
+    leaves, device = jax.tree.leaves(args), platforms.default_device()
+    return not is_traced(leaves) and not any(_is_elsewhere(leaf, device) for leaf in leaves)
 
 
 def _is_elsewhere(leaf: Any, device: Any) -> bool:

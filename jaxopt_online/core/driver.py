@@ -171,7 +171,7 @@ def drive(
         run, status = _in_short_calls(inputs, run, tol, until)
     else:
         if writer is not None:
-            run = _resumed(inputs, run, tol, writer)
+            run = _resumed(inputs, jax.device_put(run) if inputs.problem.mesh is None else run, tol, writer)
         steps = max(int(run.steps), 0)
         run, status = _continued(inputs, run, tol, steps)
         if writer is not None:
@@ -221,8 +221,7 @@ def _begin(inputs: RunInputs, state: Any, trace_length: int) -> _Run:
     status, steps = np.int32(Status.MAX_STEPS), np.int32(_UNASSESSED)
     unknown = np.full((), np.nan, objective.dtype)
     numbers = (status, steps, passes, unknown, LastImprovement(steps, unknown, unknown, steps, unknown), trace)  # type: ignore[arg-type]
-    placed = (inputs.problem.place(iterate), *inputs.problem.replicate(numbers))
-    return _Run(state, *(jax.device_put(placed) if inputs.problem.mesh is None else placed))
+    return _Run(state, inputs.problem.place(iterate), *inputs.problem.replicate(numbers))
 
 
 def _to_save(run: _Run) -> SavedRun:
