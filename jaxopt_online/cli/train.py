@@ -90,7 +90,7 @@ def _check_penalty(options: Namespace, *, must_shard: bool) -> None:
         raise ValueError(f"{penalty} is not convex, so it cannot be sharded or go with --l1-radius")
     if options.solver not in (None, *DC_SOLVERS, *FINITE_SUM_SOLVERS):
         fitting = ", ".join(FINITE_SUM_SOLVERS)
-        raise ValueError(f"{penalty} is solved by dca, whose subproblems go to {fitting}; not to {options.solver}")
+        raise ValueError(f"{penalty} is solved by dca with one of {fitting}; not with {options.solver}")
     if options.step_size is not None and options.solver not in FINITE_SUM_SOLVERS:
         raise ValueError(f"with {penalty}, --step-size needs a --solver for the subproblems, such as dasvrda")
 

@@ -114,7 +114,7 @@ class DCA(BatchSolver[DCAState]):
 def like_subproblems(problem: Any) -> PenalisedProblem:
     """A problem of their types, by which to choose and to prepare an inner solver."""
     if isinstance(problem, LinearProblem):
-        return problem.replace(penalty=L1(1.0))
+        return problem._replace_unchecked(penalty=L1(1.0))
     return CompositeProblem(_g_minus_tangent, problem.penalty)
 
 

@@ -15,7 +15,7 @@ from jaxopt_online.finite_sum.newton.by_products import Expanded, ProductLayout
 from jaxopt_online.finite_sum.newton.coordinate_descent import descend
 from jaxopt_online.finite_sum.newton.gram import GramModel
 from jaxopt_online.finite_sum.newton.iterations import Iterations, iterate
-from jaxopt_online.finite_sum.newton.line_search import FIRST_DAMPING, Point, line_search, next_damping
+from jaxopt_online.finite_sum.newton.line_search import FIRST_DAMPING, Point, line_search, majorised, next_damping
 from jaxopt_online.finite_sum.newton.model import (
     ColumnModel,
     Curvature,
@@ -37,6 +37,7 @@ from jaxopt_online.finite_sum.newton.working_set import Columns
 from jaxopt_online.finite_sum.solver import FiniteSumSolver
 from jaxopt_online.losses import Squared
 from jaxopt_online.penalties import Coupling, Penalty
+from jaxopt_online.penalties.nonconvex import convex_at
 from jaxopt_online.penalties.norms import has_feature_groups
 from jaxopt_online.penalties.separable import is_ridge
 from jaxopt_online.problems import LinearModel, LinearProblem
@@ -97,7 +98,8 @@ class ProxNewton(FiniteSumSolver[Any]):
 
     It has no settings, and the scales of the features hardly matter to it. On one CPU it moves a working set of
     features, by coordinate descent where that is fastest. On an accelerator and on shards it takes only matrix
-    products. A loss with kinks, such as the hinge, goes through an augmented Lagrangian.
+    products. A loss with kinks, such as the hinge, goes through an augmented Lagrangian. A non-convex penalty is
+    replaced by its tangents, as in `DCA`, and the result is then a stationary point.
 
     It is the usual default for a linear model. For the mean loss `F` with the Hessian `H`,
 
@@ -119,10 +121,13 @@ class ProxNewton(FiniteSumSolver[Any]):
     default_max_steps = 200
     patience = 5
     takes_dense_shards = True
+    takes_nonconvex_penalty = True
 
     def unmet_need(self, problem: Problem) -> str | None:
         if not isinstance(working := problem.working_form(), LinearProblem):
             return "a LinearProblem"
+        if working.has_nonconvex_penalty and not working.loss.is_smooth:
+            return "a smooth loss, or a convex penalty"
         return None if working.loss.is_smooth or not working.loss.couples_margins else "a smooth loss, or one margin"
 
     def initial_state(self, problem: LinearProblem, params: LinearModel, seed: jax.Array) -> Any:
@@ -167,10 +172,13 @@ class ProxNewton(FiniteSumSolver[Any]):
 
     def step_from(self, problem: LinearProblem, prepared: Any, state: Any, evaluation: Any) -> tuple[Any, NewtonInfo]:
         if goes_by_products(problem):
+            if problem.has_nonconvex_penalty:
+                problem = problem._replace_unchecked(penalty=convex_at(problem.penalty, state.params.weights))
             return _step_by_products(problem, prepared, state, evaluation)
-        # On sparse columns with one margin, a step gains nothing by iterating: its certificate costs no more than that.
+        # On sparse columns, a convex step with one margin gains nothing by iterating: its certificate costs no more.
         columns = columns_to_restrict(problem, prepared)
-        if isinstance(columns, Moments) or (columns is not None and problem.loss.margin_shape):
+        gains_by_iterating = problem.loss.margin_shape or problem.has_nonconvex_penalty
+        if isinstance(columns, Moments) or (columns is not None and gains_by_iterating):
             params, damping, info = _step_on_a_restriction(problem, columns, prepared.leverages, state, evaluation)
         else:
             params, damping, info = _step_on_the_matrix(problem, prepared, state, evaluation)
@@ -245,6 +253,7 @@ def _step_on_a_restriction(
 def _step_on_the_matrix(
     problem: LinearProblem, prepared: _Prepared, state: ProxNewtonState, evaluation: _Evaluation
 ) -> tuple[LinearModel, jax.Array, NewtonInfo]:
+    problem = majorised(problem, state.params.weights, state.seed[1] % 2 == 0)  # The seed counts the steps.
     target, moves, info = _newton_point(problem, prepared, state, evaluation)
     point, length = line_search(problem, evaluation.point, target, moves, may_lengthen=suits_gram(problem))
     damping = next_damping(problem, evaluation.point, state.damping, moves, length)

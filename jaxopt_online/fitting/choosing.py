@@ -63,7 +63,7 @@ def choose_solver(settings: Settings, problem: Any, shape: tuple[int, int]) -> S
         if name in ONLINE_SOLVERS:
             raise ValueError(f"the penalty {settings.penalty} is not convex, so the solver {name} cannot take it")
         if name not in FINITE_SUM_SOLVERS:
-            return dc.DCA()
+            return None if name is None else dc.DCA()
         of_subproblems = dataclasses.replace(settings, offered=tuple(FINITE_SUM_SOLVERS))
         inner: Any = _named_solver(name, of_subproblems, dc.like_subproblems(problem))
         return dc.DCA(inner)

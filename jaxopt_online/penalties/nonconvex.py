@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from jaxopt_online.core.trees import per_row
 from jaxopt_online.penalties.base import Coupling, Penalty
 from jaxopt_online.penalties.operators import check_per_feature, on_each_leaf, summed_over_leaves
 from jaxopt_online.penalties.separable import ElasticNet
+
+_NEVER = 1e15
+"""A shape at which no weight reaches the bend."""
 
 
 class _Tangent(ElasticNet):
@@ -61,6 +64,13 @@ class NonConvex(Penalty):
         strengths = self._concave_derivative(abs(weights), *self._parameters(weights))
         return _Tangent(strengths, self.l2)  # type: ignore[arg-type]
 
+    def straightened(self, weights: jax.Array, condition: jax.Array) -> Self:
+        """If so, the `tangent`, but of this type. So one compiled loop can take either."""
+        strength, shape = self._parameters(weights)
+        slopes = jnp.where(condition, self._concave_derivative(abs(weights), strength, shape), strength)
+        shape = jnp.where(condition, _NEVER, shape.reshape(()))
+        return self._replace_unchecked(strength=slopes, **{self.shape_name: shape})
+
     @summed_over_leaves
     def value(self, weights: jax.Array) -> jax.Array:
         concave = jnp.sum(self._concave_value(abs(weights), *self._parameters(weights)))
@@ -96,6 +106,11 @@ class NonConvex(Penalty):
 
     def _parameters(self, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         return per_row(self.strength, weights), per_row(getattr(self, self.shape_name), weights)
+
+
+def convex_at(penalty: Penalty, weights: jax.Array) -> Penalty:
+    """A convex penalty as it is, and the tangent of any other."""
+    return penalty.tangent(weights) if isinstance(penalty, NonConvex) else penalty
 
 
 class CappedL1(NonConvex):

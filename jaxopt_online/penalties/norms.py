@@ -16,6 +16,7 @@ from jaxopt_online.core.numerics import bisect, ratio
 from jaxopt_online.core.pytree import Number, Params, Pytree, static
 from jaxopt_online.core.trees import per_row, squared_norm
 from jaxopt_online.penalties.base import Coupling, LazyPenalty, Penalty, ScaledConjugate, coupled_with
+from jaxopt_online.penalties.nonconvex import NonConvex
 from jaxopt_online.penalties.operators import (
     Axis,
     axes_of,
@@ -377,6 +378,7 @@ def slack(penalty: Penalty, point: jax.Array) -> jax.Array | None:
         norms = penalty.norms(point)
         return penalty.for_members(per_row(penalty.strength, norms) - norms, norms)
     l1 = penalty.strengths[0] if isinstance(penalty, ElasticNetBase) else None
+    l1 = penalty.strength if isinstance(penalty, NonConvex) else l1
     return None if l1 is None else (per_row(l1, point) - abs(point)).reshape(len(point), -1).min(axis=1)
 
 

@@ -15,7 +15,7 @@ from jaxopt_online.core import trees
 from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.protocol import Assessment
 from jaxopt_online.penalties import Coupling
-from jaxopt_online.penalties.nonconvex import NonConvex
+from jaxopt_online.penalties.nonconvex import convex_at
 from jaxopt_online.problems.dual_point import DualPoint, LinearProblemLike, has_certificate, projected, root_mean_square
 from jaxopt_online.problems.penalised import stationarity
 
@@ -142,9 +142,7 @@ def rounding_unit(like: jax.Array) -> float:
 
 def _stationarity(problem: LinearProblemLike, weights: jax.Array, dual: DualPoint, squares: jax.Array) -> jax.Array:
     """`squares` is the mean square of each column."""
-    penalty = problem.penalty
-    if isinstance(penalty, NonConvex):  # Its own prox would ask for more than stationarity.
-        penalty = penalty.tangent(weights)
+    penalty = convex_at(problem.penalty, weights)  # The prox of any other would ask for more than stationarity.
     # Short rows make every gradient small. Measure as if they had length one.
     step = 1 / jnp.clip(squares.sum(), jnp.finfo(squares.dtype).tiny, 1)
     of_weights = stationarity(penalty, weights, dual.gradient, step) / jnp.sqrt(step)

@@ -9,7 +9,7 @@ from jaxopt_online.core.protocol import Problem, Solver
 from jaxopt_online.dc import DCA, SPD, like_subproblems
 from jaxopt_online.distributed import DSO
 from jaxopt_online.finite_sum import DASVRDA, SDCA, ProxGradient, ProxNewton
-from jaxopt_online.finite_sum.prox_newton import is_by_blocks
+from jaxopt_online.finite_sum.prox_newton import goes_by_products, is_by_blocks
 from jaxopt_online.frank_wolfe import FrankWolfe, FrankWolfeState, PairwiseFrankWolfe
 from jaxopt_online.losses import Quantile
 from jaxopt_online.online import FOBOS, FTRL, LazyProx, OnlineState
@@ -25,10 +25,10 @@ def default_solver(
     """The fastest that fits; or the one of the usual choices that made `state`, or that `is_wanted`."""
     if isinstance(state, OnlineState):
         return default_online_solver(problem)
-    if problem.has_nonconvex_penalty:
-        return with_default_inner(DCA(), problem)
     fitting = [solver for solver in _by_preference(problem, state) if solver.unmet_need(problem) is None]
     if not fitting:
+        if problem.has_nonconvex_penalty:
+            DCA().check(problem)  # It says what is lacking.
         raise ValueError(f"no built-in solver is the default for a {type(problem).__name__}: pass one as solver=")
     if state is not None:
         is_wanted = functools.partial(_can_resume, problem=problem, state=state)
@@ -51,6 +51,9 @@ def default_online_solver(problem: Problem) -> Solver[Any]:
 def _by_preference(problem: Problem, state: Any) -> list[Solver[Any]]:
     if isinstance(problem, DCProblem):
         return [SPD(), DCA()]
+    if problem.has_nonconvex_penalty:
+        reweighting = with_default_inner(DCA(), problem)
+        return [reweighting, ProxNewton()] if goes_by_products(problem) else [ProxNewton(), reweighting]
     if not problem.has_prox or isinstance(problem, CompletionProblem) or isinstance(state, FrankWolfeState):
         return [PairwiseFrankWolfe(), FrankWolfe()]
     if not isinstance(problem := problem.working_form(), RowProblem):

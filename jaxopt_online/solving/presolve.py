@@ -3,6 +3,7 @@
 Columns that occur in one row alone, as most words of a text do, move the same margin and nothing else. Under L1 the
 largest does that at the least cost, so the others can stay at zero. Under L2 the cheapest weights are in proportion to
 the values, and cost what one column of their length would. Either way the objective and the duality gap are unchanged.
+A non-convex penalty goes as L1 does, and keeps its stationary points.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from jaxopt_online.core.trees import Tree, per_row
 from jaxopt_online.finite_sum.newton.model import suits_gram
 from jaxopt_online.finite_sum.newton.restriction import FEW_COLUMNS
 from jaxopt_online.penalties import L1, L2, GroupLasso, Penalty
+from jaxopt_online.penalties.nonconvex import NonConvex
 from jaxopt_online.penalties.norms import has_feature_groups
 from jaxopt_online.penalties.separable import ElasticNetBase, is_ridge
 from jaxopt_online.problems import LinearModel, LinearProblem
@@ -107,7 +109,9 @@ def densified(problem: LinearProblem) -> LinearProblem:
 
 
 def _pays_to_merge(problem: LinearProblem, counts: np.ndarray) -> bool:
-    if type(problem.penalty) not in (L1, L2) or jnp.ndim(*jax.tree.leaves(problem.penalty)):
+    penalty = problem.penalty
+    has_one_term = type(penalty) in (L1, L2) or (isinstance(penalty, NonConvex) and penalty.l2 is None)
+    if not has_one_term or any(map(jnp.ndim, jax.tree.leaves(penalty))):
         return False
     lone, shared = np.count_nonzero(counts == 1), np.count_nonzero(counts > 1)
     return bool(lone > 2 * problem.n_rows + shared)
@@ -153,7 +157,7 @@ def _can_narrow(problem: Problem) -> bool:
     if not isinstance(problem, LinearProblem) or not isinstance(problem.X, SparseRows):
         return False
     is_known = not checks.is_traced((problem.X, getattr(problem.penalty, "groups", None)))
-    keeps_zeros = isinstance(problem.penalty, ElasticNetBase) or has_feature_groups(problem.penalty)
+    keeps_zeros = isinstance(problem.penalty, ElasticNetBase | NonConvex) or has_feature_groups(problem.penalty)
     return is_known and problem.X.shape[1] >= _LEAST_WIDTH and keeps_zeros
 
 

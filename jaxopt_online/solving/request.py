@@ -63,6 +63,9 @@ def prepare_run(
     if state is not None:
         solver = solver or default_solver(problem, state)
         solver.check_state(problem, state)
+    is_stored = None if checkpoint is None else functools.partial(is_run_of, checkpoint)
+    if solver is None and problem.has_nonconvex_penalty:  # DCA, which may have begun the run, keeps all columns.
+        solver = default_solver(problem, None, is_stored)
     presolve = Presolve()
     if solver is None or isinstance(solver, FiniteSumSolver):
         params = None if params is None else problem.initial_params(params)
@@ -70,7 +73,6 @@ def prepare_run(
         may_merge = isinstance(solver, ProxNewton | SDCA | None) and not has_first_format(checkpoint)
         problem, presolve = presolved(problem, (params, state), may_merge=may_merge)
         params, state = presolve.narrow((params, state))
-    is_stored = None if checkpoint is None else functools.partial(is_run_of, checkpoint)
     solver = with_default_inner(solver, problem) if solver else default_solver(problem, None, is_stored)
     solver.check(problem)
     problem = with_weightless_rows_emptied(problem.for_solver(solver))

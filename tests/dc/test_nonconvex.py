@@ -3,6 +3,7 @@ import json
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import Lasso
 
@@ -12,6 +13,8 @@ from jaxopt_online.cli import main
 from jaxopt_online.penalties import L1, MCP, SCAD, CappedL1, LogSum
 from jaxopt_online.solving.defaults import default_solver
 from jaxopt_online.solving.strengths import falling_strengths
+from jaxopt_online.sparse import force_form
+from tests.marks import slow_except
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(80, 200))
@@ -67,7 +70,7 @@ def test_train_with_mcp_finds_a_planted_support_with_fewer_false_features_than_l
     flags = "--l1 0.15 --l2 1e-4 --penalty mcp --penalty-shape 4 --json"
     assert main(["train", data, "-o", model, *flags.split()]) == 0
     figures, fitted = json.loads(capsys.readouterr().out), jo.load_model(model)
-    assert [figures[name] for name in ("solver", "status", "certified")] == ["dca", "converged", False]
+    assert [figures[name] for name in ("solver", "status", "certified")] == ["prox-newton", "converged", False]
     loss = np.mean((fitted.predict(X) - Y) ** 2) / 2
     assert figures["objective"] == pytest.approx(loss + 8 * 2 * 0.15**2 + 5e-5 * np.sum(fitted.weights**2), rel=1e-4)
     np.testing.assert_array_equal(fitted.weights != 0, PLANTED != 0)
@@ -82,8 +85,63 @@ def test_a_dual_inner_solver_goes_on_until_it_has_gained(float64):
     assert jo.solve(problem, jo.DCA(jo.SDCA())).status == jo.Status.CONVERGED
 
 
-def test_the_subproblems_go_to_the_fastest_solver():
-    assert isinstance(default_solver(regression(MCP(0.1))).inner, jo.ProxNewton)
+def test_the_default_is_newtons_method_unless_it_lacks_working_sets_or_dca_began_the_run():
+    problem = regression(MCP(0.1))
+    assert isinstance(default_solver(problem), jo.ProxNewton)
+    assert isinstance(default_solver(problem, jo.DCA().init(problem)).inner, jo.ProxNewton)
+    with force_form("array"):
+        assert isinstance(default_solver(problem).inner, jo.ProxNewton)
+    with pytest.raises(ValueError, match="needs a smooth loss"):
+        jo.solve(jo.LinearProblem(X, np.sign(Y), jo.losses.Hinge(), MCP(0.1)))
+
+
+def text(n_rows, n_features):
+    """Twenty frequent columns, and many that occur once."""
+    rare = scipy.sparse.random_array((n_rows, n_features - 20), density=0.3 / n_rows, random_state=0)
+    rng = np.random.default_rng(1)
+    return scipy.sparse.hstack([rng.normal(size=(n_rows, 20)) * (rng.random((n_rows, 20)) < 0.7), rare], "csr")
+
+
+@pytest.mark.parametrize(
+    ("rows", "loss", "name", "dtype"),
+    slow_except(
+        [
+            (lambda: X, "Squared", "MCP", np.float64),
+            (lambda: np.random.default_rng(3).normal(size=(60, 600)), "Squared", "SCAD", np.float32),
+            (lambda: text(100, 5000), "Logistic", "log-sum", np.float64),
+            (lambda: text(400, 30), "Logistic", "MCP and L2", np.float64),
+        ]
+    ),
+)
+def test_newtons_method_descends_to_a_stationary_point(rows, loss, name, dtype):
+    (penalty, slope), A = SLOPES[name], 8 * rows()
+    signal = A[:, :4] @ np.array([0.3, -0.2, 0.1, 0.05]) + np.random.default_rng(2).normal(size=A.shape[0])
+    y, tol = signal if loss == "Squared" else np.sign(signal), 1e-8 if dtype == np.float64 else 1e-4
+    with jax.enable_x64(dtype == np.float64):
+        result = jo.solve(jo.LinearProblem(A, y, getattr(jo.losses, loss)(), penalty), tol=tol)
+    assert isinstance(result.solver, jo.ProxNewton)
+    assert (result.status, bool(result.certified)) == (jo.Status.CONVERGED, False)
+    assert int(result.steps) < 15
+    assert np.diff(np.asarray(result.trace.objective)[: int(result.steps)]).max(initial=0) < tol
+
+    weights, intercept = (np.asarray(each, np.float64) for each in result.params)
+    margins, is_used = A @ weights + intercept, weights != 0
+    slopes = margins - y if loss == "Squared" else -y / (1 + np.exp(y * margins))
+    gradient = A.T @ slopes / len(y)
+    assert is_used.any()
+    assert abs(slopes.mean()) < 10 * tol
+    np.testing.assert_allclose(-gradient[is_used], (np.sign(weights) * slope(abs(weights)))[is_used], atol=10 * tol)
+    assert abs(gradient[~is_used]).max() <= 0.5 + 10 * tol
+
+
+@pytest.mark.parametrize("name", SLOPES)
+def test_a_straightened_penalty_is_its_tangent(name, float64):
+    penalty, slope = SLOPES[name]
+    start, weights = np.array([0.0, 0.7, -9.0]), np.array([4.0, -0.1, 30.0])
+    ridge = penalty.l2 or 0
+    expected = (slope(abs(start)) - ridge * abs(start)) @ abs(weights) + ridge * weights @ weights / 2
+    straightened = jax.jit(lambda condition: penalty.straightened(start, condition).value(weights))
+    np.testing.assert_allclose([straightened(True), straightened(False)], [expected, penalty.value(weights)])
 
 
 @pytest.mark.parametrize(
@@ -105,11 +163,13 @@ def test_train_refuses(flags, message, tmp_path, capsys):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("name", [name for name in SOLVERS.values() if name != "DCA"])
+@pytest.mark.parametrize("name", [name for name in SOLVERS.values() if name not in ("DCA", "ProxNewton")])
 def test_convex_solvers_refuse_them(name):
     problem, solver = regression(MCP(0.1)), getattr(jo, name)()
     for attempt in (lambda: jo.solve(problem, solver), lambda: solver.init(problem)):
-        with pytest.raises(ValueError, match=r"needs a convex penalty. Solvers that fit this problem: DCA\."):
+        with pytest.raises(
+            ValueError, match=r"needs a convex penalty. Solvers that fit this problem: DCA, ProxNewton\."
+        ):
             attempt()
 
 

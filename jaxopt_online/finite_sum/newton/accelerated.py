@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxopt_online.core import trees
 from jaxopt_online.penalties import Coupling, Penalty
+from jaxopt_online.penalties.nonconvex import convex_at
 from jaxopt_online.penalties.norms import has_feature_groups, sum_over_group
 from jaxopt_online.sparse.loops import repeat_while
 
@@ -56,7 +57,7 @@ def minimise_quadratic(
     most_products: Any = MAX_PRODUCTS,
 ) -> tuple[jax.Array, jax.Array]:
     """From `weights`, where the quadratic has this `gradient`: the new weights, and the products taken."""
-    metric = prox_metric(diagonal, penalty, weights)
+    metric, penalty = prox_metric(diagonal, penalty, weights), convex_at(penalty, weights)
 
     def iterate(run: _Run) -> _Run:
         (reach, at_y), steps = run.lookahead, 1 / (run.smoothness * metric)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_online.core.numerics import matmul, ratio, rounding_allowance, sum_over_classes
+from jaxopt_online.finite_sum.newton.coordinate_descent import may_move
 from jaxopt_online.finite_sum.newton.gram import GramModel
 from jaxopt_online.finite_sum.newton.model import Hessians, LossExpansion, inverse_of_sum, sampling_factors
 from jaxopt_online.penalties import Coupling, Penalty
@@ -25,8 +26,6 @@ from jaxopt_online.sparse.tiles import TILE, Tiles
 _CHEAP_PRODUCT = 2**22
 """In multiplications. All that FISTA would spend on so small a problem is less than this matrix takes to compile."""
 _MOST_TILES = 33
-_REACH = 1.1
-"""A weight at zero is included if this many times its gradient would move it."""
 _SURE_ROW = 0.5
 """A row is surely in the sample if it has this fraction of the mean curvature."""
 _BLOCK_ROWS = 512
@@ -53,10 +52,9 @@ class Selection(NamedTuple):
     def of(
         cls, problem: LinearProblem, hessians: Hessians, weights: jax.Array, gradient: jax.Array, seed: jax.Array
     ) -> "Selection":
-        may_move = (weights != 0) | (problem.penalty.prox(-_REACH * gradient, 1.0) != 0)
         count = problem.X.is_weighted.sum(dtype=weights.dtype) / _SURE_ROW
         factors = sampling_factors(sum_over_classes(hessians.own()), count, seed)
-        return cls(*positions_of(may_move.T.ravel()), factors)
+        return cls(*positions_of(may_move(problem.penalty, weights, gradient).T.ravel()), factors)
 
     def n_tiles(self) -> jax.Array:
         return (self.n_weights.astype(jnp.int32) + TILE - 1) // TILE

@@ -2,6 +2,7 @@
 
 Columns differ a thousandfold in what they cost and in what they gain. So each sweep over the whole set is followed by
 sweeps over those features alone that gained more for their cost than the mean (after Glasmachers and Dogan 2013).
+Weights that seem content at zero are left out until the others have settled.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from jaxopt_online.finite_sum.newton.groups import move_to_minimum
 from jaxopt_online.finite_sum.newton.model import QuadraticModel
 from jaxopt_online.finite_sum.newton.working_set import WorkingSet
 from jaxopt_online.penalties import Coupling, Penalty
+from jaxopt_online.penalties.nonconvex import convex_at
 from jaxopt_online.penalties.norms import at_feature, group_around
 from jaxopt_online.sparse.interface import Carry
 from jaxopt_online.sparse.loops import count_up, natively, read, when, write, zeros_for
@@ -31,6 +33,7 @@ _PARTIAL_SWEEPS = 3
 """Together they cost at most this many times the whole sweep before them."""
 
 _MOST_EPOCHS = 1000
+_REACH = 1.1
 
 # Costs are in non-zeros.
 ENTRIES_A_NONZERO = 8
@@ -56,6 +59,8 @@ class _Sweep(NamedTuple):
 class _Run(NamedTuple):
     sweep: _Sweep
     order: jax.Array
+    size: jax.Array
+    """How many of them are swept."""
     rng: jax.Array
     first_gain: jax.Array
     work: jax.Array
@@ -73,7 +78,7 @@ def descend(
     # Weights that move by no more than their last digits would never settle.
     least_gain = jnp.finfo(weights.dtype).eps ** 2 * jnp.sum(table[:, 0] * weights * weights)
 
-    def sweep_over(order: jax.Array, least_rate: jax.Array, sweep: _Sweep) -> _Sweep:
+    def sweep_over(order: jax.Array, size: jax.Array, least_rate: jax.Array, sweep: _Sweep) -> _Sweep:
         def consider(place: jax.Array, sweep: _Sweep) -> _Sweep:
             feature = read(order, place)
 
@@ -85,14 +90,14 @@ def descend(
 
             return when(read(sweep.gain_rates, feature) > least_rate, visit, sweep)
 
-        fresh = sweep._replace(gain=zero, work=(1 + _SKIP_COST * active.size).astype(zero.dtype))
-        return count_up(active.size, consider, fresh)
+        fresh = sweep._replace(gain=zero, work=(1 + _SKIP_COST * size).astype(zero.dtype))
+        return count_up(size, consider, fresh)
 
     def run_epoch(run: _Run) -> _Run:
         def sweep_again(epoch: tuple[Any, ...]) -> tuple[Any, ...]:
             sweep, (whole_gain, whole_work), work, _ = epoch
             is_whole = work == 0
-            sweep = sweep_over(order, jnp.where(is_whole, -1, whole_gain / whole_work), sweep)
+            sweep = sweep_over(order, run.size, jnp.where(is_whole, -1, whole_gain / whole_work), sweep)
             whole_gain, whole_work = trees.select(is_whole, (sweep.gain, sweep.work), (whole_gain, whole_work))
             is_worthwhile = is_whole | (sweep.gain * whole_work > whole_gain * sweep.work)
             goes_on = is_worthwhile & (work < _PARTIAL_SWEEPS * whole_work) & ~is_done(whole_gain, whole_work)
@@ -103,20 +108,41 @@ def descend(
             enough = jnp.maximum(jnp.where(passes < 1, _TIGHT_TOL, _LOOSE_TOL) * run.first_gain, least_gain)
             return ~(gain > enough) | (passes > _MAX_PASSES) | (run.epochs >= _MOST_EPOCHS)
 
-        order, rng = _shuffled(run.order, active.size, run.rng)
+        order, rng = _shuffled(run.order, run.size, run.rng)
         epoch = (run.sweep, (zero, zero), zero, jnp.asarray(True))
         sweep, whole, work, _ = lax.while_loop(lambda epoch: epoch[-1], sweep_again, epoch)
         first_gain = jnp.where(run.work == 0, whole[0], run.first_gain)
-        return _Run(sweep, order, rng, first_gain, run.work + work, run.epochs + 1, is_done(*whole))
+        size, is_over = jnp.where(is_done(*whole), active.size, run.size), is_done(*whole) & (run.size == active.size)
+        return _Run(sweep, order, size, rng, first_gain, run.work + work, run.epochs + 1, is_over)
 
     def run_all(point: _Iterate, gain_rates: jax.Array, order: jax.Array, rng: jax.Array) -> _Run:
         zero = jnp.zeros((), weights.dtype)
-        run = _Run(_Sweep(point, gain_rates, zero, zero), order, rng, zero, zero, zero, jnp.asarray(False))
+        likely = _likely_first(penalty, table, point.weights, active._replace(features=order))
+        run = _Run(_Sweep(point, gain_rates, zero, zero), *likely, rng, zero, zero, zero, jnp.asarray(False))
         return lax.while_loop(lambda run: ~run.is_done, run_epoch, run)
 
     start = _Iterate(weights, model.initial_residual())
     run = natively(run_all, start, jnp.zeros(len(weights), zero.dtype), active.features, rng)
     return *run.sweep.point, run.work / one_pass
+
+
+def may_move(penalty: Penalty, weights: jax.Array, gradient: jax.Array) -> jax.Array:
+    """Whether each weight is in use, or a slightly larger gradient would move it."""
+    return (weights != 0) | (convex_at(penalty, weights).prox(-_REACH * gradient, 1.0) != 0)
+
+
+def _likely_first(penalty: Penalty, table: jax.Array, weights: jax.Array, active: WorkingSet) -> WorkingSet:
+    """All of `active`, with those in front that `may_move`; and their number."""
+
+    def consider(place: jax.Array, found: WorkingSet) -> WorkingSet:
+        feature = read(found.features, place)
+        is_likely = may_move(at_feature(penalty, feature), read(weights, feature), read(table, feature)[1]).any()
+        features = _swapped(found.features, place, jnp.where(is_likely, found.size, place))
+        return WorkingSet(features, found.size + is_likely.astype(found.size.dtype))
+
+    if group_around(penalty) is not None:
+        return active
+    return count_up(active.size, consider, active._replace(size=jnp.zeros_like(active.size)))
 
 
 def _constants_table(model: QuadraticModel, penalty: Penalty, weights: jax.Array, active: WorkingSet) -> jax.Array:
@@ -141,7 +167,7 @@ def _update_feature(
     """The new point, the gain and the cost."""
     constants, old = read(table, feature), read(point.weights, feature)
     curvature = constants[0] if penalty.coupling is Coupling.NONE else constants[0].max()
-    own_penalty = at_feature(penalty, feature)
+    own_penalty = convex_at(at_feature(penalty, feature), old)
     new = own_penalty.prox(old - model.derivative(point.residual, feature, constants) / curvature, 1 / curvature)
     # All that needs the old weight comes before its write, or XLA would copy all the weights.
     new, change = lax.optimization_barrier(jnp.stack([new, new - old]))
@@ -188,7 +214,11 @@ def _shuffled(order: jax.Array, count: jax.Array, rng: jax.Array) -> tuple[jax.A
     def swap(place: jax.Array, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         order, rng = both[0], both[1] * np.uint32(1664525) + np.uint32(1013904223)
         other = place + rng // 256 % (count - place)  # A linear congruential generator's low bits repeat soonest.
-        pair = lax.optimization_barrier(jnp.stack([read(order, other), read(order, place)]))
-        return write(write(order, place, pair[0]), other, pair[1]), rng
+        return _swapped(order, place, other), rng
 
     return count_up(count, swap, (order, rng))
+
+
+def _swapped(order: jax.Array, place: jax.Array, other: jax.Array) -> jax.Array:
+    pair = lax.optimization_barrier(jnp.stack([read(order, other), read(order, place)]))
+    return write(write(order, place, pair[0]), other, pair[1])

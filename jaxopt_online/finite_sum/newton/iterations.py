@@ -12,7 +12,7 @@ from jax import lax
 from jaxopt_online.core.batch_solver import rounding
 from jaxopt_online.core.numerics import ratio
 from jaxopt_online.core.random import random_words
-from jaxopt_online.finite_sum.newton.line_search import Point, line_search, next_damping
+from jaxopt_online.finite_sum.newton.line_search import Point, line_search, majorised, next_damping
 from jaxopt_online.finite_sum.newton.model import LossExpansion
 from jaxopt_online.finite_sum.newton.restriction import Restriction
 from jaxopt_online.finite_sum.newton.subproblem import (
@@ -27,7 +27,7 @@ from jaxopt_online.finite_sum.newton.subproblem import (
     minimise,
     needs_new,
 )
-from jaxopt_online.penalties import Penalty
+from jaxopt_online.penalties.nonconvex import convex_at
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.problems.penalised import stationarity
 from jaxopt_online.sparse.loops import when
@@ -100,7 +100,8 @@ def iterate(
 
         def advance(run: Iterations, expansion: LossExpansion, gradient: jax.Array) -> Iterations:
             reduction = jnp.minimum(ratio(goal, gap), 1) ** 2 / 4  # A gap may go as the root of what is left to gain.
-            subproblem = Subproblem(part, expansion, gradient, seed + random_words(seed, run.n_taken), reduction)
+            own = part._replace(problem=majorised(problem, run.point.params.weights, run.n_taken == 0))
+            subproblem = Subproblem(own, expansion, gradient, seed + random_words(seed, run.n_taken), reduction)
             return _iteration(subproblem, run, may_lengthen=may_lengthen)
 
         run = when(goes_on, advance, run, expansion, gradient)
@@ -131,11 +132,11 @@ def _iteration(subproblem: Subproblem, run: Iterations, *, may_lengthen: bool) -
 
 def gap_estimate(problem: LinearProblem, point: Point, gradient: jax.Array, expansion: LossExpansion) -> jax.Array:
     """What `assess_linear` would find, if the loss were a quadratic. That spares its conjugate at every row."""
-    penalty: Penalty = problem.penalty
     weights = point.params.weights
+    penalty = convex_at(problem.penalty, weights)
     of_intercept = abs(jnp.sum(problem.mean(point.slopes) * expansion.first_intercept_move))
     measure = stationarity(penalty, weights, gradient) + jnp.sqrt(of_intercept)
-    if (dual := penalty.dual(-gradient)) is None:
+    if problem.has_nonconvex_penalty or (dual := penalty.dual(-gradient)) is None:
         return measure
     gap = (1 - dual.scale) ** 2 * abs(point.data_term) + dual.scale * jnp.sum(gradient * weights) + of_intercept
     return jnp.where(dual.exists, gap + penalty.value(weights) + dual.conjugate, measure)

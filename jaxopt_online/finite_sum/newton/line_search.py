@@ -9,6 +9,7 @@ from jax import lax
 from jaxopt_online.core import trees
 from jaxopt_online.core.batch_solver import rounding
 from jaxopt_online.core.numerics import ratio
+from jaxopt_online.penalties.nonconvex import NonConvex
 from jaxopt_online.problems import LinearModel, LinearProblem
 
 FIRST_DAMPING = 1e-4
@@ -36,6 +37,17 @@ class Point(NamedTuple):
 
     def objective(self, problem: LinearProblem) -> jax.Array:
         return self.data_term + problem.penalty.value(self.params.weights)
+
+
+def majorised(problem: LinearProblem, weights: jax.Array, condition: jax.Array) -> LinearProblem:
+    """If so, with a non-convex penalty replaced by its tangent at `weights`, as in DCA.
+
+    The search is then sure to find a descent. Otherwise coordinate descent takes a new tangent at every visit, which
+    gains far more; but the way to its result may lead uphill. So the two must take turns.
+    """
+    if not isinstance(problem.penalty, NonConvex):
+        return problem
+    return problem._replace_unchecked(penalty=problem.penalty.straightened(weights, condition))
 
 
 class _Search(NamedTuple):

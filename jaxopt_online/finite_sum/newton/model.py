@@ -135,7 +135,7 @@ class QuadraticModel(Protocol):
     """The model in the weights, as coordinate descent sees it. Its `residual` sums up the changes to them so far."""
 
     def constants(self, feature: jax.Array) -> jax.Array:
-        """What stays the same for a feature while the weights move, stacked. Its curvature comes first."""
+        """What stays the same for a feature while the weights move, stacked. Its curvature and its slope come first."""
 
     def initial_residual(self) -> Any: ...
 

@@ -23,6 +23,7 @@ from jaxopt_online.finite_sum.newton.restriction import Outlook, Restriction, co
 from jaxopt_online.finite_sum.newton.subproblem import Memory, blank_gram, expired, pass_entries
 from jaxopt_online.finite_sum.newton.working_set import Columns
 from jaxopt_online.penalties import Coupling, Penalty
+from jaxopt_online.penalties.nonconvex import NonConvex
 from jaxopt_online.penalties.separable import is_ridge
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.problems.dual_point import DualPoint, balance
@@ -91,6 +92,8 @@ class _Plan(NamedTuple):
 
 def predicted(penalty: Penalty, older: LinearModel, newer: LinearModel, strengths: jax.Array) -> LinearModel:
     """At the last of three strengths, on the line through the optima at the others. A lasso's path is such lines."""
+    if isinstance(penalty, NonConvex):  # Its path leaps, and a guess might lead to another minimum.
+        return newer
     last_move, move = jnp.diff(strengths)
     reach = jnp.where(last_move != 0, jnp.clip(move / last_move, -1, _FARTHEST), 0).astype(newer.weights.dtype)
     weights, intercept = trees.towards(newer, -reach, older)
