@@ -14,7 +14,8 @@ from jaxopt_online.core.platforms import full_precision
 from jaxopt_online.core.pytree import Number
 
 _ALIGNMENT = 64
-_BLOCK = 2**16
+_BLOCK = 2**19
+"""Numbers that fit the last cache. glibc copies a block that fits the second cache at a third of the speed."""
 
 
 def is_traced(tree: Any) -> bool:
@@ -57,7 +58,8 @@ def real_array(name: str, value: Any) -> np.ndarray:
         return array.astype(np.float64)
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         found = repr(value) if array.ndim == 0 else f"values of type {array.dtype}"
-        raise ValueError(f"{name} must hold real numbers, not {found}")
+        remedy = "; the estimators take frames with categories or text" if hasattr(value, "columns") else ""
+        raise ValueError(f"{name} must hold real numbers, not {found}{remedy}")
     return array
 
 
@@ -124,6 +126,8 @@ def magnitude(name: str, value: Any, *, positive: bool = False, scalar: bool = F
         raise ValueError(f"{name} must be one number, but has shape {np.shape(value)}")
     if is_traced(value):
         return jnp.asarray(value)
+    if callable(value):
+        raise ValueError(f"{name} must be a number, not a function. optax.inject_hyperparams can schedule a penalty")
     array = finite_array(name, value, np.float64)
     require(name, array, array > 0 if positive else array >= 0, "positive" if positive else "zero or more")
     return as_leaf(array)

@@ -132,7 +132,9 @@ class Compiled(Generic[Output]):
             return jitted, size // 4 if is_traced(args) else size  # A trace is lighter than machine code.
 
         leaves, structure = jax.tree.flatten(args)
-        shapes = [(getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves]
+        # A Python number must find the same entry as the tracer that stands for it.
+        typed = (jax.typeof(leaf) if isinstance(leaf, int | float) else leaf for leaf in leaves)
+        shapes = [(getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in typed]
         return recent.get((self, structure, *shapes, options is None), make)
 
     @platforms.full_precision()  # Around the call, so that one from within another shares its trace.

@@ -116,10 +116,13 @@ class Tiles(Pytree, abc.ABC):
 
     def _product(self, weights: jax.Array) -> jax.Array:
         def add(tile: jax.Array, block: jax.Array, total: jax.Array) -> jax.Array:
-            part = matmul(self.tile(tile, block), read_run(weights, tile * self.width, self.width))
+            part = self._times(self.tile(tile, block), read_run(weights, tile * self.width, self.width))
             return _added(total, self.blocks.start(block), part)
 
         return self._fold(add, jnp.zeros((self.shape[0], *weights.shape[1:]), self.dtype))
+
+    def _times(self, tile: jax.Array, weights: jax.Array) -> jax.Array:
+        return matmul(tile, weights)
 
     def _transposed_product(self, coefficients: jax.Array, power: int) -> jax.Array:
         def add(tile: jax.Array, block: jax.Array, total: jax.Array) -> jax.Array:
@@ -249,6 +252,9 @@ class CopiedColumns(Tiles):
             return _added(total, self.blocks.start(block), matmul(read_run(weights, start, len(strip)), strip))
 
         return self._fold_strips(add, jnp.zeros(self.shape[0], self.dtype))
+
+    def _times(self, tile: jax.Array, weights: jax.Array) -> jax.Array:
+        return transposed_matmul(tile.T, weights)  # That is how it is stored.
 
     def _transposed_product(self, coefficients: jax.Array, power: int) -> jax.Array:
         if coefficients.ndim > 1 or power > 1:

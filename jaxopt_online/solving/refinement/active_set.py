@@ -9,8 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
+import scipy  # It loads `linalg` and `optimize` when they are used. That would slow every start by a quarter second.
 
 from jaxopt_online.penalties import GroupLasso, Penalty
 from jaxopt_online.penalties.norms import SparseGroupLasso, has_feature_groups
