@@ -151,7 +151,7 @@ def _search(
         rule=options.rule,
         n_jobs=options.jobs,
     )
-    trainer = Trainer(X, targets, settings)
+    trainer = Trainer(X, targets._replace(weights=targets.row_weights), settings)  # So it shares the folds' code.
     del X  # JAX keeps a copy of its own.
     with tqdm(total=n_paths * options.strengths, unit="fit", disable=not sys.stderr.isatty()) as bar:
         splits = ((folds != fold, folds == fold) for fold in range(options.folds))
@@ -165,7 +165,7 @@ def _search(
             show_progress(0, fit.assessment)
 
         grid = cross_validate(trainer, splits, search, show_progress)
-        return grid, refit(trainer, grid, record)
+        return grid, refit(trainer, grid, record, search.n_jobs)
 
 
 def _describe(scores: HeldOut, chosen: int) -> str:

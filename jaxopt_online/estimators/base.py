@@ -92,17 +92,17 @@ class LinearEstimator(BaseEstimator):
         if (record := self._record) is None:  # An older pickle does not say how its fit ended.
             strengths = {name: float(vars(self).get(f"{name}_", vars(self)[name])) for name in ("l1", "l2")}
             record = Record(strengths, gap=vars(self).get("gap_"), certified=any(strengths.values()))
-        return Coefficients(np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_)).model(
+        return LinearEstimator._model(self).model(
             loss=self._loss_for(classes),
             labels=classes,
-            loss_options={name: float(getattr(self, name)) for name in LOSS_OPTIONS if hasattr(self, name)},
+            loss_options={name: float(value) for name, value in self._loss_options().items()},
             hash_bits=self._hash_bits,
             table=layout and layout._replace(targets=layout.targets or self._target_names),
             record=record._replace(label_type=None if classes is None else np.array(classes.tolist()).dtype.kind),
         )
 
     def save(self, path: FilePath) -> None:
-        """Write a model file, which `load`, `load_model` and the command line all read."""
+        """Write a model file, for `load_model`, the command line, and `load` of the estimators without a search."""
         save_model(path, self.to_model())
 
     def __sklearn_tags__(self) -> Tags:
@@ -119,6 +119,9 @@ class LinearEstimator(BaseEstimator):
 
     def _loss_for(self, classes: Any) -> str:
         raise NotImplementedError
+
+    def _loss_options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in LOSS_OPTIONS if hasattr(self, name)}
 
     def _layout(self) -> TableLayout | None:
         if self._table is not None or not hasattr(self, "feature_names_in_"):
@@ -155,7 +158,7 @@ class LinearEstimator(BaseEstimator):
             penalty_shape=None if self.penalty_shape is None else checked_number("penalty_shape", self.penalty_shape),
             structure=Structure.of(Features(n_features, self._layout() if self._hash_bits is None else None), options),
             standardize=checks.switch("standardize", self.standardize),
-            loss_options={name: getattr(self, name) for name in LOSS_OPTIONS if hasattr(self, name)},
+            loss_options=self._loss_options(),
             fit_intercept=checks.switch("fit_intercept", self.fit_intercept),
             solver=None if is_auto(solver) else solver,
             max_steps=None if self.max_iter is None else checks.count("max_iter", self.max_iter),

@@ -46,14 +46,16 @@ class _CrossValidated(LinearEstimator):
             if isinstance(search.scorer, FoldScorer):
                 grid = search.scorer.without_unscored_folds(grid)
             models: list[Coefficients] = []
-            fit = refit(trainer, grid, lambda fit: models.append(for_classes(fit.coefficients, targets, given.classes)))
+            fit = refit(trainer, grid, lambda fit: models.append(fit.coefficients), search.n_jobs)
         self.l1s_, self.l2s_, self.scores_, (self.l1_, self.l2_) = grid.l1s, grid.l2s, grid.scores, grid.chosen
         self._grid = grid
         self.__dict__.pop("l1_ratio_", None)
         if search.l1_ratios is not None:
             self.l1_ratio_ = float(search.l1_ratios[grid.chosen_place[0]])
         self._keep(given, targets, fit)
-        path = np.stack([model.weights.T for model in models], axis=1, dtype=self.coef_.dtype)
+        models[grid.chosen_place[1]] = fit.coefficients
+        by_point = [for_classes(model, targets, given.classes).weights.T for model in models]
+        path = np.stack(by_point, axis=1, dtype=self.coef_.dtype)
         self.coef_path_ = path[0] if self.coef_.ndim == 1 else path
         self._warn_of_failed_folds(grid)
         return self

@@ -1,5 +1,6 @@
 """Choose the strengths of L1 and L2 by held-out scores along their paths, and fit all rows at the best."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ _FOLD_TOL = 1e-4
 _PATH_TOL = 1e-7
 """The same, for the path on all rows, whose weights are for reading."""
 _WORTH_A_LONGER_PATH = 1e-2
-"""The fraction by which the score improves at the last strength."""
+"""The fraction by which the score would improve beyond the last strength."""
 _SPAN, _UNEVEN = 1000, 100
 """A default path spans the first factor in the size of a feature, and is lengthened for one beyond the second."""
 _MOST_PATHS = 3
@@ -95,8 +96,20 @@ class GridScores(NamedTuple):
 
     def is_still_improving(self, by: float) -> bool:
         """At the weak end of the path, by this fraction of the score."""
-        curve = self.by_path(self.scores).mean(axis=0)[self.best_place[0]]
+        curve = self._best_curve()
         return bool(len(curve) > 1 and curve[-1] - curve[:-1].max() > by * abs(curve[-1]))
+
+    def would_improve(self, by: float) -> bool:
+        """Beyond the weak end too, to judge by the parabola through the last three scores."""
+        if not self.is_still_improving(by):
+            return False
+        curve = self._best_curve()
+        bend = -np.diff(curve[-3:], 2).sum()
+        slope = max(curve[-1] - curve[-2] - bend / 2, 0)
+        return not slope**2 <= 2 * bend * by * abs(curve[-1])
+
+    def _best_curve(self) -> np.ndarray:
+        return self.by_path(self.scores).mean(axis=0)[self.best_place[0]]  # type: ignore[no-any-return]
 
     def _sound_means(self) -> np.ndarray:
         means = self.by_path(self.scores).mean(axis=0)
@@ -123,9 +136,7 @@ def cross_validate(
     Folds are fitted in threads. Scorers and `progress` are called in this one.
     """
     folds = _folds(trainer.targets, splits)
-
-    jobs = search.n_jobs or len(folds)
-    at_once = min(trainer.paths_at_once, jobs if jobs > 0 else max(n_cores() + 1 + jobs, 1))
+    at_once = _at_once(trainer, search.n_jobs or len(folds))
 
     def scored(l1s: np.ndarray, l2s: np.ndarray) -> GridScores:
         if search.l1_ratios is not None and l1s.any():
@@ -153,25 +164,39 @@ def cross_validate(
         for power in least + np.arange(_MOST_PATHS):
             longer = path[0] * (path / path[0]) ** power
             grid = scored(longer, l2s) if is_along_l1 else scored(l1s, longer)
-            if not grid.is_still_improving(_WORTH_A_LONGER_PATH):
+            if not grid.would_improve(_WORTH_A_LONGER_PATH):
                 break
     return grid
 
 
-def refit(trainer: Trainer, grid: GridScores, on_point: Callable[[Fit], object]) -> Fit:
-    """Of all rows, at the chosen strengths. `on_point` sees each fit of the whole path through them."""
+def refit(trainer: Trainer, grid: GridScores, on_point: Callable[[Fit], object], n_jobs: int | None = None) -> Fit:
+    """Of all rows, at the chosen strengths. `on_point` sees each fit of the whole path through them.
+
+    If the trainer's targets have weights, it runs the folds' compiled code.
+    """
     (path, chosen), settings = grid.chosen_place, trainer.settings
     is_rough = settings.is_tol_relative and settings.tol is None
     tol = (_PATH_TOL if trainer.loss.is_smooth else _FOLD_TOL) if is_rough else None
-    with trainer.on_device():
-        as_fold = trainer.with_weights(trainer.targets.row_weights)  # So it runs the folds' code.
-        for point, fit in enumerate(as_fold.path(*_paths(grid.l1s, grid.l2s)[path], tol)):
-            if point == chosen:
-                if settings.is_tol_relative:  # A penalty that is not convex must stay at the path's own minimum.
-                    fit = trainer.fit(grid.chosen, None if settings.penalty == "l1" else fit.coefficients)
-                best = fit
+    # An estimator's model is that of a fit by itself. One that is not convex must stay at the path's own minimum.
+    is_apart, points = settings.is_tol_relative and settings.penalty == "l1", itertools.count()
+    found: list[Fit] = []
+
+    def take(job: int, fit: Fit) -> None:
+        if job or (next(points) == chosen and not is_apart):
+            found.append(fit)
+        if not job:
             on_point(fit)
-    return best
+
+    with trainer.on_device():
+        jobs = [trainer.path(*_paths(grid.l1s, grid.l2s)[path], tol), map(trainer.fit, [grid.chosen])]
+        interleave(jobs[: 1 + is_apart], take, _at_once(trainer, n_jobs or len(jobs)))
+        return (
+            trainer.fit(grid.chosen, found[0].coefficients) if settings.is_tol_relative and not is_apart else found[0]
+        )
+
+
+def _at_once(trainer: Trainer, n_jobs: int) -> int:
+    return min(trainer.paths_at_once, n_jobs if n_jobs > 0 else max(n_cores() + 1 + n_jobs, 1))
 
 
 def _folds(targets: Targets, splits: Iterable[tuple[Any, Any]]) -> Sequence[tuple[Any, Any]]:

@@ -61,3 +61,14 @@ def test_the_choice_skips_failed_fits_and_breaks_ties_toward_the_stronger_penalt
     losses, statuses = np.array([[[first, 3, 2, 2]], [[0, 3, 2, 2]]]), np.zeros((2, 1, 4))
     statuses[0, 0, 0] = status
     assert GridScores(np.array([8.0, 4, 2, 1]), np.zeros(1), -losses, losses, statuses).chosen == (2, 0)
+
+
+@pytest.mark.parametrize(
+    ("losses", "is_worthwhile"),
+    [([0.8, 0.4, 0.2], True), ([0.9, 0.8, 0.7], True), ([0.9, 0.8], True), ([0.568, 0.544, 0.533], False)],
+)
+def test_a_path_is_lengthened_only_if_its_loss_would_fall_on(losses, is_worthwhile):
+    scores = -np.array(losses)[None, None]
+    grid = GridScores(np.geomspace(1, 0.1, len(losses)), np.zeros(1), scores, scores, np.zeros_like(scores))
+    assert grid.is_still_improving(0.01)
+    assert grid.would_improve(0.01) == is_worthwhile
