@@ -1,6 +1,5 @@
 """From labels to a loss and its targets, and to folds that share out the classes. It needs no JAX."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from jaxopt_online.catalog import exponential, inverse_link, task_of
 from jaxopt_online.core.processes import SINGLE_PROCESS, ProcessGroup
 from jaxopt_online.fitting.advice import counted
-from jaxopt_online.io import DataWarning
+from jaxopt_online.io.errors import warn_of_data
 from jaxopt_online.io.labels import (
     ALWAYS_CLASSES,
     MOST_CLASSES,
@@ -148,7 +147,7 @@ def choose_loss(loss: str | None, labels: LabelSummary) -> str:
         check_not_ids(len(distinct), rows, loss)
         if loss != "multinomial" and len(distinct) > max(ALWAYS_CLASSES, rows / _FEW_ROWS):
             notice = f"the labels make {len(distinct):,} classes in {rows:,} rows; if they are ids, no model is of use"
-            warnings.warn(notice, DataWarning, stacklevel=1)
+            warn_of_data(notice)
     if loss not in (None, "logistic"):
         return str(loss)
     if len(distinct) <= ALWAYS_CLASSES or distinct.dtype.kind == "U":
@@ -157,14 +156,14 @@ def choose_loss(loss: str | None, labels: LabelSummary) -> str:
     found = f"the labels take {'' if is_complete else 'at least '}{len(distinct):,} values in {rows:,} rows"
     if (distinct % 1).any() and loss is None:
         notice = f"{found}, some fractional, so this is regression; --loss multinomial takes them for classes"
-        warnings.warn(notice, DataWarning, stacklevel=1)
+        warn_of_data(notice)
         return "squared"
     if _look_like_quantities(distinct) or len(distinct) > rows / 2:
         ids = ". If they are ids, start each row with its label instead" if look_like_ids(len(distinct), rows) else ""
         raise ValueError(f"{found}; {_NAME_THE_LOSS.format('they')}{ids}")
     if loss is None:
         notice = f"{found}, and each is taken for a class; pass --loss squared if they are quantities"
-        warnings.warn(notice, DataWarning, stacklevel=1)
+        warn_of_data(notice)
     return "multinomial"
 
 
@@ -174,7 +173,7 @@ def check_not_ids(n_distinct: int, n_rows: int, asked: str | None) -> None:
         return
     if asked != "multinomial":
         raise ValueError(f"{ids_notice(n_distinct, n_rows)}. If these are the classes, pass --loss multinomial")
-    warnings.warn("hardly a label recurs, so they look like ids and not like classes", DataWarning, stacklevel=1)
+    warn_of_data("hardly a label recurs, so they look like ids and not like classes")
 
 
 def check_late_labels(y: np.ndarray, is_new: np.ndarray, asked: str | None) -> None:
@@ -201,7 +200,8 @@ def file_targets(y: np.ndarray, loss: str | None, labels: LabelSummary, names: S
     if task_of(loss) == "regression":
         check_quantities(loss, y)
         return Targets(loss, y)
-    check_classes(loss, names := tuple(names or map(spell, labels.distinct)))
+    are_classes = not _look_like_quantities(labels.distinct) and len(labels.distinct) <= labels.rows / 2
+    check_classes(loss, names := tuple(names or map(spell, labels.distinct)), may_split=are_classes)
     return Targets(loss, class_indices(y, names), names)
 
 
@@ -223,7 +223,7 @@ def table_targets(table: Table, roles: Roles, loss: str | None, weights: np.ndar
     is_last_alone = targets.classes is not None and np.count_nonzero(targets.values == targets.values[-1]) == 1
     if is_last_alone and len(y) > _FEW_ROWS * len(targets.classes):
         notice = f"{table.name}: only the last row has the label {str(y[-1])!r}; if it is a row of totals, delete it"
-        warnings.warn(notice, DataWarning, stacklevel=1)
+        warn_of_data(notice)
     return targets
 
 
@@ -242,12 +242,12 @@ def check_quantities(loss: str, y: np.ndarray) -> None:
         raise ValueError(f"the {loss} loss needs numbers for labels, not words such as {str(y[0])!r}")
 
 
-def check_classes(loss: str, names: Sequence[str]) -> None:
-    """For a `Model`, which cannot hold each class against the rest."""
+def check_classes(loss: str, names: Sequence[str], *, may_split: bool = False) -> None:
+    """A binary loss takes more than two only if it `may_split` them, each against the rest."""
     shown = ", ".join(map(repr, names[:5])) + (", ..." if len(names) > 5 else "")
     if len(names) < 2:
         raise ValueError(f"the labels hold only one class ({shown}); a classifier needs at least two")
-    if task_of(loss) == "binary" and len(names) > 2:
+    if task_of(loss) == "binary" and len(names) > 2 and not may_split:
         raise ValueError(
             f"the labels hold {len(names):,} classes ({shown}), but this loss takes two; "
             "use the multinomial loss for classes, or the squared or Huber loss for quantities"
@@ -269,7 +269,7 @@ def random_folds(targets: Targets, count: int, seed: int) -> np.ndarray:
         raise ValueError(f"--folds {count} is more than the {counted(len(order), 'row')} to hold out; {remedy}")
     if alone := n_rows - len(order):
         notice = f"never held out: {counted(alone, 'row')} with a label that no other row has"
-        warnings.warn(notice, DataWarning, stacklevel=1)
+        warn_of_data(notice)
     folds = np.full(n_rows, NEVER_HELD_OUT)
     folds[order] = np.arange(len(order)) % count
     return folds

@@ -175,8 +175,7 @@ class Trainer:
 
     def fit(self, strengths: tuple[float, float] | None = None, start: Coefficients | None = None) -> Fit:
         """At these `strengths` of L1 and L2, or at those of the settings."""
-        l1, l2 = strengths or (self.settings.l1, self.settings.l2)
-        settings = replace(self.settings, l1=l1, l2=l2)
+        settings = self._settings_at(strengths)
         has_limits = settings.tol is not None or settings.max_steps is not None or settings.checkpoint is not None
         if has_limits or self._is_online or not (self.loss.is_smooth and can_shift_levels(settings)):
             return self._fit(strengths, start)
@@ -192,8 +191,8 @@ class Trainer:
         return replace(last, coefficients=shifted(last), steps=first.steps + last.steps, trace=trace)
 
     def _fit(self, strengths: tuple[float, float] | None, start: Coefficients | None) -> Fit:
-        settings, runs = self.settings, []
-        l1, l2 = strengths or (settings.l1, settings.l2)
+        settings, runs = self._settings_at(strengths), []
+        l1, l2 = settings.l1, settings.l2
         # Hinge with L1 alone is a linear programme. In float32 its gap wanders above the tolerance for long.
         is_linear_programme = not self.loss.is_smooth and l1 > 0 and not l2
         is_widened = is_linear_programme and not (settings.float64 or settings.sharding or self._is_online)
@@ -204,7 +203,7 @@ class Trainer:
             for index, problem in enumerate(self._problems):
                 problem = problem if penalty is None else problem.replace(penalty=penalty)
                 params = None if start is None else self._as_solved(start).as_params(problem, index)
-                runs.append(run := [self._solved(problem, params)])
+                runs.append(run := [self._solved(problem, _for_problem(settings, index), params)])
                 if not settings.float64 and (run[0].status == Status.STALLED or is_widened) and not self._is_online:
                     run.extend(self._on_exact_rows(index, run[0]))
         return self._joined(runs, l1, l2)
@@ -254,6 +253,9 @@ class Trainer:
         X, n_margins = self._problems[0].X, math.prod(self._problems[0].loss.margin_shape)
         numbers = _PATH_COPIES * X.values.size + _PATH_VECTORS * sum(X.shape) * n_margins
         return int(1 + _SPARE_BYTES // (len(self._problems) * X.dtype.itemsize * numbers))
+
+    def _settings_at(self, strengths: tuple[float, float] | None) -> Settings:
+        return self.settings if strengths is None else replace(self.settings, l1=strengths[0], l2=strengths[1])
 
     def _penalty(self, l1: float, l2: float, elastic_net: Any = None) -> Penalty:
         settings = replace(self.settings, l1=l1, l2=l2, structure=self._structure)
@@ -331,8 +333,7 @@ class Trainer:
         unit = _tolerance_unit(problem)
         return [unit * (default if tol is None else tol) for default in relative_defaults]  # type: ignore[operator]
 
-    def _solved(self, problem: Any, params: LinearModel | None) -> Result:
-        settings = self.settings
+    def _solved(self, problem: Any, settings: Settings, params: LinearModel | None) -> Result:
         if _lacks_its_class(problem):
             return _never_predicted(problem)
         if not settings.is_tol_relative:
@@ -346,7 +347,7 @@ class Trainer:
 
     def _on_exact_rows(self, index: int, result: Result) -> Iterator[Result]:
         """A run on rows that were read in float32 goes on in float64, if it has anything to gain there."""
-        settings = self.settings
+        settings = _for_problem(self.settings, index)
         if (steps_left := settings.max_steps and settings.max_steps - int(result.steps)) == 0 or not self._can_widen:
             return
         (problems, is_same), is_widened = self._exact, result.objective.dtype == np.float64
@@ -448,7 +449,7 @@ class Trainer:
             steps=max(sum(int(result.steps) for result in run) for run in runs),
             solver=solved[-1].solver,
             trace=jax.tree.map(lambda *columns: np.concatenate(columns), *traces),
-            settings=replace(self.settings, l1=l1, l2=l2),
+            settings=self._settings_at((l1, l2)),
         )
 
 
@@ -475,6 +476,13 @@ def build_problems(
 
 def _ridge(_: Any, l2: Any) -> Penalty:
     return L2(l2)
+
+
+def _for_problem(settings: Settings, index: int) -> Settings:
+    """Each of several targets or classes has a checkpoint of its own, within that of the first."""
+    if not index or settings.checkpoint is None:
+        return settings
+    return replace(settings, checkpoint=os.path.join(settings.checkpoint, f"problem-{index}"))
 
 
 def _solve(problem: Any, solver: Any, settings: Settings, tol: float | None, **start: Any) -> Result:

@@ -1,6 +1,6 @@
 """The recipes of docs/migrating.md on the command line, against the LIBLINEAR that scikit-learn bundles.
 
-Several classes are compared in tests/estimators/test_linear.py, and with class weights on that page itself.
+Several classes with class weights are compared on that page itself.
 """
 
 import numpy as np
@@ -73,6 +73,14 @@ def test_each_solver_type_has_the_same_optimum(solver):
     ours = train(f"rows.svm {options} {factor / (N * C)}")
     np.testing.assert_allclose(ours, theirs, atol=1e-4)
     np.testing.assert_array_equal(ours == 0, theirs == 0)
+
+
+def test_each_of_several_classes_stands_against_the_rest_and_has_a_checkpoint_of_its_own():
+    labels = X[:, :3].argmax(axis=1)
+    dump_svmlight_file(X, labels, "rows.svm", zero_based=False)
+    for _ in range(2):
+        ours = train(f"rows.svm --loss squared-hinge --l2 {1 / (N * C)} --checkpoint run")
+        np.testing.assert_allclose(ours.T, svc().fit(X, labels).coef_, atol=1e-4)
 
 
 def test_the_bias_term_is_a_constant_feature():
