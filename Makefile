@@ -50,8 +50,8 @@ colab: wheel
 # Both need a C compiler. ONLY names some of the benchmarks; see docs/benchmarks.md.
 bench: PINS += $(GPU_PINS)
 bench bench-quick: export CUDA_PLUGIN := $(abspath $(VENV))/cuda
-bench: $(VENV)/has-bench $(VENV)/cuda/has-cuda $(if $(PYTHON_311),$(VENV)/cyanure/has-cyanure $(VENV)/peers/has-peers)
-	$(if $(PYTHON_311),CYANURE_PYTHON=$(VENV)/cyanure/bin/python PEERS_PYTHON=$(VENV)/peers/bin/python,@echo "No Python 3.11, so no cyanure or adelie or glmnet";) $(BIN)/python -m bench $(ONLY)
+bench: $(VENV)/has-bench $(VENV)/cuda/has-cuda $(if $(PYTHON_311),$(VENV)/cyanure/has-cyanure $(VENV)/peers/has-peers $(VENV)/oldest/has-jax)
+	$(if $(PYTHON_311),OLDEST_PYTHON=$(VENV)/oldest/bin/python CYANURE_PYTHON=$(VENV)/cyanure/bin/python PEERS_PYTHON=$(VENV)/peers/bin/python,@echo "No Python 3.11, so no cyanure, adelie, glmnet or oldest jax";) $(BIN)/python -m bench $(ONLY)
 
 bench-quick: $(VENV)/has-bench $(VENV)/cuda/has-cuda
 	$(BIN)/python -m bench --quick $(ONLY)
@@ -76,6 +76,11 @@ $(VENV)/cyanure/has-cyanure: | $(BIN)/pip
 $(VENV)/peers/has-peers: | $(BIN)/pip
 	$(PYTHON_311) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --disable-pip-version-check adelie python-glmnet scikit-learn
+	touch $@
+
+$(VENV)/oldest/has-jax: | $(BIN)/pip
+	$(PYTHON_311) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check --editable . 'jax==0.10.*' scikit-learn vowpalwabbit
 	touch $@
 
 $(BIN)/pip:

@@ -13,7 +13,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from bench import page
+from bench import page, summary
 
 BENCHMARKS = (
     "optimum",
@@ -24,6 +24,7 @@ BENCHMARKS = (
     "raw_data",
     "path",
     "speed",
+    "speed_oldest",
     "scaling",
     "growth",
     "first_answer",
@@ -34,6 +35,7 @@ BENCHMARKS = (
     "sparse_adam",
     "reader",
     "memory",
+    "accuracy",
     "long_run",
     "kills",
     "stream_kills",
@@ -75,13 +77,18 @@ def main() -> int:
             settings.pop("BENCH_SETTINGS", None)  # The peers' settings in that file hold for the real data alone.
             subprocess.run([sys.executable, "-m", "bench.stand_ins"], env=settings, cwd=ROOT, check=True)
 
-        failed, names = [], options.names or BENCHMARKS
+        has_oldest = bool(settings.get("OLDEST_PYTHON"))
+        failed, names = [], [name for name in options.names or BENCHMARKS if name != "speed_oldest" or has_oldest]
         with ThreadPoolExecutor(os.cpu_count() if options.quick else 1) as pool:  # A timing must have the machine.
             for name, output in zip(names, pool.map(lambda name: run(name, settings), names), strict=True):
                 if output is None:
                     failed.append(name)
                 else:
                     target.write_text(page.revised(target.read_text("utf-8"), name, output), "utf-8")
+        if not options.quick and set(names) & set(summary.SOURCES):
+            races = summary.races(text := target.read_text("utf-8"))
+            target.write_text(page.with_tables(text, "summary", summary.table(races)), "utf-8")
+            summary.plot(races, target.with_name("summary.png"))
     if failed:
         print(f"These failed, and their tables are as they were: {', '.join(failed)}", file=sys.stderr)
     return int(bool(failed))
@@ -90,6 +97,8 @@ def main() -> int:
 def run(name: str, settings: dict[str, str]) -> str | None:
     """What it printed; None if it failed."""
     start, command = time.monotonic(), [sys.executable, "-m", f"bench.{name}"]
+    if name == "speed_oldest":
+        command = [settings["OLDEST_PYTHON"], "-m", "bench.speed", "--repeats", "5"]
     if name == "launches" and (plugin := settings.get("CUDA_PLUGIN")):  # Any other would look for a GPU through it.
         settings = settings | {"PYTHONPATH": plugin, "JAX_PLATFORMS": "cpu"}
     done = subprocess.run(command, env=settings, cwd=ROOT, stdout=subprocess.PIPE, encoding="utf-8", check=False)

@@ -92,8 +92,21 @@ def print_setup(*packages: str, data: Path | None = None, devices: int = 1) -> N
     """With fewer accelerators than `devices`, the benchmark runs on CPUs."""
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
     source = " **on generated data in place of the real sets**," if data and is_generated(data) else ""
-    hardware = _hardware(devices)
-    print(f"Measured on {date.today()},{source} on {hardware}, with Python {platform.python_version()}, {versions}.\n")
+    software = f"Python {platform.python_version()}, {versions}"
+    print(f"Measured on {date.today()}{_commit()},{source} on {_hardware(devices)}, with {software}.\n")
+
+
+def _commit() -> str:
+    """The last that changed the package, if this is a checkout."""
+
+    def git(*arguments: str) -> str:
+        command = ["git", *arguments, "--", "."]
+        return subprocess.check_output(command, cwd=Path(jo.__file__).parent, stderr=subprocess.DEVNULL, text=True)
+
+    try:
+        return f" at {git('log', '-1', '--format=%h').strip()}{' with changes' * bool(git('status', '--short'))}"
+    except (OSError, subprocess.CalledProcessError):
+        return ""
 
 
 def is_generated(data: Path) -> bool:

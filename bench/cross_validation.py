@@ -10,9 +10,7 @@ from jaxopt_online.estimators import LinearClassifierCV, LinearRegressorCV
 
 
 def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--classes", action="store_true", help="also time mnist and news20, which takes minutes")
-    arguments = parser.parse_args()
+    arguments = common.parser(__doc__).parse_args()
     common.print_setup("scikit-learn")
     X, y = tasks.gaussian(*common.sized((500, 20_000), (50, 20)), "squared", 0.6)
     grid = tasks.Task(X, y, "squared", "l1", np.empty(0)).zeroing_strength() * np.geomspace(1, 0.01, 20)
@@ -24,8 +22,9 @@ def main() -> None:
         raise RuntimeError(f"the two chose different strengths: {ours.l1_} and {peer.alpha_}")
     figures = (first, times["ours"], times["peer"], times["peer"] / times["ours"])
     rows = [["Lasso, 500 × 20,000", *(f"{each:.2f}" for each in figures)]]
-    for load in (tasks.mnist, tasks.news20) if arguments.classes else ():
-        seconds = common.seconds(lambda load=load: LinearClassifierCV().fit(*load(arguments.data)).coef_)
+    for load in common.sized((tasks.mnist, tasks.news20), ()):
+        data = load(arguments.data)
+        seconds = common.seconds(lambda data=data: LinearClassifierCV().fit(*data).coef_)
         rows.append([f"Multinomial, {load.__name__}", f"{seconds:.0f}", "", "", ""])
     common.print_table(["Problem", "First call", "Seconds", "`LassoCV`", "÷ ours"], rows)
 

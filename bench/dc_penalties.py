@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -53,15 +54,15 @@ def compare(folder: Path, name: str) -> Iterator[list[str]]:
     X, y = load(folder, name)
     by_columns = scipy.sparse.csc_matrix(X) if scipy.sparse.issparse(X) else np.asfortranarray(X)
     strongest = abs(X.T @ y).max() / len(y)
-    ours(X, y, strongest / 2), theirs(by_columns, y, strongest / 2)
     for fraction in FRACTIONS:
         strength = fraction * strongest
-        our_time, our_weights = common.timed(lambda strength=strength: ours(X, y, strength))
-        their_time, their_weights = common.timed(lambda strength=strength: theirs(by_columns, y, strength))
+        runners = {"ours": partial(ours, X, y, strength), "theirs": partial(theirs, by_columns, y, strength)}
+        our_weights, their_weights = (run() for run in runners.values())
+        our_time, their_time = common.race(runners, 9).values()
         found = [objective(X, y, weights, strength) for weights in (our_weights, their_weights)]
         counts = [np.count_nonzero(weights) for weights in (our_weights, their_weights)]
         figures = [f"{found[0]:.5f}", f"{found[0] / found[1]:.3f}", "{} and {}".format(*counts)]
-        yield [name, f"{fraction:g}", *figures, f"{our_time:.2f}", f"{their_time / our_time:.2f}"]
+        yield [name, f"{fraction:g}", *figures, f"{our_time:.3f}", f"{their_time / our_time:.2f}"]
 
 
 def planted(penalty: Any, seed: int) -> tuple[int, int]:

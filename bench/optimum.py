@@ -68,8 +68,6 @@ def main() -> None:
             solvers = [None, "DASVRDA"] if name.startswith("a9a") and not common.QUICK else [None]
             rows += [[name, *row] for row in compare(task, solvers, peers, settings, arguments.repeats)]
     common.print_table(HEADINGS, rows)
-    defaults = [row for row in rows if row[1].startswith("Default")]
-    plot(defaults, common.PLOTS / "optimum.png", is_generated=common.is_generated(arguments.data))
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -80,21 +78,6 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     help_ = "a Python that has cyanure, which is left out otherwise (default: $CYANURE_PYTHON)"
     parser.add_argument("--cyanure", metavar="PYTHON", default=python, help=help_)
     return parser
-
-
-def plot(rows: list[list[str]], path: Path, *, is_generated: bool) -> None:
-    (panel,) = jo.plotting.panels()
-    panel.figure.set_size_inches(8, 3.6)
-    ratios = [float(row[-1]) for row in rows]
-    labels = [f"{row[0]}, against {row[-3].split()[0]}" for row in rows]
-    panel.bar_label(panel.barh(labels, ratios, color=["C0" if ratio >= 1 else "C3" for ratio in ratios]), padding=3)
-    panel.axvline(1, color="black", linewidth=1)
-    panel.invert_yaxis()
-    panel.grid(False)
-    source = ", on generated data" if is_generated else ""
-    title = "Logistic regression, to within 1e-6 of the optimum"
-    panel.set(xlabel=f"times as fast as the fastest peer{source}", title=title)
-    panel.figure.savefig(path, dpi=100)
 
 
 def find_settings(name: str, task: Reference, peers: Mapping[str, Peer], file: Path | None) -> Settings:

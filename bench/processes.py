@@ -54,8 +54,10 @@ def fit_times(runs: list[dict[str, Any]]) -> None:
     costs, _ = nnls(relative, np.ones(len(runs)))
     rows = ([f"{run['nonzeros']:,}", f"{run['d']:,}", run["p"], f"{run['seconds']:.2f}"] for run in runs)
     common.print_table(["Non-zeros", "Features", "Processes", "Seconds an epoch"], rows)
-    print("An epoch, in ns: {:.0f}·nnz/p + {:.0f}·d/p + {:.0f}·d".format(*1e9 * costs), end="")
-    print(f"; the worst error of the fit is {abs(relative @ costs - 1).max():.0%}.\n")
+    model = "{:.0f}·nnz/p + {:.0f}·d/p + {:.0f}·d".format(*1e9 * costs)
+    common.print_table(
+        ["An epoch, in ns", "Worst error of the fit"], [[model, f"{abs(relative @ costs - 1).max():.0%}"]]
+    )
     alone = costs @ terms(*PROJECTED, 1)
     projected = {p: costs @ terms(*PROJECTED, p) for p in (8, 16, 32, 64, 128, 256)}
     rows = ([p, f"{seconds:.2f}", f"{alone / seconds:.0f}"] for p, seconds in projected.items())

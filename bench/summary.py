@@ -1,0 +1,77 @@
+"""The headline: every race of the default solver to the optimum, gathered from the page's own tables."""
+
+import io
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxopt_online as jo
+from bench import common, page
+
+SOURCES = ("optimum", "unseen", "everyday", "insurance")
+
+
+class Race(NamedTuple):
+    """Times are in seconds."""
+
+    problem: str
+    peer: str
+    warm: float
+    first_call: float
+    of_peer: float
+
+    @property
+    def speedup(self) -> float:
+        return self.of_peer / self.warm
+
+
+def races(text: str) -> dict[str, list[Race]]:
+    """By kind of problem. A peer that was given up counts at its limit."""
+    sparse = [
+        Race(problem, peer.split()[0].rstrip(","), float(warm), float(first), float(warm) * float(ratio))
+        for problem, solver, _, warm, _, first, peer, _, ratio in page.rows(text, "optimum") + page.rows(text, "unseen")
+        if solver.startswith("Default")
+    ]
+    everyday = [
+        Race(problem, peer.split()[0], float(warm), float(first), float(warm) * float(ratio.removeprefix("over ")))
+        for problem, first, _, peer, *_, warm, _, ratio in page.rows(text, "everyday")[:-1]
+    ]
+    tables = [
+        Race(f"insurance-{family.lower()}", "glum", float(warm), float(first), float(warm) * float(ratio))
+        for family, _, _, first, warm, *_, ratio in page.rows(text, "insurance")
+        if ratio
+    ]
+    return {"Sparse logistic regression": sparse, "Dense data, paths, groups, classes": everyday, "Tables": tables}
+
+
+def table(by_kind: dict[str, list[Race]]) -> str:
+    def cells(kind: str, races: list[Race]) -> list[str]:
+        worst = min(races, key=lambda race: race.speedup)
+        warm, first, peer = np.exp(np.log([race[2:] for race in races]).mean(axis=0))
+        won = f"{sum(race.speedup >= 1 for race in races)} of {len(races)}"
+        seconds = f"{peer:.2f}", f"{warm:.2f}", f"{first:.1f}"
+        return [kind, won, f"{peer / warm:.2f}", f"{worst.speedup:.2f}, {worst.problem}", *seconds]
+
+    everything = [race for races in by_kind.values() for race in races]
+    headings = ["Problems", "Won", "Times as fast", "At worst", "Peer, s", "Ours warm, s", "Our first call, s"]
+    common.print_table(
+        headings, map(cells, [*by_kind, "**All**"], [*by_kind.values(), everything]), out := io.StringIO()
+    )
+    return out.getvalue()
+
+
+def plot(by_kind: dict[str, list[Race]], path: Path) -> None:
+    ranked = sorted((race for races in by_kind.values() for race in races), key=lambda race: race.speedup)
+    ratios = np.array([race.speedup for race in ranked])
+    labels = [race.problem if race.peer == "none" else f"{race.problem}, against {race.peer}" for race in ranked]
+    (panel,) = jo.plotting.panels()
+    panel.figure.set_size_inches(8, 1 + len(ranked) / 5)
+    bars = panel.barh(labels, ratios - 1, left=1, color=np.where(ratios >= 1, "C0", "C3").tolist())
+    panel.bar_label(bars, [f"{ratio:.2f}" for ratio in ratios], padding=3, fontsize="small")
+    panel.set(xscale="log", xlim=(ratios.min() / 1.5, 1.5 * ratios.max()), ylim=(-1, len(ranked)))
+    panel.set(xlabel="times as fast as the fastest peer, once compiled", title="To within 1e-6 of the optimum")
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.axvline(1, color="black", linewidth=1)
+    panel.grid(False)
+    panel.figure.savefig(path, dpi=100)
