@@ -64,7 +64,7 @@ def run(options: Namespace) -> None:
         hash_bits = earlier.hash_bits if earlier else options.hash_bits
         with closing(ChunkReader(options.test, np.dtype(np.float64), hash_bits).windows()) as windows:
             if next(windows, None) is None:
-                raise empty_error(options.test)
+                raise empty_error(str(options.test))
 
     start = time.perf_counter()
     try:

@@ -51,7 +51,7 @@ def default_online_solver(problem: Problem) -> Solver[Any]:
 def _by_preference(problem: Problem, state: Any) -> list[Solver[Any]]:
     if isinstance(problem, DCProblem):
         return [SPD(), DCA()]
-    if problem.has_nonconvex_penalty:
+    if isinstance(problem, LinearProblem) and problem.has_nonconvex_penalty:
         reweighting = with_default_inner(DCA(), problem)
         return [reweighting, ProxNewton()] if goes_by_products(problem) else [ProxNewton(), reweighting]
     if not problem.has_prox or isinstance(problem, CompletionProblem) or isinstance(state, FrankWolfeState):
