@@ -27,15 +27,15 @@ class Race(NamedTuple):
 
 
 def races(text: str) -> dict[str, list[Race]]:
-    """By kind of problem. A peer that was given up counts at its limit."""
+    """By kind of problem. Ours has all cores, and a peer has one if that is faster."""
     sparse = [
         Race(problem, peer.split()[0].rstrip(","), float(warm), float(first), float(warm) * float(ratio))
         for problem, solver, _, warm, _, first, peer, _, ratio in page.rows(text, "optimum") + page.rows(text, "unseen")
         if solver.startswith("Default")
     ]
     everyday = [
-        Race(problem, peer.split()[0], float(warm), float(first), float(warm) * float(ratio.removeprefix("over ")))
-        for problem, first, _, peer, *_, warm, _, ratio in page.rows(text, "everyday")[:-1]
+        Race(problem, peer.split()[0], float(warm), float(first), min(map(_seconds, (on_one, on_all))))
+        for problem, first, _, peer, _, on_one, _, warm, on_all, _ in page.rows(text, "everyday")[:-1]
     ]
     tables = [
         Race(f"insurance-{family.lower()}", "glum", float(warm), float(first), float(warm) * float(ratio))
@@ -43,6 +43,11 @@ def races(text: str) -> dict[str, list[Race]]:
         if ratio
     ]
     return {"Sparse logistic regression": sparse, "Dense data, paths, groups, classes": everyday, "Tables": tables}
+
+
+def _seconds(cell: str) -> float:
+    """A peer that was given up counts at its limit."""
+    return float(cell.removeprefix("over "))
 
 
 def table(by_kind: dict[str, list[Race]]) -> str:
