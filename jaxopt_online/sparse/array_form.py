@@ -64,6 +64,10 @@ def rmatvec(csr: CSR, coefficients: jax.Array) -> jax.Array:
     return rmatvec_of_entries(csr, entry_rows(csr), coefficients)
 
 
+def column_squares(csr: CSR, coefficients: jax.Array) -> jax.Array:
+    return rmatvec(csr.replace(values=jnp.square(csr.values)), coefficients)
+
+
 def matvec_of_entries(csr: CSR, rows: jax.Array, weights: jax.Array) -> jax.Array:
     gathered = weights[csr.columns]
     return jax.ops.segment_sum(per_row(csr.values, gathered) * gathered, rows, csr.shape[0], indices_are_sorted=True)

@@ -37,10 +37,17 @@ def accumulate(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.A
 
 
 def add_rows(csr: CSR, batch: jax.Array, coefficients: jax.Array, weights: jax.Array) -> jax.Array:
-    return rewrite(csr, batch, coefficients, weights, lambda array, column, term: (column, read(array, column) + term))
+    return rewrite(csr, batch, coefficients, weights, _added)
 
 
-def rewrite(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Array, change: Change) -> jax.Array:
+def rewrite(
+    csr: CSR,
+    batch: jax.Array,
+    coefficients: jax.Array,
+    array: jax.Array,
+    change: Change,
+    entry: Callable[[jax.Array], jax.Array] = lambda value: value,
+) -> jax.Array:
     change = jax.jit(change)  # Traced once, though unrolled.
     column = jax.ShapeDtypeStruct((), jnp.uint32)
     _, contents = jax.eval_shape(change, array, column, coefficients[0])
@@ -51,7 +58,7 @@ def rewrite(csr: CSR, batch: jax.Array, coefficients: jax.Array, array: jax.Arra
 
         def visit(array: jax.Array, nonzeros: NonZeros) -> jax.Array:
             indices, contents = zip(
-                *(change(array, column, coefficient * value) for column, value in nonzeros), strict=True
+                *(change(array, column, coefficient * entry(value)) for column, value in nonzeros), strict=True
             )
             # All reads before any write: no read then waits to learn whether a write was to its address.
             block = lax.optimization_barrier(jnp.stack(contents)) if len(contents) > 1 else contents
@@ -72,8 +79,11 @@ def matvec(csr: CSR, weights: jax.Array) -> jax.Array:
 
 
 def rmatvec(csr: CSR, coefficients: jax.Array) -> jax.Array:
-    zeros = jnp.zeros((csr.n_features, *coefficients.shape[1:]), coefficients.dtype)
-    return add_rows(csr, _all_rows(csr), coefficients, zeros)
+    return add_rows(csr, _all_rows(csr), coefficients, _zero_sums(csr, coefficients))
+
+
+def column_squares(csr: CSR, coefficients: jax.Array) -> jax.Array:
+    return rewrite(csr, _all_rows(csr), coefficients, _zero_sums(csr, coefficients), _added, jnp.square)
 
 
 def run_rounds(
@@ -99,6 +109,14 @@ def run_rounds(
         return stop, handle_due(events, carry), outputs
 
     return lax.while_loop(lambda progress: progress[0] < count, run_to_next_event, (first, carry, outputs))[1:]
+
+
+def _added(array: jax.Array, column: jax.Array, term: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return column, read(array, column) + term
+
+
+def _zero_sums(csr: CSR, coefficients: jax.Array) -> jax.Array:
+    return jnp.zeros((csr.n_features, *coefficients.shape[1:]), coefficients.dtype)
 
 
 def _all_rows(csr: CSR) -> jax.Array:

@@ -69,6 +69,9 @@ class Form(Protocol):
     def rmatvec(self, csr: CSR, coefficients: jax.Array) -> jax.Array:
         """`X.T @ coefficients`."""
 
+    def column_squares(self, csr: CSR, coefficients: jax.Array) -> jax.Array:
+        """The same with every entry squared, which on a CPU takes no copy of the entries."""
+
     def run_rounds(
         self,
         run_round: Callable[[Carry, jax.Array], tuple[Carry, Any]],

@@ -130,6 +130,9 @@ class SparseRows(Rows):
     def rmatvec(self, coefficients: jax.Array) -> jax.Array:
         return in_best_form(lambda form: form.rmatvec(self.csr, coefficients))
 
+    def column_squares(self, coefficients: jax.Array) -> jax.Array:
+        return in_best_form(lambda form: form.column_squares(self.csr, coefficients))
+
     def products(self, form: Form, batch: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         return form.row_sums(self.csr, batch, lambda column, value: (value * read(weights, column), value * value))
 
@@ -182,6 +185,9 @@ class _Coordinates(SparseRows):
 
     def rmatvec(self, coefficients: jax.Array) -> jax.Array:
         return array_form.rmatvec_of_entries(self.csr, self.rows, coefficients)
+
+    def column_squares(self, coefficients: jax.Array) -> jax.Array:
+        return self.squared().rmatvec(coefficients)
 
 
 @jax.custom_jvp

@@ -35,6 +35,7 @@ def primitives(form, rows, batch, weights, coefficients):
     return (
         form.matvec(csr, weights),
         form.rmatvec(csr, coefficients),
+        form.column_squares(csr, coefficients),
         *rows.products(form, batch, weights),
         rows.combination(form, batch, chosen),
         *updated.entries(),
@@ -51,7 +52,8 @@ def test_primitives_are_exact_on_small_fractions(batch_size, classes, dtype, dat
     weights, coefficients = (data.draw(arrays(dtype, (size, *classes), elements=quarters)) for size in (D, N))
     gradient = X[batch].T @ coefficients[:batch_size]
     visits = np.broadcast_to((gradient != 0).reshape(D, -1).any(axis=1), gradient.T.shape).T
-    expected = (X @ weights, X.T @ coefficients, X[batch] @ weights, (X[batch] ** 2).sum(axis=1), gradient)
+    of_all_rows = (X @ weights, X.T @ coefficients, X.T**2 @ coefficients)
+    expected = (*of_all_rows, X[batch] @ weights, (X[batch] ** 2).sum(axis=1), gradient)
     for form, found in in_each_form(X, batch, weights, coefficients).items():
         for ours, theirs in zip(found, (*expected, weights - gradient, visits), strict=True):
             np.testing.assert_array_equal(ours, theirs, err_msg=f"in the {form} form")
