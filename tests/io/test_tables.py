@@ -68,6 +68,15 @@ def test_a_title_is_skipped_with_a_notice(title):
         assert read(title + CLEAN)[:2] == (NAMES, MATRIX)
 
 
+@pytest.mark.parametrize("title", ["Export, March\nBy region, net\n", "Sales; by city\nfor 2026; all\n"])
+def test_a_title_does_not_pass_for_the_header_when_the_target_is_misspelt(title):
+    with (
+        pytest.warns(DataWarning, match="in line 3"),
+        pytest.raises(FileFormatError, match="no column 'prise'; it has 'price'"),
+    ):
+        files.read_table(io.BytesIO((title + CLEAN).encode()), ["prise"]).require(["prise"])
+
+
 def test_a_saved_index_is_no_feature():
     with pytest.warns(DataWarning, match="left out a column that has no name"):
         assert read(FRAME.to_csv())[:2] == (NAMES, MATRIX)

@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import re
+import statistics
 import tempfile
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -168,9 +169,10 @@ def _dialect(name: str, text: str, wanted: Sequence[str]) -> Dialect:
     keys, candidates = set(map(comparable, wanted)), []
     for separator in _SEPARATORS:
         rows = _first_rows(text, separator)
+        usual_widths = statistics.multimode(len(row) for _, row in rows)
         for place, (line, row) in enumerate(rows[:_TITLE_ROWS]):
             n_names, following = sum(bool(cell.strip()) for cell in row), rows[min(place + 1, len(rows) - 1)][1]
-            likeness = (n_names > 1, len(row) == len(following), 2 * n_names > len(row))
+            likeness = (n_names > 1, len(row) == len(following), 2 * n_names > len(row), len(row) in usual_widths)
             rank = (len(keys.intersection(map(comparable, row))), *likeness, -line, len(row))
             candidates.append((rank, separator, place, rows))
     if not candidates:
