@@ -86,9 +86,7 @@ def main() -> int:
                 else:
                     target.write_text(page.revised(target.read_text("utf-8"), name, output), "utf-8")
         if not options.quick and set(names) & set(summary.SOURCES):
-            races = summary.races(text := target.read_text("utf-8"))
-            target.write_text(page.with_tables(text, "summary", summary.table(races)), "utf-8")
-            summary.plot(races, target.with_name("summary.png"))
+            target.write_text(summary.revised(target.read_text("utf-8"), target.with_name("summary.png")), "utf-8")
     if failed:
         print(f"These failed, and their tables are as they were: {', '.join(failed)}", file=sys.stderr)
     return int(bool(failed))

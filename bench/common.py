@@ -26,6 +26,7 @@ QUICK = os.environ.get("BENCH_QUICK") == "1"
 PLOTS = Path(os.environ.get("BENCH_PLOTS", "docs"))
 GENERATED = "generated"
 """A file of this name marks a folder of stand-ins."""
+ON_GENERATED_DATA = "on generated data"
 
 
 def sized(full: Any, quick: Any) -> Any:
@@ -91,7 +92,7 @@ def megabytes(field: str) -> float:
 def print_setup(*packages: str, data: Path | None = None, devices: int = 1) -> None:
     """With fewer accelerators than `devices`, the benchmark runs on CPUs."""
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
-    source = " **on generated data in place of the real sets**," if data and is_generated(data) else ""
+    source = f" **{ON_GENERATED_DATA} in place of the real sets**," if data and is_generated(data) else ""
     software = f"Python {platform.python_version()}, {versions}"
     print(f"Measured on {date.today()}{_commit()},{source} on {_hardware(devices)}, with {software}.\n")
 

@@ -27,6 +27,10 @@ def with_tables(page: str, name: str, output: str) -> str:
     return re.sub(rf"(<!-- {name} (\d+) -->\n){_TABLE}", new_table, page)
 
 
+def setup(page: str, name: str) -> str:
+    return re.findall(f"<!-- {name} -->\n(.*)", page)[0]
+
+
 def rows(page: str, name: str) -> list[list[str]]:
     """The cells of a benchmark's first table, without its headings."""
     lines = re.findall(f"<!-- {name} 1 -->\n({_TABLE})", page)[0].splitlines()[2:]

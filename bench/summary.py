@@ -26,6 +26,14 @@ class Race(NamedTuple):
         return self.of_peer / self.warm
 
 
+def revised(text: str, picture: Path) -> str:
+    """The page with its summary, which is also drawn."""
+    by_kind, is_generated = races(text), any(common.ON_GENERATED_DATA in page.setup(text, name) for name in SOURCES)
+    source = f", {common.ON_GENERATED_DATA}" if is_generated else ""
+    plot(by_kind, picture, source)
+    return page.with_tables(text, "summary", table(by_kind, source))
+
+
 def races(text: str) -> dict[str, list[Race]]:
     """By kind of problem. Ours has all cores, and a peer has one if that is faster."""
     sparse = [
@@ -50,7 +58,7 @@ def _seconds(cell: str) -> float:
     return float(cell.removeprefix("over "))
 
 
-def table(by_kind: dict[str, list[Race]]) -> str:
+def table(by_kind: dict[str, list[Race]], source: str) -> str:
     def cells(kind: str, races: list[Race]) -> list[str]:
         worst = min(races, key=lambda race: race.speedup)
         warm, first, peer = np.exp(np.log([race[2:] for race in races]).mean(axis=0))
@@ -59,14 +67,14 @@ def table(by_kind: dict[str, list[Race]]) -> str:
         return [kind, won, f"{peer / warm:.2f}", f"{worst.speedup:.2f}, {worst.problem}", *seconds]
 
     everything = [race for races in by_kind.values() for race in races]
-    headings = ["Problems", "Won", "Times as fast", "At worst", "Peer, s", "Ours warm, s", "Our first call, s"]
+    headings = [f"Problems{source}", "Won", "Times as fast", "At worst", "Peer, s", "Ours warm, s", "Our first call, s"]
     common.print_table(
         headings, map(cells, [*by_kind, "**All**"], [*by_kind.values(), everything]), out := io.StringIO()
     )
     return out.getvalue()
 
 
-def plot(by_kind: dict[str, list[Race]], path: Path) -> None:
+def plot(by_kind: dict[str, list[Race]], path: Path, source: str) -> None:
     ranked = sorted((race for races in by_kind.values() for race in races), key=lambda race: race.speedup)
     ratios = np.array([race.speedup for race in ranked])
     labels = [race.problem if race.peer == "none" else f"{race.problem}, against {race.peer}" for race in ranked]
@@ -75,7 +83,7 @@ def plot(by_kind: dict[str, list[Race]], path: Path) -> None:
     bars = panel.barh(labels, ratios - 1, left=1, color=np.where(ratios >= 1, "C0", "C3").tolist())
     panel.bar_label(bars, [f"{ratio:.2f}" for ratio in ratios], padding=3, fontsize="small")
     panel.set(xscale="log", xlim=(ratios.min() / 1.5, 1.5 * ratios.max()), ylim=(-1, len(ranked)))
-    panel.set(xlabel="times as fast as the fastest peer, once compiled", title="To within 1e-6 of the optimum")
+    panel.set(xlabel="times as fast as the fastest peer, once compiled", title=f"To within 1e-6 of the optimum{source}")
     panel.xaxis.set_major_formatter("{x:g}")
     panel.axvline(1, color="black", linewidth=1)
     panel.grid(False)
