@@ -53,7 +53,7 @@ class _CrossValidated(LinearEstimator):
         if search.l1_ratios is not None:
             self.l1_ratio_ = float(search.l1_ratios[grid.chosen_place[0]])
         self._keep(given, targets, fit)
-        models[grid.chosen_place[1]] = fit.coefficients
+        models[grid.chosen_place[1]] = fit.coefficients  # The path is rougher, and must pass through `coef_`.
         by_point = [for_classes(model, targets, given.classes).weights.T for model in models]
         path = np.stack(by_point, axis=1, dtype=self.coef_.dtype)
         self.coef_path_ = path[0] if self.coef_.ndim == 1 else path

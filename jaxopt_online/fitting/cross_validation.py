@@ -1,6 +1,5 @@
 """Choose the strengths of L1 and L2 by held-out scores along their paths, and fit all rows at the best."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -177,22 +176,20 @@ def refit(trainer: Trainer, grid: GridScores, on_point: Callable[[Fit], object],
     (path, chosen), settings = grid.chosen_place, trainer.settings
     is_rough = settings.is_tol_relative and settings.tol is None
     tol = (_PATH_TOL if trainer.loss.is_smooth else _FOLD_TOL) if is_rough else None
-    # An estimator's model is that of a fit by itself. One that is not convex must stay at the path's own minimum.
-    is_apart, points = settings.is_tol_relative and settings.penalty == "l1", itertools.count()
-    found: list[Fit] = []
-
-    def take(job: int, fit: Fit) -> None:
-        if job or (next(points) == chosen and not is_apart):
-            found.append(fit)
-        if not job:
-            on_point(fit)
-
     with trainer.on_device():
-        jobs = [trainer.path(*_paths(grid.l1s, grid.l2s)[path], tol), map(trainer.fit, [grid.chosen])]
-        interleave(jobs[: 1 + is_apart], take, _at_once(trainer, n_jobs or len(jobs)))
-        return (
-            trainer.fit(grid.chosen, found[0].coefficients) if settings.is_tol_relative and not is_apart else found[0]
-        )
+        points = trainer.path(*_paths(grid.l1s, grid.l2s)[path], tol)
+        if settings.is_tol_relative and settings.penalty == "l1":  # An estimator's model is that of a fit by itself.
+            apart: list[Fit] = []
+            takers: list[Callable[[Fit], object]] = [on_point, apart.append]
+            jobs = [points, map(trainer.fit, [grid.chosen])]
+            interleave(jobs, lambda job, fit: takers[job](fit), _at_once(trainer, n_jobs or len(jobs)))
+            return apart[0]
+        for index, fit in enumerate(points):
+            on_point(fit)
+            if index == chosen:
+                on_path = fit
+        # A penalty that is not convex must stay at the path's own minimum.
+        return trainer.fit(grid.chosen, on_path.coefficients) if settings.is_tol_relative else on_path
 
 
 def _at_once(trainer: Trainer, n_jobs: int) -> int:

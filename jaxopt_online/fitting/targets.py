@@ -134,6 +134,10 @@ class LabelSummary(NamedTuple):
         labels, counts, rows = zip(*group.gather([distinct[:_MOST_SENT].tolist(), len(distinct), len(y)]), strict=True)
         return cls(np.unique(np.concatenate(labels)), sum(rows), max(counts) <= _MOST_SENT)
 
+    @property
+    def may_be_classes(self) -> bool:
+        return not _look_like_quantities(self.distinct) and len(self.distinct) <= self.rows / 2
+
 
 def loss_for_classes(loss: str, n_classes: int) -> str:
     """The logistic loss is multinomial on more than two."""
@@ -158,7 +162,7 @@ def choose_loss(loss: str | None, labels: LabelSummary) -> str:
         notice = f"{found}, some fractional, so this is regression; --loss multinomial takes them for classes"
         warn_of_data(notice)
         return "squared"
-    if _look_like_quantities(distinct) or len(distinct) > rows / 2:
+    if not labels.may_be_classes:
         ids = ". If they are ids, start each row with its label instead" if look_like_ids(len(distinct), rows) else ""
         raise ValueError(f"{found}; {_NAME_THE_LOSS.format('they')}{ids}")
     if loss is None:
@@ -200,8 +204,7 @@ def file_targets(y: np.ndarray, loss: str | None, labels: LabelSummary, names: S
     if task_of(loss) == "regression":
         check_quantities(loss, y)
         return Targets(loss, y)
-    are_classes = not _look_like_quantities(labels.distinct) and len(labels.distinct) <= labels.rows / 2
-    check_classes(loss, names := tuple(names or map(spell, labels.distinct)), may_split=are_classes)
+    check_classes(loss, names := tuple(names or map(spell, labels.distinct)), may_split=labels.may_be_classes)
     return Targets(loss, class_indices(y, names), names)
 
 

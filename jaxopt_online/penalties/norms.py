@@ -320,6 +320,11 @@ def has_feature_groups(penalty: Penalty) -> TypeGuard[GroupLasso]:
     return isinstance(penalty, GroupLasso) and penalty.axis is None
 
 
+def rests_at_zero(penalty: Penalty) -> bool:
+    """Whether it is known to leave a weight at zero unless the data pulls on it."""
+    return isinstance(penalty, ElasticNetBase | NonConvex) or has_feature_groups(penalty)
+
+
 def in_plainest_form(penalty: Penalty, ndim: int) -> Penalty:
     """A group lasso loses an `axis` that only says that its groups are rows, since solvers are fastest on those."""
     is_by_rows = isinstance(penalty, GroupLasso) and penalty.coupled_axes(ndim) == tuple(range(1, ndim))

@@ -15,9 +15,7 @@ from jaxopt_online.core.pytree import is_built_in
 from jaxopt_online.core.trees import Tree
 from jaxopt_online.finite_sum.newton.augmented_lagrangian import AugmentedLagrangianState
 from jaxopt_online.finite_sum.prox_newton import ProxNewtonState
-from jaxopt_online.penalties.nonconvex import NonConvex
-from jaxopt_online.penalties.norms import has_feature_groups
-from jaxopt_online.penalties.separable import ElasticNetBase
+from jaxopt_online.penalties.norms import has_feature_groups, rests_at_zero
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.sparse import DenseRows, SparseRows
 from jaxopt_online.sparse.interface import CSR
@@ -51,10 +49,8 @@ def padded(problem: LinearProblem, n_fits: int = 1) -> tuple[LinearProblem, Padd
     X, penalty, repeats = problem.X, problem.penalty, n_fits * math.prod(problem.loss.margin_shape)
     if not is_built_in(problem) or problem.mesh is not None:
         return problem, None  # A user's subclass may hold more for each row, and shards have a layout of their own.
-    if not (
-        isinstance(penalty, ElasticNetBase | NonConvex) or (has_feature_groups(penalty) and penalty.groups is None)
-    ):
-        return problem, None  # Groups fix shapes of their own, and another penalty may not rest at zero.
+    if not rests_at_zero(penalty) or (has_feature_groups(penalty) and penalty.groups is not None):
+        return problem, None  # Groups fix shapes of their own.
     if isinstance(X, SparseRows):
         sizes = (rounded_up((*X.shape, X.values.size), floors) for floors in _SPARSE_FLOORS)
         shape = next((each for each in sizes if _SPARSE_COST * sum(each) * repeats <= _CHEAP_WORK), None)

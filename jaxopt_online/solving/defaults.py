@@ -1,7 +1,8 @@
 """The solver for a user who names none."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from jaxopt_online.core.platforms import is_on_accelerator
@@ -25,14 +26,14 @@ def default_solver(
     """The fastest that fits; or the one of the usual choices that made `state`, or that `is_wanted`."""
     if isinstance(state, OnlineState):
         return default_online_solver(problem)
-    fitting = [solver for solver in _by_preference(problem, state) if solver.unmet_need(problem) is None]
-    if not fitting:
+    fitting = (solver for solver in _by_preference(problem, state) if solver.unmet_need(problem) is None)
+    if (first := next(fitting, None)) is None:
         if problem.has_nonconvex_penalty:
             DCA().check(problem)  # It says what is lacking.
         raise ValueError(f"no built-in solver is the default for a {type(problem).__name__}: pass one as solver=")
     if state is not None:
         is_wanted = functools.partial(_can_resume, problem=problem, state=state)
-    return next(filter(is_wanted, fitting), fitting[0])
+    return next(filter(is_wanted, itertools.chain([first], fitting)), first)
 
 
 def with_default_inner(solver: Solver[Any], problem: Problem) -> Solver[Any]:
@@ -48,12 +49,12 @@ def default_online_solver(problem: Problem) -> Solver[Any]:
     return next((solver for solver in preferred if solver.unmet_need(problem) is None), FOBOS(shuffle=True))
 
 
-def _by_preference(problem: Problem, state: Any) -> list[Solver[Any]]:
+def _by_preference(problem: Problem, state: Any) -> Iterable[Solver[Any]]:
     if isinstance(problem, DCProblem):
         return [SPD(), DCA()]
     if isinstance(problem, LinearProblem) and problem.has_nonconvex_penalty:
-        reweighting = with_default_inner(DCA(), problem)
-        return [reweighting, ProxNewton()] if goes_by_products(problem) else [ProxNewton(), reweighting]
+        both: list[Solver[Any]] = [DCA(), ProxNewton()] if goes_by_products(problem) else [ProxNewton(), DCA()]
+        return (with_default_inner(solver, problem) for solver in both)
     if not problem.has_prox or isinstance(problem, CompletionProblem) or isinstance(state, FrankWolfeState):
         return [PairwiseFrankWolfe(), FrankWolfe()]
     if not isinstance(problem := problem.working_form(), RowProblem):

@@ -22,8 +22,8 @@ from jaxopt_online.finite_sum.newton.model import suits_gram
 from jaxopt_online.finite_sum.newton.restriction import FEW_COLUMNS
 from jaxopt_online.penalties import L1, L2, GroupLasso, Penalty
 from jaxopt_online.penalties.nonconvex import NonConvex
-from jaxopt_online.penalties.norms import has_feature_groups
-from jaxopt_online.penalties.separable import ElasticNetBase, is_ridge
+from jaxopt_online.penalties.norms import rests_at_zero
+from jaxopt_online.penalties.separable import is_ridge
 from jaxopt_online.problems import LinearModel, LinearProblem
 from jaxopt_online.solving.buckets import Padding
 from jaxopt_online.sparse import DenseRows, SparseRows
@@ -153,12 +153,10 @@ def _can_hold(presolve: Presolve, weights: np.ndarray) -> bool:
 
 
 def _can_narrow(problem: Problem) -> bool:
-    """These penalties leave a weight at zero unless the data pulls on it."""
     if not isinstance(problem, LinearProblem) or not isinstance(problem.X, SparseRows):
         return False
     is_known = not checks.is_traced((problem.X, getattr(problem.penalty, "groups", None)))
-    keeps_zeros = isinstance(problem.penalty, ElasticNetBase | NonConvex) or has_feature_groups(problem.penalty)
-    return is_known and problem.X.shape[1] >= _LEAST_WIDTH and keeps_zeros
+    return is_known and problem.X.shape[1] >= _LEAST_WIDTH and rests_at_zero(problem.penalty)
 
 
 def _on(penalty: Penalty, kept: np.ndarray) -> Penalty:

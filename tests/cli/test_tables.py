@@ -69,6 +69,15 @@ def test_tune_on_several_targets_with_ratios_and_the_rule(cli):
 
 
 @pytest.mark.slow
+def test_each_of_several_targets_resumes_from_a_checkpoint_of_its_own(cli):
+    command = "train rows.bin --target age --target years --ignore id --l2 0.1"
+    cli(f"{command} -o unbroken")
+    for _ in range(2):
+        cli(f"{command} -o model --checkpoint run")
+        np.testing.assert_allclose(jo.load_model("model").weights, jo.load_model("unbroken").weights, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_stream_hashes_a_table_resumes_and_goes_on(cli, monkeypatch):
     for module, name in (
         (source, "BLOCK_BYTES"),

@@ -126,6 +126,7 @@ def test_a_key_chooses_the_leaves_that_have_it_on_their_path_and_survives_pickli
     [
         (lambda: penalties.L1(-0.1), "strength must be zero or more, but strength is -0.1"),
         (lambda: penalties.ElasticNet(0.1, [0, np.nan]), r"l2\[1\] is nan"),
+        (lambda: penalties.L1(lambda step: 0.1), "not a function. optax.inject_hyperparams"),
         (lambda: penalties.L2("0.1"), "strength must hold real numbers"),
         (lambda: penalties.L2Norm([1, 2]), "strength must be one number"),
         (lambda: penalties.GroupLasso(0.1, [[0, 1], [2]]), "groups must give each feature's group"),

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 
@@ -75,6 +76,7 @@ def test_the_objective_has_a_gradient_on_sparse_rows():
         ({"y": [1, 0, 1]}, r"-1 or \+1 for the Logistic loss, but y\[1\] is 0"),
         ({"y": [1, np.nan, 1]}, r"y\[1\] is nan"),
         ({"y": [1, -1]}, r"y must have one entry for each of the 3 rows, but has shape \(2,\)"),
+        ({"X": pd.DataFrame({"city": ["a", "b", "a"]})}, "the estimators take frames with categories"),
         ({"y": ["a", "b", "a"]}, "y must hold real numbers"),
         ({"y": [0, 1.5, 2], "loss": jo.losses.Multinomial()}, r"y\[1\] is 1.5"),
         ({"y": [0, 1, 2], "loss": jo.losses.Multinomial(2)}, r"from 0 to 1 .* y\[2\] is 2"),
